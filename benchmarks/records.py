@@ -1,0 +1,63 @@
+"""What every benchmark shares: resumable results, and tables written into the docs."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from joblib import Parallel, delayed
+
+ROOT = Path(__file__).resolve().parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+FIGURES = ROOT / "docs" / "figures"
+
+
+def make_parser(description: str | None, draws: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--draws", type=int, default=draws, help="repetitions of each problem")
+    parser.add_argument("--jobs", type=int, default=1, help="processes to run at once")
+    parser.add_argument("--data", type=Path, help="folder of the public data sets")
+    return parser
+
+
+def read(name: str) -> pd.DataFrame:
+    path = RESULTS / f"{name}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    return pd.DataFrame([json.loads(line) for line in lines])
+
+
+def collect(
+    name: str, measure: Callable[..., dict[str, Any]], cases: Iterable[dict[str, Any]], jobs: int
+) -> pd.DataFrame:
+    """Run the cases that have no stored result yet, and return all stored results.
+
+    Delete ``benchmarks/results/<name>.jsonl`` to measure afresh.
+    """
+    RESULTS.mkdir(exist_ok=True)
+    cases, stored = list(cases), read(name)
+    if cases and len(stored):
+        done = set(stored[list(cases[0])].itertuples(index=False, name=None))
+        cases = [case for case in cases if tuple(case.values()) not in done]
+    results = Parallel(jobs, return_as="generator")(delayed(measure)(**case) for case in cases)
+    for case, result in zip(cases, results, strict=True):
+        with (RESULTS / f"{name}.jsonl").open("a") as file:
+            file.write(json.dumps(case | result, default=float) + "\n")
+    return read(name)
+
+
+def publish(name: str, rows: list[dict[str, Any]], note: str = "") -> None:
+    """Print a Markdown table, and put it between its markers in the docs."""
+    header = list(rows[0])
+    cells = [header, ["---"] + ["---:"] * (len(header) - 1)]
+    cells += [[str(row.get(key, "")) for key in header] for row in rows]
+    text = "\n".join("| " + " | ".join(line) + " |" for line in cells)
+    text += f"\n\n{note}" if note else ""
+    print(text, end="\n\n")
+    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
+    for page in (ROOT / "docs").glob("*.md"):
+        page.write_text(marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))

@@ -1,0 +1,9 @@
+"""Conditional average treatment effects by two-stage kernel ridge regression."""
+
+from . import datasets, kernels, plot
+from ._estimator import KRRCate
+from ._reports import Overlap
+from ._warnings import DataWarning, OverlapWarning
+
+__version__ = "0.1.0"
+__all__ = ["DataWarning", "KRRCate", "Overlap", "OverlapWarning", "datasets", "kernels", "plot"]

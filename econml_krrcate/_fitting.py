@@ -1,0 +1,140 @@
+"""From the arguments of ``fit`` to a finished :class:`Fit`, in memory or over Dask."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ._inputs.lazy import lazy_tables
+from ._inputs.schema import Schema, TableSurvey
+from ._inputs.splits import cluster_strata
+from ._inputs.tables import Table, has_names, is_lazy
+from ._method.fit import average_over_targets, fit_model
+from ._method.model import Model
+from ._method.study import SAMPLE_PER_ARM, Settings, Study
+from ._parameters import check_parameters, draw_seed, is_auto
+from ._solver.basis import refuse_oversized
+from ._solver.dask_source import DaskSource
+from ._solver.rows import LocalSource, Source
+from ._solver.threads import Threads, use_threads
+from .kernels._base import Context
+
+_QUIET_SECONDS = 3.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that a fitted estimator knows. ``replicas`` are bootstrap refits, if any were asked for."""
+
+    schema: Schema
+    model: Model
+    replicas: list[Model]
+    bootstrap_type: str
+
+
+@contextmanager
+def _progress(verbose: bool | str, passes: int) -> Iterator[Callable[[float], None]]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if is_auto(verbose) else verbose):
+        yield lambda share: None
+        return
+    layout = "KRRCate: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(total=passes, delay=_QUIET_SECONDS * is_auto(verbose), leave=False, bar_format=layout) as bar:
+        yield lambda share: bar.update(min(share, max(passes - bar.n - 1e-6, 0)))
+
+
+def _load(
+    arguments: dict[str, Any], params: dict[str, Any], seed: int, threads: Threads
+) -> tuple[Schema, LocalSource | DaskSource]:
+    named = {argument: has_names(arguments[argument]) for argument in "XW"}
+    y = arguments["Y"]
+    y_is_column = len(y.shape) == 2 if hasattr(y, "shape") else y is not None and np.ndim(y) == 2
+    if not any(map(is_lazy, arguments.values())):
+        table = Table.of(arguments)
+        schema = Schema.settle(TableSurvey.of(table, params["discrete_outcome"]), named, y_is_column, params)
+        rows = schema.encode(table, 0 * schema.arm_count, seed, whole=True)
+        return schema, LocalSource(rows, schema.covariates.expand, threads)
+
+    from dask import compute, delayed
+
+    tables = lazy_tables(arguments)
+    surveys = compute(*(delayed(TableSurvey.of)(table, params["discrete_outcome"]) for table in tables))
+    schema = Schema.settle(reduce(TableSurvey.merge, surveys), named, y_is_column, params)
+    counts = np.array([[s.of_argument("T")[0][1].counts[label] for label in schema.treatment.labels] for s in surveys])
+    earlier, shared = counts.cumsum(axis=0) - counts, delayed(schema, traverse=False)
+    partitions = [delayed(Schema.encode)(shared, table, own, seed) for table, own in zip(tables, earlier, strict=True)]
+    return schema, DaskSource(partitions, schema.covariates.expand)
+
+
+def _study(schema: Schema, source: Source, settings: Settings, truncation: Any, threads: Threads) -> Study:
+    n, covariates = int(schema.arm_count.sum()), schema.covariates
+    per_arm = SAMPLE_PER_ARM
+    if not is_auto(settings.rank):
+        landmarks = min(settings.rank, n) if isinstance(settings.rank, int) else n
+        refuse_oversized(landmarks, len(settings.contrast_kernels or "auto"), settings.rank)
+        per_arm = max(per_arm, 3 * landmarks)
+    sample = source.sample(per_arm)
+    schema.refuse_leaks(sample)
+    low, high = covariates.scale(covariates.moments[:, 2:].T)
+    spans = covariates.spans[: covariates.n_x]
+    x_width, own_spans = sum(map(len, spans)), iter(covariates.spans[covariates.n_x :])
+    w_spans = [spans[schema.copies[k]] if k in schema.copies else next(own_spans) for k in range(len(covariates.given["W"]))]
+    idle = frozenset(np.flatnonzero(low == high).tolist() if covariates.standardize else ())
+    names = covariates.given["X"] + covariates.given["W"]
+    context = Context(sample.z, sample.weight, low, high, names, spans + w_spans, idle)
+    x_context = Context(sample.z, sample.weight, low[:x_width], high[:x_width], covariates.given["X"], spans, idle)
+    bound = schema.outcome.range if is_auto(truncation) else truncation or np.inf
+    bound = min(bound, 1.0 if schema.outcome.classes else np.inf) / schema.outcome.scale
+    return Study(source, sample, context, x_context, schema.arm_count, schema.arm_weight, schema.n_clusters, bound, threads)
+
+
+def _resample(schema: Schema, source: LocalSource, rng: np.random.Generator) -> tuple[Schema, LocalSource]:
+    """Draw clusters within each arm and split. Repeats become weights, so none straddles a split."""
+    rows = source.rows
+    cell = 3 * cluster_strata(rows.arm, rows.group, schema.arm_count)
+    cell[rows.group] += rows.split
+    draws = np.zeros(len(cell))
+    for own in (np.flatnonzero(cell == value) for value in np.unique(cell)):
+        draws[own] = rng.multinomial(len(own), np.full(len(own), 1 / len(own)))
+    rows = replace(rows, weight=rows.weight * draws[rows.group])[draws[rows.group] > 0]
+    rows = replace(rows, weight=rows.weight / rows.weight.mean(), repeat=np.zeros(len(rows), bool))
+    counts, weights = np.bincount(rows.arm), np.bincount(rows.arm, rows.weight)
+    return replace(schema, arm_count=counts, arm_weight=weights, n_clusters=int((draws > 0).sum())), replace(source, rows=rows)
+
+
+def fit(arguments: dict[str, Any], params: dict[str, Any], with_errors: bool, n_replicas: int, bootstrap_type: str) -> Fit:
+    settings, seed = check_parameters(params), draw_seed(params["random_state"])
+    if n_replicas and any(map(is_lazy, arguments.values())):
+        raise ValueError("inference='bootstrap' would refit Dask data many times: use inference='auto'.")
+    with use_threads(params["n_jobs"]) as threads:
+        schema, source = _load(arguments, params, seed, threads)
+        passes = 3 * (len(schema.arm_count) - 1) * (1 + n_replicas) + 2 * with_errors
+        with _progress(params["verbose"], passes) as tick:
+            source, truncation = replace(source, tick=tick), params["truncation"]
+            model = fit_model(_study(schema, source, settings, truncation, threads), settings, with_errors)
+            rng, replicas = np.random.default_rng(seed), []
+            for _ in range(n_replicas):
+                assert isinstance(source, LocalSource)
+                study = _study(*_resample(schema, source, rng), settings, truncation, threads)
+                replicas.append(fit_model(study, settings, with_errors=False))
+    return Fit(schema, model, replicas, bootstrap_type)
+
+
+def average_over(fit: Fit, arm: int, arguments: dict[str, Any], chosen: np.ndarray, n_jobs: int | None) -> tuple[float, float]:
+    """The debiased average, and its standard error, over some of the training rows."""
+    schema, table = fit.schema, Table.of(arguments)
+    if not chosen[table.kept].any():
+        raise ValueError("target_units selects no rows, or only rows of zero weight.")
+    rows = replace(schema.encode(table, 0 * schema.arm_count, 0), target=chosen[table.kept])
+    with use_threads(n_jobs) as threads:
+        source = LocalSource(rows, schema.covariates.expand, threads)
+        value, stderr = average_over_targets(fit.model.contrasts[arm - 1], arm, source, schema.arm_count)
+    inflation = np.sqrt(schema.n_clusters / (schema.n_clusters - 1))
+    return float(value * schema.outcome.scale), float(stderr * inflation * schema.outcome.scale)

@@ -1,0 +1,1 @@
+"""User tables to arrays, by the same rules at fit and at prediction."""

@@ -1,0 +1,61 @@
+"""The outcome, and its standardized scale."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .covariates import looks_numeric, refuse_faults
+from .survey import Survey, as_numbers, factorize, kind_of
+
+_DROP = "Drop those rows: an outcome cannot be imputed."
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``classes`` is empty, or a discrete outcome's two labels with the positive one last."""
+
+    name: Hashable
+    is_column: bool
+    classes: list[Hashable]
+    centre: float
+    scale: float
+    range: float
+
+    @classmethod
+    def describe(
+        cls, name: Hashable, is_column: bool, survey: Survey, discrete: bool, centred: bool, order: list[Hashable]
+    ) -> Outcome:
+        label = f"The outcome Y ({name!r})"
+        refuse_faults(label, survey.missing, survey.infinite, _DROP)
+        classes = [level for level in order if level in survey.counts] or survey.levels
+        if discrete:
+            if len(classes) != 2:
+                raise ValueError(
+                    f"discrete_outcome=True needs two classes, but {label} has {len(classes)}: "
+                    f"{classes[:5]}. Recode it as one class against the rest."
+                )
+            share = survey.level_weights[classes[1]] / survey.weight
+            return cls(name, is_column, classes, share * centred, float(np.sqrt(share * (1 - share))), 1.0)
+        if classes:
+            found = f"numbers stored as text, such as {classes[:3]}" if looks_numeric(classes) else "labels"
+            raise ValueError(
+                f"{label} holds {found}. Convert it with pd.to_numeric, or set discrete_outcome=True "
+                "if it has two classes."
+            )
+        centre = survey.mean if survey.spread else survey.low
+        return cls(name, is_column, [], centre * centred, survey.spread or 1.0, survey.high - survey.low)
+
+    def standardize(self, series: pd.Series) -> np.ndarray:
+        if self.classes:
+            codes, seen = factorize(series)
+            if unknown := [level for level in seen if level not in self.classes]:
+                raise ValueError(f"Y has the values {unknown[:5]}; its classes are {self.classes}.")
+            values = np.array([self.classes.index(level) for level in seen] + [np.nan])[codes]
+        else:
+            values = as_numbers(series, kind_of(series, "Y"))
+        refuse_faults("The outcome Y", int(np.isnan(values).sum()), int(np.isinf(values).sum()), _DROP)
+        return (values - self.centre) / self.scale

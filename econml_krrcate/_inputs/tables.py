@@ -1,0 +1,132 @@
+"""Anything table-like to pandas, with the arguments checked against each other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .limits import MAX_ENCODED_COLUMNS
+
+
+def is_lazy(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def has_names(value: Any) -> bool:
+    """Whether columns can be matched by name: frames, mappings, records and named series."""
+    if isinstance(value, list | tuple):
+        return bool(value) and isinstance(value[0], dict)
+    if isinstance(value, np.ndarray):
+        return value.dtype.names is not None
+    if isinstance(value, pd.Series):
+        return isinstance(value.name, str)
+    return hasattr(type(value), "columns") or type(value) is dict
+
+
+def check_width(width: int, argument: str) -> None:
+    if width > MAX_ENCODED_COLUMNS:
+        raise ValueError(
+            f"{argument} has {width:,} columns, counting one for each category level; the limit is "
+            f"{MAX_ENCODED_COLUMNS:,}. Drop columns, merge rare levels or reduce the dimension."
+        )
+
+
+def as_frame(value: Any, argument: str) -> pd.DataFrame:
+    """Columns without names are called X0, X1, ... after their argument, as in EconML."""
+    if is_lazy(value):
+        raise TypeError(f"{argument} is a Dask collection, which only fit and effect take: compute it.")
+    if hasattr(value, "collect") and not isinstance(value, pd.DataFrame | pd.Series):
+        value = value.collect()  # a lazy Polars frame
+    if hasattr(value, "to_pandas") and not isinstance(value, pd.DataFrame | pd.Series):
+        value = value.to_pandas()
+    if isinstance(value, pd.Series):
+        return value.to_frame(f"{argument}0" if value.name in (None, "") else value.name)
+    if isinstance(value, pd.DataFrame):
+        if value.columns.has_duplicates:
+            repeated = list(value.columns[value.columns.duplicated()])
+            raise ValueError(f"{argument} has several columns named {repeated}: rename or drop them.")
+        return value
+    if sparse.issparse(value):
+        check_width(value.shape[-1], argument)
+        value = value.toarray()
+    if np.isscalar(value) or getattr(value, "ndim", 1) not in (1, 2):
+        raise ValueError(f"{argument} must have a row for each unit, in one or two dimensions.")
+    if isinstance(value, list | tuple) and len({np.size(row) for row in value if not isinstance(row, dict)}) > 1:
+        raise ValueError(f"The rows of {argument} differ in length: give each the same columns.")
+    frame = pd.DataFrame(list(value) if isinstance(value, tuple) else value, copy=False)
+    if isinstance(frame.columns, pd.RangeIndex):
+        frame.columns = pd.Index([f"{argument}{j}" for j in range(frame.shape[1])])
+    return frame
+
+
+def as_series(value: Any, argument: str) -> pd.Series:
+    frame = as_frame(value, argument)
+    if frame.shape[1] == 1:
+        return frame.iloc[:, 0]
+    cure = "Pass a single column."
+    if argument == "T":
+        cure = "If it is one-hot, pass one column of labels instead, such as T.argmax(axis=1)."
+    raise ValueError(f"{argument} has {frame.shape[1]} columns, but must have one. {cure}")
+
+
+def check_rows_agree(arguments: dict[str, Any], frames: dict[str, Any]) -> None:
+    lengths = {name: len(frame) for name, frame in frames.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The inputs differ in length: {lengths}. Pass the same rows in each.")
+    indexed = [(k, v.index) for k, v in arguments.items() if isinstance(v, pd.DataFrame | pd.Series)]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"The indexes of {indexed[0][0]} and {name} disagree, so their rows may not match. "
+                "Align them with .loc, or pass .to_numpy() if they are already in the same order."
+            )
+
+
+@dataclass(frozen=True)
+class Table:
+    """The arguments of ``fit`` for some rows. Rows of zero weight are left out."""
+
+    y: pd.Series
+    t: pd.Series
+    x: pd.DataFrame
+    w: pd.DataFrame
+    weight: np.ndarray
+    groups: pd.Series | None
+    kept: np.ndarray
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any]) -> Table:
+        arguments = {name: value for name, value in arguments.items() if value is not None}
+        for name in ("Y", "T"):
+            if name not in arguments:
+                raise ValueError(f"{name} is None, but fit needs both an outcome Y and a treatment T.")
+        parts: dict[str, Any] = {
+            name: (as_frame if name in ("X", "W") else as_series)(value, name)
+            for name, value in arguments.items()
+        }
+        check_rows_agree(arguments, parts)
+        weight = _weights(parts["sample_weight"]) if "sample_weight" in parts else np.ones(len(parts["Y"]))
+        if "groups" in parts and (count := parts["groups"].isna().sum()):
+            raise ValueError(f"groups has {count} missing values: give every row a cluster.")
+        kept = weight > 0
+        if not kept.all():
+            parts = {name: part[kept] for name, part in parts.items()}
+        empty = pd.DataFrame(index=range(kept.sum()))
+        x, w = parts.get("X", empty), parts.get("W", empty)
+        check_width(x.shape[1] + w.shape[1], "X with W")
+        return cls(parts["Y"], parts["T"], x, w, weight[kept], parts.get("groups"), kept)
+
+
+def _weights(series: pd.Series) -> np.ndarray:
+    try:
+        weight = series.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise ValueError("sample_weight must hold numbers: convert it with pd.to_numeric.") from None
+    for fault, found in (("missing or infinite", ~np.isfinite(weight)), ("negative", weight < 0)):
+        if found.any():
+            raise ValueError(f"sample_weight has {found.sum()} {fault} values: weights must be 0 or more.")
+    return weight

@@ -1,0 +1,113 @@
+"""The treatment's arms, and which of them a call compares."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._warnings import warn
+from .covariates import near_duplicates, refuse_faults
+from .limits import MAX_ARMS, MIN_ROWS_PER_ARM
+from .survey import Survey, factorize
+from .tables import as_series
+
+_CONTROL_WORDS = ("control", "placebo", "untreated", "unexposed", "none", "no", "baseline", "sham")
+_PLACEBO_CURE = (
+    " DoWhy's default placebo for a float treatment is all zeros: pass placebo_type='permute', "
+    "or make the treatment an integer column."
+)
+
+
+def _is_control(label: Hashable) -> bool:
+    return str(label).strip().casefold() in _CONTROL_WORDS
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """``labels[0]`` is the baseline."""
+
+    name: Hashable
+    labels: list[Hashable]
+
+    @classmethod
+    def describe(cls, name: Hashable, survey: Survey, categories: Any, order: list[Hashable]) -> Treatment:
+        """``order`` lists an ordered category's levels, which then replace the sorted order."""
+        label = f"The treatment T ({name!r})"
+        refuse_faults(label, survey.missing, 0, "Drop those rows: a treatment cannot be imputed.")
+        seen = [level for level in order if level in survey.counts] or survey.levels
+        if len(seen) > MAX_ARMS:
+            raise ValueError(
+                f"{label} looks continuous: it has over {MAX_ARMS} distinct values, the limit on arms. "
+                "Cut it into a few arms. In DoWhy's unobserved-cause refuter, pass "
+                "confounders_effect_on_treatment='binary_flip'."
+            )
+        if len(seen) < 2:
+            cure = _PLACEBO_CURE if name == "placebo" else " Include rows from both arms."
+            raise ValueError(f"{label} has only one value, {seen}, so there is no effect to estimate.{cure}")
+        if np.inf in seen or -np.inf in seen:
+            raise ValueError(f"{label} has infinite values. Replace or drop them.")
+        if same := near_duplicates(seen):
+            raise ValueError(
+                f"{label} has labels that differ only by case or spaces, {same}, which would split "
+                "one arm in two. Merge them with .str.strip().str.lower()."
+            )
+        if not isinstance(categories, str):
+            wanted = list(categories)
+            if absent := [level for level in wanted if level not in seen]:
+                raise ValueError(f"categories names {absent}, which is not in T. T holds {seen}.")
+            if len(wanted) != len(seen) or len(set(wanted)) != len(wanted):
+                raise ValueError(f"categories must list each of T's labels {seen} once, baseline first.")
+            seen = [seen[seen.index(level)] for level in wanted]
+        elif not _is_control(seen[0]) and (likely := [level for level in seen if _is_control(level)]):
+            warn(
+                f"The baseline arm is {seen[0]!r}, because it sorts first, though {likely[0]!r} looks "
+                "like the control. List the baseline first in categories= to choose it."
+            )
+        for level in seen:
+            if (count := survey.counts[level]) < MIN_ROWS_PER_ARM:
+                raise ValueError(
+                    f"{label} has too few rows in the arm {level!r}: {count}, where each arm needs "
+                    f"{MIN_ROWS_PER_ARM}. Merge or drop that arm, or cut a continuous treatment into arms."
+                )
+        return cls(name, seen)
+
+    def codes(self, series: pd.Series, argument: str = "T") -> np.ndarray:
+        codes, seen = factorize(series)
+        if unknown := [level for level in seen if level not in self.labels] + [np.nan] * bool((codes < 0).any()):
+            raise ValueError(f"{argument} has the value {unknown[0]!r}, which is not an arm. The arms are {self.labels}.")
+        return np.array([self.labels.index(level) for level in seen], dtype=np.int8)[codes]
+
+    def _defaults(self, T0: Any, T1: Any) -> tuple[Any, Any]:
+        """EconML and DoWhy compare 1 with 0 unless told otherwise, whatever the labels."""
+        numeric = any(isinstance(label, int | float) for label in self.labels)
+        if not numeric and np.isscalar(T0) and np.isscalar(T1) and (T0, T1) == (0, 1):
+            T0 = T1 = None
+        if T0 is None and T1 is None and 0 in self.labels and 1 in self.labels:
+            return 0, 1
+        if T1 is None:
+            base = self.labels[0] if T0 is None or not np.isscalar(T0) else T0
+            others = [label for label in self.labels if label != base]
+            if len(others) > 1 and 1 not in others:
+                raise ValueError(f"The arms are {self.labels}: say which two to compare, with T0 and T1.")
+            T1 = 1 if 1 in others else others[0]
+        return self.labels[0] if T0 is None else T0, T1
+
+    def arms(self, T0: Any, T1: Any, names: tuple[str, str] = ("T0", "T1")) -> list[np.ndarray]:
+        """The arm codes of T0 and T1, each one value or one per row."""
+        return [
+            self.codes(as_series(np.atleast_1d(value) if np.ndim(value) == 0 else value, name), name)
+            for value, name in zip(self._defaults(T0, T1), names, strict=True)
+        ]
+
+    def signs(self, T0: Any, T1: Any, n: int | None) -> np.ndarray:
+        """Return what each contrast with the baseline adds to each row's effect of T1 against T0."""
+        before, after = self.arms(T0, T1)
+        n = max(len(before), len(after)) if n is None else n
+        if {len(before), len(after)} - {1, n}:
+            raise ValueError(f"T0 and T1 must each be one label, or one for each of the {n} rows.")
+        indicators = np.eye(len(self.labels))[:, 1:]
+        return np.broadcast_to(indicators[after] - indicators[before], (n, len(self.labels) - 1))

@@ -1,0 +1,1 @@
+"""The estimator's mathematics, on encoded rows and a standardized outcome."""

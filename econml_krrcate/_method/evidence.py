@@ -1,0 +1,97 @@
+"""How well each kind of effect explains a sample, by its marginal likelihood.
+
+The working model is y = g + (a - share treated) h + noise, with g ~ the baseline kernel. Integrating
+g out leaves a linear model with white noise for h's coefficients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from .._solver.basis import Basis, Expansion
+from .._solver.lapack import invert_lower, multiply_in_place
+from .._solver.rows import Rows
+from .._solver.threads import Threads
+from ..kernels import Kernel
+from .likelihood import NOISE_FLOOR
+from .study import deal
+
+# Prior variances of the effect over rows, as shares of the outcome's variance.
+AMPLITUDES = 2.0 ** np.arange(-10, 6)
+_BLOCK_ROWS = 1000
+_LEVEL_VARIANCE = 100.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Log Bayes factors against a constant effect, one for each of ``scales`` times the kernel."""
+
+    scales: np.ndarray
+    log_factors: np.ndarray
+    pilot: Expansion
+
+
+class WorkingModel:
+    def __init__(
+        self, rows: Rows, baseline: Kernel, noise: np.ndarray, cluster_noise: float, threads: Threads
+    ) -> None:
+        def whitener(block: Rows) -> np.ndarray:
+            matrix = baseline._matrix(block.z, block.z)
+            rounding = 1e-10 * matrix.diagonal().max()
+            matrix += _LEVEL_VARIANCE * (block.arm[:, None] == block.arm)
+            if cluster_noise:
+                matrix += cluster_noise * (block.group[:, None] == block.group)
+            matrix[np.diag_indices(len(block))] += noise[block.arm] + rounding
+            return invert_lower(np.linalg.cholesky(matrix))
+
+        blocks = deal(rows, _BLOCK_ROWS)
+        self.rows = Rows.join(blocks)
+        self._whiteners = threads.map(whitener, blocks)
+        self.response = self._whiten(self.rows.y[:, None])[:, 0]
+
+    def _whiten(self, columns: np.ndarray) -> np.ndarray:
+        parts = np.split(columns, np.cumsum([len(w) for w in self._whiteners])[:-1])
+        pairs = zip(parts, self._whiteners, strict=True)
+        return np.hstack([multiply_in_place(part.T.copy(), w) for part, w in pairs]).T
+
+    def design(self, features: np.ndarray) -> np.ndarray:
+        """Whiten the effect's features, given at ``self.rows``."""
+        centred_arm = self.rows.arm - self.rows.arm.mean()
+        return self._whiten((features - features.mean(axis=0)) * centred_arm[:, None])
+
+    def weigh(self, basis: Basis) -> Evidence:
+        features = basis.features(self.rows.z)
+        variance = features.var(axis=0).sum()
+        flat = variance <= 1e-12 * (features[:, :-1] ** 2).mean(axis=0).sum()
+        scales = AMPLITUDES / (1.0 if flat or not variance else variance)
+        design = self.design(features)
+        values, vectors = np.linalg.eigh(design.T @ design)
+        signal, strength = self.response @ design @ vectors, scales[:, None] * values.clip(0)
+        shrinkage = scales[:, None] / (1 + strength)
+        log_factors = (shrinkage @ signal**2 - np.log1p(strength).sum(axis=1)) / 2
+        pilot = basis.expansion(vectors @ (softmax(log_factors) @ shrinkage * signal))
+        return Evidence(scales, log_factors, pilot)
+
+
+def fit_amplitude(kernel: Kernel, rows: Rows) -> tuple[float, np.ndarray]:
+    """Return the amplitude of a fixed nuisance kernel and each arm's noise, by likelihood."""
+    spectra = []
+    for arm in (0, 1):
+        own = rows[np.flatnonzero(rows.arm == arm)[:400]]
+        matrix = kernel._matrix(own.z, own.z)
+        # Contrasts that sum to zero take the arm's level out of the likelihood.
+        contrasts = np.linalg.qr(np.ones((len(own), 1)), mode="complete")[0][:, 1:]
+        values, vectors = np.linalg.eigh(contrasts.T @ matrix @ contrasts)
+        values[values < 1e-12 * matrix.trace()] = 0
+        spectra.append((values, (own.y @ contrasts @ vectors) ** 2))
+    size = np.concatenate([values for values, _ in spectra]).mean() or 1.0
+    amplitudes, noises = 2.0 ** np.arange(-8, 14, 0.5) / size, np.geomspace(NOISE_FLOOR, 10, 120)
+    losses = []
+    for values, squares in spectra:
+        variances = amplitudes[:, None, None] * values + noises[:, None]
+        losses.append((np.log(variances) + squares / variances).sum(axis=2))
+    best = np.argmin(sum(loss.min(axis=1) for loss in losses))
+    return float(amplitudes[best]), noises[[loss[best].argmin() for loss in losses]]

@@ -1,0 +1,182 @@
+"""Learn the two kernels of :mod:`likelihood` on a bounded sample, by damped Fisher scoring."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._solver.rows import Rows
+from .._solver.threads import Threads
+from ..kernels._learned import SmoothRough, Warp
+from .likelihood import NOISE_FLOOR, Block, Evaluation, Layout
+from .study import deal
+
+LEARNING_ROWS = 4500
+_BLOCK_ROWS = 500
+_MAX_COLUMNS = 150
+_SPARSITY = 4.0  # times the square root of each weight
+_MAX_STEPS = 12
+_ENOUGH_GAIN = 0.3  # in log likelihood, per block
+
+
+@dataclass(frozen=True)
+class Learned:
+    """f_a has the kernel sum_q loadings[q, a]^2 kernels[q]; the loadings include the amplitudes."""
+
+    kernels: list[SmoothRough]
+    loadings: np.ndarray
+    noise: np.ndarray
+    cluster_noise: float
+
+
+@dataclass(frozen=True)
+class _Point:
+    theta: np.ndarray
+    free: np.ndarray
+    objective: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+    idle: np.ndarray
+
+
+class _Posterior:
+    """The likelihood summed over blocks, times weak normal priors and a sparsity penalty."""
+
+    def __init__(self, blocks: list[Block], layout: Layout, threads: Threads) -> None:
+        self.blocks, self.layout, self.threads = blocks, layout, threads
+        width = max(layout.n_smooth, 1)
+        self.centre, self.precision, self.step_limit = np.zeros((3, layout.size))
+        smooth = np.arange(layout.weights.shape[1]) < layout.n_smooth
+        for places, centre, precision, step_limit in (
+            (layout.weights, np.log(np.where(smooth, 0.1, 0.03) / width), 0.02, 1.5),
+            (layout.amplitudes, np.log([1, 0.3]), 0.1, 1.5),
+            (layout.loadings, 0, [10, 4], 0.3),
+            (layout.noises, np.log(0.3), 0.02, 1.5),
+            (layout.cluster, np.log(0.1), 0.02, 1.5),
+            (layout.directions, 0, 0, 0.2),
+        ):
+            self.centre[places], self.precision[places] = centre, precision
+            self.step_limit[places] = step_limit
+
+    def at(self, theta: np.ndarray, free: np.ndarray) -> _Point:
+        def evaluate(block: Block) -> tuple[float, np.ndarray, np.ndarray]:
+            evaluation = Evaluation(block, self.layout, theta, free)
+            return evaluation.loss, *evaluation.derivatives()
+
+        results = self.threads.map(evaluate, self.blocks)
+        loss, gradient, information = (np.sum(part, axis=0) for part in zip(*results, strict=True))
+        is_weight = np.arange(len(theta)) < self.layout.weights.size
+        idle = np.zeros(len(theta), bool)
+        idle[free] = (np.abs(gradient) < 0.03) & (information.diagonal() < 0.03) & is_weight[free]
+        sparsity = _SPARSITY * np.exp(theta / 2) * (free & is_weight)
+        offset = theta - self.centre
+        # The arms' noises are tied loosely, which a tiny arm needs.
+        tie = np.zeros(len(theta))
+        tie[self.layout.noises] = -1, 1
+        penalty = sparsity.sum() + self.precision @ offset**2 / 2 + (tie @ theta) ** 2
+        gradient += (sparsity / 2 + self.precision * offset + 2 * (tie @ theta) * tie)[free]
+        information += np.diag((sparsity / 4 + self.precision)[free]) + 2 * np.outer(tie[free], tie[free])
+        return _Point(theta, free, loss + penalty, gradient, information, idle)
+
+    def descend(self, point: _Point, steps: int, least_steps: int = 0) -> _Point:
+        damping = 1.0 if least_steps else 0.5
+        for count in range(steps):
+            limit = self.step_limit[point.free]
+            # Damping in proportion to the gradient keeps a flat parameter's step near its limit.
+            ridge = damping * (0.1 + np.abs(point.gradient) / limit / 2)
+            step = np.zeros(len(point.theta))
+            newton = np.linalg.solve(point.curvature + np.diag(ridge), point.gradient)
+            step[point.free] = -np.clip(newton, -limit, limit)
+            theta = point.theta + step
+            dropped = point.idle & (step < 0) & (theta < self.centre - 2)
+            try:
+                trial = self.at(theta, point.free & ~dropped)
+            except np.linalg.LinAlgError:
+                trial = replace(point, objective=np.inf)
+            gain = point.objective - trial.objective
+            point, damping = (trial, max(damping / 2, 0.25)) if gain > 0 else (point, 4 * damping)
+            if abs(gain) < _ENOUGH_GAIN * len(self.blocks) and count >= least_steps:
+                break
+        return point
+
+    def try_directions(self, point: _Point) -> _Point:
+        """Give each kernel one oblique direction, if the gain repays the Laplace cost of it."""
+        layout, theta, free = self.layout, point.theta.copy(), point.free.copy()
+        moments = self.threads.map(
+            lambda block: Evaluation(block, layout, point.theta, point.free).gradient_moments(),
+            self.blocks[:2],
+        )
+        for q, moment in enumerate(np.sum(moments, axis=0)):
+            values, vectors = np.linalg.eigh(moment)
+            if values[-1] > max(values.sum() / 2, moment.diagonal().max() / 0.75):
+                weights = layout.weights[q, : layout.n_smooth]
+                length = np.exp(theta[weights]) @ free[weights] / 2 + 1e-3
+                places, direction = layout.directions[q], vectors[:, -1]
+                theta[places], free[places] = np.sqrt(length) * direction, True
+                self.precision[places] = 1 / (length * (direction**2 + 0.1 / len(places)))
+                theta[layout.weights[q]] -= 2
+        if not (count := free[layout.directions].sum()):
+            return point
+
+        def net_gain(trial: _Point, share_of_cost: float) -> float:
+            spread = np.log(self.precision[free][-count:]).sum()
+            cost = (np.linalg.slogdet(trial.curvature[-count:, -count:])[1] - spread) / 2
+            return point.objective - trial.objective - share_of_cost * cost
+
+        try:
+            trial = self.descend(self.at(theta, free), 2)
+        except np.linalg.LinAlgError:
+            return point
+        if net_gain(trial, 0.8) < 0:
+            return point
+        trial = self.descend(trial, _MAX_STEPS // 2)
+        return trial if net_gain(trial, 1.0) > 1 else point
+
+
+def _screen(rows: Rows, warp: Warp) -> Warp:
+    """Of very many columns, keep those most tied to the treatment or to either arm's outcome."""
+    if len(warp.columns) <= _MAX_COLUMNS:
+        return warp
+    coded = warp.smooth(rows.z)
+
+    def strength(features: np.ndarray, target: np.ndarray) -> np.ndarray:
+        moment = np.abs((target - target.mean()) @ features) / np.sqrt(len(target))
+        return moment / (features.std(axis=0) * target.std() + 1e-9)
+
+    scores = [strength(coded, rows.arm) / 2]
+    for own in (rows.arm == 0, rows.arm == 1):
+        scores += [strength(coded[own] ** power, rows.y[own]) for power in (1, 2)]
+    keep = np.argsort(np.argsort(-np.max(scores, axis=0))) < _MAX_COLUMNS
+    return warp.keep(keep, keep[warp.many_valued])
+
+
+def learn(rows: Rows, warp: Warp, threads: Threads) -> Learned:
+    """Learn from a sample of two arms, whose outcome has a variance near 1."""
+    warp = _screen(rows, warp)
+    blocks = [
+        Block(np.hstack([warp.smooth(b.z), warp.rough(b.z)]).T.copy(), b.y, b.arm, b.group)
+        for b in deal(rows, _BLOCK_ROWS)
+    ]
+    layout = Layout(len(warp.columns), len(warp.ranked_columns))
+    posterior = _Posterior(blocks, layout, threads)
+    free = np.ones(layout.size, bool)
+    free[layout.directions] = False
+    free[layout.cluster] = len(np.unique(rows.group)) < len(rows)
+    point = posterior.descend(posterior.at(posterior.centre.copy(), free), _MAX_STEPS, least_steps=4)
+    if layout.n_smooth > 1:
+        point = posterior.try_directions(point)
+    theta, free = point.theta, point.free
+    weights = np.exp(theta[layout.weights]) * free[layout.weights]
+    kernels = [
+        SmoothRough(warp, direction, *np.split(own, [layout.n_smooth])).on_first(rows.z.shape[1])
+        for direction, own in zip(theta[layout.directions], weights, strict=True)
+    ]
+    db, dc = theta[layout.loadings]
+    loadings = np.array([[1 - db, 1 + db], [dc - 0.5, dc + 0.5]])
+    return Learned(
+        kernels,
+        loadings * np.exp(theta[layout.amplitudes] / 2)[:, None],
+        np.exp(theta[layout.noises]) + NOISE_FLOOR,
+        float(np.exp(theta[layout.cluster]) * free[layout.cluster]),
+    )

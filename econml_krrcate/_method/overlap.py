@@ -1,0 +1,71 @@
+"""Which rows have no counterpart in the other arm. This only diagnoses: no estimate uses it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solver.basis import Expansion, landmark_basis
+from .._solver.ridge import gram, ridge_inverse
+from ..kernels import Linear
+from ..kernels._base import Sum
+from ..kernels._learned import Warp, Warped
+from .library import smooth_kernel
+from .study import Study
+
+# A tail lacks the other arm if that is this much rarer there than in an even mix.
+_RARITY = 50
+# An average rests on extrapolation if more than this share of its rows are in such tails.
+EXTRAPOLATION_LIMIT = 0.1
+
+
+@dataclass(frozen=True)
+class Support:
+    """Rows that score below ``low`` lack the arm, and those above ``high`` lack the baseline."""
+
+    score: Expansion
+    low: float
+    high: float
+
+    def lacks(self, z: np.ndarray) -> np.ndarray:
+        score = self.score(z)
+        return (score < self.low) | (score > self.high)
+
+
+def _tail_start(own: np.ndarray, other: np.ndarray, scarcity: float) -> float:
+    """The start of the longest upper tail of ``own`` scores that holds almost no ``other`` ones.
+
+    ``scarcity`` is the other arm's size over this arm's: a plentiful arm may be thin and suffice.
+    """
+    own, other = np.sort(own), np.sort(other)
+    own_share = 1 - own.searchsorted(own) / len(own)
+    other_share = 1 - other.searchsorted(own) / len(other)
+    thin = other_share * max(scarcity, 1) * _RARITY < own_share
+    beyond_chance = own_share * min(len(own), len(other)) >= 5
+    starts = own[thin & beyond_chance]
+    return float(starts[0]) - 1e-9 if len(starts) else np.inf
+
+
+def find_support(study: Study, arm: int) -> tuple[Support, np.ndarray]:
+    """Return the support, and the shares of all, treated and baseline rows that lie outside it."""
+    rows, warp = study.pair(arm, 4000), Warp.fit(study.context)
+    kernel = Sum([smooth_kernel(warp, study), Warped(Linear(), warp)], [1.0, 1 / max(len(warp.columns), 1)])
+    basis = landmark_basis(kernel, rows.z[:1000], True, 96 + min(len(warp.columns), 300), 1e-4)
+    features = basis.features(rows.z)
+    weight = len(rows) / 2 / np.bincount(rows.arm)[rows.arm]
+    solved = features @ ridge_inverse(gram(features, weight), 1.0)
+    coefficients = (weight * rows.arm) @ solved
+    fitted, leverage = features @ coefficients, weight * (solved * features).sum(axis=1)
+    # Leave-one-out scores, or overfitting would pass for separation.
+    scores = rows.arm - (rows.arm - fitted) / (1 - leverage).clip(1e-6)
+    control, treated = scores[rows.arm == 0], scores[rows.arm == 1]
+    ratio = study.arm_count[0] / study.arm_count[arm]
+    high, low = _tail_start(treated, control, ratio), -_tail_start(-control, -treated, 1 / ratio)
+    support = Support(basis.expansion(coefficients), low, high)
+    shares = np.zeros(len(study.arm_count))
+    for own in set(range(len(shares))) - {0, arm}:
+        shares[own] = support.lacks(study.sample.z[study.sample.arm == own]).mean()
+    shares[arm] = np.average(treated > high, weights=rows.weight[rows.arm == 1])
+    shares[0] = np.average(control < low, weights=rows.weight[rows.arm == 0])
+    return support, np.array([np.average(shares, weights=study.arm_weight), shares[arm], shares[0]])

@@ -1,0 +1,87 @@
+"""The saved form of an estimator: a versioned tree of plain values and arrays.
+
+Records are tagged with the names below, never with a module, so classes may move. Renaming or
+adding a field changes the format: raise FORMAT, and migrate older trees in ``restore``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+from . import kernels
+from ._fitting import Fit
+from ._inputs.covariates import Column, Covariates
+from ._inputs.outcome import Outcome
+from ._inputs.schema import Schema
+from ._inputs.treatment import Treatment
+from ._method.model import Contrast, Model, Uncertainty
+from ._method.overlap import Support
+from ._solver.basis import Expansion
+from .kernels._base import Function, Product, Sum
+from .kernels._learned import Additive, SmoothRough, Warp, Warped
+
+FORMAT = 1
+
+_RECORDS: dict[str, Any] = {
+    "fit": Fit,
+    "schema": Schema,
+    "outcome": Outcome,
+    "treatment": Treatment,
+    "covariates": Covariates,
+    "column": Column,
+    "model": Model,
+    "contrast": Contrast,
+    "uncertainty": Uncertainty,
+    "support": Support,
+    "expansion": Expansion,
+    "warp": Warp,
+    "matern": kernels.Matern,
+    "rbf": kernels.RBF,
+    "linear": kernels.Linear,
+    "polynomial": kernels.Polynomial,
+    "constant": kernels.Constant,
+    "sobolev": kernels.Sobolev,
+    "ntk": kernels.NTK,
+    "projected": kernels.Projected,
+    "sum": Sum,
+    "product": Product,
+    "function": Function,
+    "smooth_rough": SmoothRough,
+    "warped": Warped,
+    "additive": Additive,
+}
+_TAGS = {record: tag for tag, record in _RECORDS.items()}
+_TAG_KEY = "__record__"
+
+
+def _flatten(value: Any) -> Any:
+    if type(value) in _TAGS:
+        return {_TAG_KEY: _TAGS[type(value)]} | {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
+    if type(value) in (list, tuple):
+        return type(value)(map(_flatten, value))
+    if type(value) is dict:
+        return {key: _flatten(item) for key, item in value.items()}
+    return value
+
+
+def _rebuild(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_rebuild, value))
+    if type(value) is dict:
+        items = {key: _rebuild(item) for key, item in value.items() if key != _TAG_KEY}
+        return _RECORDS[value[_TAG_KEY]](**items) if _TAG_KEY in value else items
+    return value
+
+
+def save(params: dict[str, Any], fit: Fit | None) -> dict[str, Any]:
+    return {"format": FORMAT, "params": _flatten(params), "fit": _flatten(fit)}
+
+
+def restore(state: dict[str, Any]) -> tuple[dict[str, Any], Fit | None]:
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"This model was saved in format {state['format']} by a newer econml-krrcate; this "
+            f"release reads formats up to {FORMAT}. Upgrade econml-krrcate to open it."
+        )
+    return _rebuild(state["params"]), _rebuild(state["fit"])

@@ -1,0 +1,1 @@
+"""Kernel ridge regression from sums over blocks of rows."""

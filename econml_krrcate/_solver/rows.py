@@ -1,0 +1,111 @@
+"""Training rows, and sums of a function over blocks of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .threads import Threads
+
+Sums = dict[Hashable, Any]
+BlockFunction = Callable[["Rows"], Sums]
+BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Encoded rows. ``z`` holds the X columns and then the W columns.
+
+    ``group`` numbers the clusters, or the rows if there are none. Bounded samples take the rows of
+    least ``priority``. ``repeat`` marks jittered copies of another row, and ``target`` the rows
+    of a requested average.
+    """
+
+    z: np.ndarray
+    y: np.ndarray
+    arm: np.ndarray
+    weight: np.ndarray
+    group: np.ndarray
+    split: np.ndarray
+    priority: np.ndarray
+    repeat: np.ndarray
+    target: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: np.ndarray | slice) -> Rows:
+        return Rows(*(getattr(self, item.name)[index] for item in fields(self)))
+
+    @classmethod
+    def join(cls, parts: Sequence[Rows]) -> Rows:
+        return cls(*(np.concatenate([getattr(p, item.name) for p in parts]) for item in fields(cls)))
+
+    def rank_in_arm(self) -> np.ndarray:
+        order = np.lexsort((self.priority, self.arm))
+        rank = np.empty(len(self), int)
+        rank[order] = np.arange(len(self)) - self.arm[order].searchsorted(self.arm[order])
+        return rank
+
+    def sample(self, per_arm: int) -> Rows:
+        """A uniform sample of each arm, in random order. A sample of samples is the same sample."""
+        chosen = np.flatnonzero(self.rank_in_arm() < per_arm)
+        return self[chosen[np.argsort(self.priority[chosen])]]
+
+    def balanced(self, size: int) -> Rows:
+        """At most ``size`` rows, dropping rows of the commoner arms first."""
+        return self[np.sort(np.lexsort((self.priority, self.rank_in_arm()))[:size])]
+
+
+class Source(Protocol):
+    """All training rows, wherever they are."""
+
+    def sum(self, function: BlockFunction) -> Sums:
+        """Add up the function over blocks. A block holds one split, and only whole clusters."""
+
+    def sample(self, per_arm: int) -> Rows: ...
+
+
+def add_up(parts: Iterable[Sums]) -> Sums:
+    total: Sums = {}
+    for part in parts:
+        for key, value in part.items():
+            total[key] = total[key] + value if key in total else value
+    return total
+
+
+@dataclass(frozen=True)
+class LocalSource:
+    """Rows in memory, kept compact: ``expand`` makes a block's indicators and z-scores."""
+
+    rows: Rows
+    expand: Callable[[np.ndarray], np.ndarray]
+    threads: Threads
+    tick: Callable[[float], None] = lambda share: None
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        # Small fits get small blocks, so that every thread has one.
+        size = BLOCK_ROWS if len(self.rows) > 4 * BLOCK_ROWS else BLOCK_ROWS // 2
+        for split in np.unique(self.rows.split):
+            index = np.flatnonzero(self.rows.split == split)
+            index = index[np.argsort(self.rows.group[index], kind="stable")]
+            group = self.rows.group[index]
+            cuts = np.unique(group.searchsorted(group[::size]))
+            yield from np.split(index, cuts[1:])
+
+    def _expanded(self, rows: Rows) -> Rows:
+        return replace(rows, z=self.expand(rows.z))
+
+    def sum(self, function: BlockFunction) -> Sums:
+        def run(index: np.ndarray) -> Sums:
+            sums = function(self._expanded(self.rows[index]))
+            self.tick(len(index) / len(self.rows))
+            return sums
+
+        return add_up(self.threads.stream(run, self._blocks()))
+
+    def sample(self, per_arm: int) -> Rows:
+        return self._expanded(self.rows.sample(per_arm))

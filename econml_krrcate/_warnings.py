@@ -1,0 +1,23 @@
+"""The package's warnings."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+
+
+class DataWarning(UserWarning):
+    """Something in the data looks like a mistake, though the fit is still sound."""
+
+
+class OverlapWarning(UserWarning):
+    """The average that was asked for rests on extrapolation."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the user's own line, however deep the call."""
+    libraries = ("econml_krrcate", "dowhy_integration", "econml", "dowhy", "contextlib")
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in libraries:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

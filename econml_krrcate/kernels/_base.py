@@ -1,0 +1,228 @@
+"""What every kernel shares, and the ways to combine kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+KernelFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def check_positive(name: str, value: object, *, whole: bool = False) -> None:
+    kind = Integral if whole else Real
+    if isinstance(value, bool) or not isinstance(value, kind) or not 0 < value < np.inf:  # type: ignore[operator]
+        wanted = "a positive integer" if whole else "a positive number"
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Context:
+    """The training data, as far as a kernel needs them to settle its columns and scales.
+
+    ``names[j]`` is an original column, and ``spans[j]`` the encoded columns made from it.
+    ``idle`` are encoded columns that standardizing has set to zero.
+    """
+
+    sample: np.ndarray
+    weight: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    names: Sequence[Hashable]
+    spans: Sequence[Sequence[int]]
+    idle: frozenset[int] = frozenset()
+
+    @classmethod
+    def of_array(cls, sample: np.ndarray, weight: np.ndarray) -> Context:
+        positions = range(sample.shape[1])
+        spans = [[j] for j in positions]
+        return cls(sample, weight, sample.min(axis=0), sample.max(axis=0), positions, spans)
+
+    def resolve(self, columns: Sequence[Hashable] | None, keep_idle: bool) -> list[int]:
+        spans = self.spans if columns is None else [self.spans[self._find(c)] for c in columns]
+        encoded = dict.fromkeys(j for span in spans for j in span)
+        return [j for j in encoded if keep_idle or j not in self.idle]
+
+    def _find(self, column: Hashable) -> int:
+        if column in self.names:
+            return self.names.index(column)
+        if isinstance(column, Integral) and -len(self.names) <= int(column) < len(self.names):
+            return int(column)
+        raise ValueError(
+            f"A kernel's columns= names {column!r}, but it can see only {list(self.names)}. "
+            "Contrast kernels see X, and the nuisance kernel sees X and then W."
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Kernel:
+    """Base of all kernels. Call one on two arrays of rows to get their kernel matrix.
+
+    Parameters
+    ----------
+    columns : list of names or positions, optional
+        The original columns that the kernel sees. An integer that is a column's name counts as
+        that name. A text column brings all its indicators. By default, all columns.
+    """
+
+    columns: Sequence[Hashable] | None = field(default=None, kw_only=True)
+    _keeps_idle_columns = False
+    __array_ufunc__ = None  # makes a NumPy scalar times a kernel reach __rmul__
+
+    def __post_init__(self) -> None:
+        if self.columns is not None:
+            several = isinstance(self.columns, Iterable) and not isinstance(self.columns, str)
+            columns = list(self.columns) if several else [self.columns]
+            if any(isinstance(column, bool | np.bool_) for column in columns):
+                raise ValueError("columns= takes names or positions, not a mask of booleans.")
+            object.__setattr__(self, "columns", columns)
+
+    def __call__(self, A: ArrayLike, B: ArrayLike | None = None) -> np.ndarray:
+        """Return k(A, B). Outside a fit, default scales come from these rows, and ranges are [0, 1]."""
+        names = list(getattr(A, "columns", []))
+        if names and hasattr(B, "columns"):
+            B = B[names]  # type: ignore[index]
+        left = np.asarray(A, dtype=float).reshape(np.shape(A)[0], -1)
+        right = left if B is None else np.asarray(B, dtype=float).reshape(np.shape(B)[0], -1)
+        rows = left if B is None else np.vstack([left, right])
+        context = Context.of_array(rows, np.ones(len(rows)))
+        unit = np.ones(rows.shape[1])
+        context = replace(context, low=0 * unit, high=unit, names=names or context.names)
+        return self._bind(context)._matrix(left, right)
+
+    def __add__(self, other: Kernel | KernelFunction | float) -> Kernel:
+        from ._dot_product import Constant
+
+        if isinstance(other, Real):
+            return self if other == 0 else self + Constant(float(other))
+        return Sum([self, as_kernel(other)], [1.0, 1.0])
+
+    def __mul__(self, other: Kernel | KernelFunction | float) -> Kernel:
+        if isinstance(other, Real):
+            check_positive("A kernel's factor", other)
+            return Sum([self], [float(other)])
+        return Product([self, as_kernel(other)])
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        shown = sorted(fields(self), key=lambda item: item.name == "columns")
+        values = [(item.name, getattr(self, item.name)) for item in shown if item.repr]
+        arguments = ", ".join(f"{name}={value!r}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({arguments})"
+
+    def _bind(self, context: Context) -> Kernel:
+        """Return a copy with encoded column positions and every default settled."""
+        if self.columns is not None and not len(self.columns):
+            raise ValueError("A kernel's columns= is empty. Name a column, or use Constant().")
+        columns = context.resolve(self.columns, self._keeps_idle_columns)
+        return replace(self, columns=columns)._settle(context)
+
+    def _settle(self, context: Context) -> Kernel:
+        return self
+
+    def _view(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.columns is None else rows[:, np.array(self.columns, dtype=int)]
+
+    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """Return the matrix for rows already cut to the kernel's columns."""
+        raise NotImplementedError
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
+        """Add factor * k(A, B); a kernel with a fused loop overrides this, not ``_evaluate``."""
+        out += factor * self._evaluate(self._view(A), self._view(B))
+
+    def _matrix(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(A), len(B)))
+        if out.size:
+            self._add_to(out, A, B, 1.0)
+        return out
+
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(rows, len(rows) // 128 + 1)
+        return np.concatenate([self._matrix(chunk, chunk).diagonal() for chunk in chunks])
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Kernel):
+    terms: Sequence[Kernel]
+    factors: Sequence[float]
+
+    def _bind(self, context: Context) -> Kernel:
+        return Sum([term._bind(context) for term in self.terms], self.factors)
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
+        for term, own in zip(self.terms, self.factors, strict=True):
+            term._add_to(out, A, B, factor * own)
+
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return np.array(self.factors) @ np.array([term._diagonal(rows) for term in self.terms])
+
+    def __repr__(self) -> str:
+        pairs = zip(self.terms, self.factors, strict=True)
+        return " + ".join(repr(k) if own == 1 else f"{own:g} * {_bracket(k)}" for k, own in pairs)
+
+
+@dataclass(frozen=True, repr=False)
+class Product(Kernel):
+    terms: Sequence[Kernel]
+
+    def _bind(self, context: Context) -> Kernel:
+        return Product([term._bind(context) for term in self.terms])
+
+    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return np.prod([term._matrix(A, B) for term in self.terms], axis=0)
+
+    def __repr__(self) -> str:
+        return " * ".join(map(_bracket, self.terms))
+
+
+@dataclass(frozen=True, repr=False)
+class Function(Kernel):
+    """A user's callable."""
+
+    function: KernelFunction
+
+    def _settle(self, context: Context) -> Kernel:
+        rows = context.sample[:200]
+        matrix = self._matrix(rows, rows)
+        slack = 1e-6 * np.abs(matrix).max()
+        if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -100 * slack:
+            raise ValueError(
+                f"The kernel {self!r} is not symmetric and positive semi-definite on these rows. "
+                "Pass a similarity, not a distance."
+            )
+        return self
+
+    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        matrix = np.asarray(self.function(A, B), dtype=float)
+        if matrix.shape != (len(A), len(B)) or not np.isfinite(matrix).all():
+            raise ValueError(
+                f"The kernel {self!r} must return a finite matrix of shape (len(A), len(B)) = "
+                f"{(len(A), len(B))}; it returned shape {matrix.shape}."
+            )
+        return matrix
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", repr(self.function))
+
+
+def _bracket(kernel: Kernel) -> str:
+    return f"({kernel!r})" if isinstance(kernel, Sum) and len(kernel.terms) > 1 else repr(kernel)
+
+
+def as_kernel(kernel: Any, name: str = "A kernel") -> Kernel:
+    if isinstance(kernel, Kernel):
+        return kernel
+    if isinstance(kernel, type):
+        raise ValueError(f"{name} is the class {kernel.__name__}: write {kernel.__name__}().")
+    if callable(kernel):
+        return Function(kernel)
+    raise ValueError(
+        f"{name} must come from econml_krrcate.kernels or be a callable k(A, B), not {kernel!r}."
+    )

@@ -1,0 +1,156 @@
+"""The kernel families that the default learns. They are built already bound to encoded columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._base import Context, Kernel
+from ._loops import add_kernel
+
+_RANK_KNOTS = 257
+
+
+def quantile_knots(values: np.ndarray, count: int) -> np.ndarray:
+    """Observed values at even ranks, chosen alike from both ends so that negation mirrors them."""
+    ordered = np.sort(values)
+    lower_half = np.round(np.linspace(0, (len(values) - 1) // 2, count // 2 + 1)).astype(int)
+    return np.unique(np.concatenate([ordered[lower_half], ordered[::-1][lower_half]]))
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Two codings of columns: a smooth one with softened tails, and ranks for rough kernels.
+
+    Two-valued columns are coded as -1 and 1, and have no rank coding.
+    """
+
+    columns: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    many_valued: np.ndarray
+    ranked_columns: np.ndarray
+    knots: list[np.ndarray]
+    ranks: list[np.ndarray]
+
+    @classmethod
+    def fit(cls, context: Context) -> Warp:
+        columns = np.flatnonzero(context.high > context.low)
+        values, low, high = context.sample[:, columns], context.low[columns], context.high[columns]
+        many = ((values != low) & (values != high)).any(axis=0) & (np.ptp(values, axis=0) > 0)
+        centre = np.where(many, values.mean(axis=0), (low + high) / 2)
+        scale = np.where(many, values.std(axis=0), (high - low) / 2)
+        knots, ranks = [], []
+        for column in values.T[many]:
+            ordered, points = np.sort(column), quantile_knots(column, _RANK_KNOTS)
+            rank = (ordered.searchsorted(points) + ordered.searchsorted(points, "right")) / 2
+            knots.append(points)
+            ranks.append(rank / np.interp(ordered, points, rank).std())
+        return cls(columns, centre, scale, many, columns[many], knots, ranks)
+
+    def smooth(self, rows: np.ndarray) -> np.ndarray:
+        coded = (rows[:, self.columns] - self.centre) / self.scale
+        coded[:, self.many_valued] = 3 * np.arcsinh(coded[:, self.many_valued] / 3)
+        return coded
+
+    def rough(self, rows: np.ndarray) -> np.ndarray:
+        return interpolate(rows, self.ranked_columns, self.knots, self.ranks)
+
+    def keep(self, smooth: np.ndarray, rough: np.ndarray | None = None) -> Warp:
+        """Keep the smooth and the rough terms that two masks mark."""
+        ranked = np.zeros(0, int) if rough is None else np.flatnonzero(rough)
+        return Warp(
+            self.columns[smooth],
+            self.centre[smooth],
+            self.scale[smooth],
+            self.many_valued[smooth],
+            self.ranked_columns[ranked],
+            [self.knots[j] for j in ranked],
+            [self.ranks[j] for j in ranked],
+        )
+
+
+def interpolate(
+    rows: np.ndarray, columns: np.ndarray, knots: list[np.ndarray], values: list[np.ndarray]
+) -> np.ndarray:
+    out = np.empty((len(rows), len(columns)))
+    for j, column in enumerate(columns):
+        out[:, j] = np.interp(rows[:, column], knots[j], values[j])
+    return out
+
+
+@dataclass(frozen=True, repr=False)
+class SmoothRough(Kernel):
+    """k = exp(-(e . dz)^2 - sum_j w_j dz_j^2 - sum_j v_j |du_j|), for smooth z and ranks u."""
+
+    warp: Warp
+    direction: np.ndarray
+    smooth_weights: np.ndarray
+    rough_weights: np.ndarray
+
+    def on_first(self, width: int) -> SmoothRough:
+        """Keep the terms that have weight among the first ``width`` columns."""
+        used = (self.smooth_weights > 0) | (self.direction != 0)
+        smooth = used & (self.warp.columns < width)
+        rough = (self.rough_weights > 0) & (self.warp.ranked_columns < width)
+        return SmoothRough(
+            self.warp.keep(smooth, rough),
+            self.direction[smooth],
+            self.smooth_weights[smooth],
+            self.rough_weights[rough],
+        )
+
+    def _coordinates(self, rows: np.ndarray) -> np.ndarray:
+        smooth = self.warp.smooth(rows)
+        return np.column_stack([smooth @ self.direction, smooth, self.warp.rough(rows)])
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
+        weights = np.concatenate([[self.direction.any()], self.smooth_weights, self.rough_weights])
+        points, others = np.ascontiguousarray(self._coordinates(A)), self._coordinates(B).T.copy()
+        add_kernel(out, points, others, weights, 1 + len(self.smooth_weights), factor)
+
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return np.ones(len(rows))
+
+
+@dataclass(frozen=True, repr=False)
+class Warped(Kernel):
+    """A kernel on the smooth coding of some columns, or on projections of it."""
+
+    kernel: Kernel
+    warp: Warp
+    matrix: np.ndarray | None = None
+
+    def _view(self, rows: np.ndarray) -> np.ndarray:
+        coded = self.warp.smooth(rows)
+        return coded if self.matrix is None else coded @ self.matrix
+
+    def _settle(self, context: Context) -> Kernel:
+        sample = self._view(context.sample[:300])  # plenty for a median distance
+        inner = self.kernel._bind(Context.of_array(sample, np.ones(len(sample))))
+        return Warped(inner, self.warp, self.matrix)
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
+        self.kernel._add_to(out, self._view(A), self._view(B), factor)
+
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return self.kernel._diagonal(self._view(rows))
+
+
+@dataclass(frozen=True, repr=False)
+class Additive(Kernel):
+    """k = sum_j g_j(x_j) g_j(x'_j), for piecewise linear g_j that may hold steps and bends."""
+
+    curve_columns: np.ndarray
+    knots: list[np.ndarray]
+    values: list[np.ndarray]
+
+    def _view(self, rows: np.ndarray) -> np.ndarray:
+        return interpolate(rows, self.curve_columns, self.knots, self.values)
+
+    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return A @ B.T
+
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return (self._view(rows) ** 2).sum(axis=1)

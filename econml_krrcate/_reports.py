@@ -124,8 +124,8 @@ def _describe_contrast(fit: Fit, arm: int) -> list[str]:
     contrast = fit.model.contrasts[arm - 1]
     weights = pd.DataFrame(contrast.selection).groupby("kernel")["weight"].sum().nlargest(3)
     structures = "; ".join(f"{name} ({weight:.0%})" for name, weight in weights[weights >= 0.01].items())
-    ranks = [len(function.landmarks) for function in contrast.nuisances]
-    effect_rank = max(len(part.landmarks) for curve in contrast.curves for part in curve)
+    ranks = [function.rank for function in contrast.nuisances]
+    effect_rank = max(part.rank for curve in contrast.curves for part in curve)
     lines = [f"Structure selected: {structures}", f"Rank: {ranks[0]} and {ranks[1]} for the nuisances, {effect_rank} for the effect"]
     if (own := contrast.uncertainty) and np.isfinite(own.varying_pvalue):
         lines.append(f"Test that the effect does not vary with X: p = {own.varying_pvalue:.3g}")

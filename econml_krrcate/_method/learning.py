@@ -68,7 +68,8 @@ class _Posterior:
         loss, gradient, information = (np.sum(part, axis=0) for part in zip(*results, strict=True))
         is_weight = np.arange(len(theta)) < self.layout.weights.size
         idle = np.zeros(len(theta), bool)
-        idle[free] = (np.abs(gradient) < 0.03) & (information.diagonal() < 0.03) & is_weight[free]
+        # Setting these weights to zero would cost the likelihood next to nothing.
+        idle[free] = (gradient > -0.1) & (information.diagonal() < 0.1) & is_weight[free]
         sparsity = _SPARSITY * np.exp(theta / 2) * (free & is_weight)
         offset = theta - self.centre
         # The arms' noises are tied loosely, which a tiny arm needs.
@@ -89,7 +90,7 @@ class _Posterior:
             newton = np.linalg.solve(point.curvature + np.diag(ridge), point.gradient)
             step[point.free] = -np.clip(newton, -limit, limit)
             theta = point.theta + step
-            dropped = point.idle & (step < 0) & (theta < self.centre - 2)
+            dropped = point.idle & (theta < self.centre - 2.5)
             try:
                 trial = self.at(theta, point.free & ~dropped)
             except np.linalg.LinAlgError:

@@ -13,7 +13,7 @@ from ..kernels import Kernel, Linear, Matern
 from ..kernels._base import Sum
 from ..kernels._learned import SmoothRough, Warp, Warped
 from .additive import find_additive
-from .evidence import AMPLITUDES, WorkingModel
+from .evidence import WorkingModel
 from .learning import Learned
 from .likelihood import kernel_slopes
 from .study import Study
@@ -37,6 +37,11 @@ class Structure:
     scales: np.ndarray
     log_factors: np.ndarray
     search: float = 0.0
+    in_nuisances: bool = False
+
+    def log_odds(self, share: float = 1.0) -> np.ndarray:
+        """Posterior odds against a constant effect, counting only a share of the evidence."""
+        return share * self.log_factors - self.search - np.log(len(self.scales))
 
 
 def x_warp(warp: Warp, study: Study) -> Warp:
@@ -56,15 +61,9 @@ def _mix(kernels: list[SmoothRough], variances: np.ndarray) -> Sum:
     return Sum([k for k, s in zip(kernels, shares, strict=True) if s > 1e-4], shares[shares > 1e-4].tolist())
 
 
-def _slopes(pilot: Expansion, z: np.ndarray, warp: Warp) -> np.ndarray:
+def _slopes(pilot: Expansion, z: np.ndarray, warp: Warp, weights: np.ndarray) -> np.ndarray:
     """Gradients of a smooth copy of the pilot, whose own rough part has none."""
-    assert isinstance(pilot.kernel, Sum)
-    weights = np.full(z.shape[1], 1e-3 / len(warp.columns))
-    for kernel, share in zip(pilot.kernel.terms, pilot.kernel.factors, strict=True):
-        assert isinstance(kernel, SmoothRough)
-        weights[kernel.warp.columns] += share * (kernel.smooth_weights + kernel.direction**2)
-        weights[kernel.warp.ranked_columns] += share * kernel.rough_weights
-    coded, weights, values = warp.smooth(z), weights[warp.columns], pilot(z)
+    coded, weights, values = warp.smooth(z), weights + 1e-3 / len(weights), pilot(z)
     matrix = np.exp(-cdist(coded * np.sqrt(weights), coded * np.sqrt(weights), "sqeuclidean"))
     coefficients = np.linalg.solve(matrix + 1e-3 * np.eye(len(z)), values - values.mean())
     return kernel_slopes(matrix, coded, coefficients, weights)
@@ -98,7 +97,8 @@ def build_library(
             ("smooth", smooth_kernel(warp, study), _SMOOTH_RANK),
         ],
     )
-    slopes = _slopes(pilot, pool[:300], warp)
+    decay = np.array([kernel.column_weights(study.x_width)[warp.columns] for kernel in kernels])
+    slopes = _slopes(pilot, pool[:300], warp, of_effect @ decay / of_effect.sum())
     share = (slopes**2).sum(axis=0) + 1e-100
     share /= share.sum()
     # Rounding keeps columns that the pilot ignores from being ranked by numerical noise.
@@ -121,16 +121,19 @@ def build_library(
     def additive(size: int) -> Structure:
         kernel, gain, cost = find_additive(model, warp.keep(place < size), width)
         basis = landmark_basis(kernel, pool, True, size)
-        # Its one scale stands for all the others' grid of amplitudes.
-        return Structure("additive steps", basis, np.ones(1), np.array([gain + np.log(len(AMPLITUDES))]), cost)
+        # Part of the cost is for the coefficients, which the other structures' factors hold too.
+        return Structure("additive steps", basis, np.ones(1), np.array([gain - 0.6 * cost]), 0.4 * cost)
 
+    # A column that the baseline needs anyway was not picked for flattering the effect.
+    picked = int((material & (of_arms[1] * decay[1] > of_arms[0] * decay[0])).sum())
+    search = _log_choose(width, picked) + picked + 1
     searches = [(additive, _ADDITIVE_COLUMNS)]
     searches += [(column_subset, size) for size in (1, 2, 4) if size < width]
     searches += [(projection, size) for size in (1, 2) if size < count]
     return [
         linear,
         smooth,
-        replace(nuisance, search=2.0),
-        replace(main, search=_log_choose(width, count) + count / 2),
-        *study.threads.map(lambda search: search[0](search[1]), searches),
+        replace(nuisance, search=search, in_nuisances=True),
+        replace(main, search=search, in_nuisances=True),
+        *study.threads.map(lambda job: job[0](job[1]), searches),
     ]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._solver.basis import Basis, Expansion
+from .._solver.basis import Basis, Expansion, Landmarked
 from .._solver.ridge import gram, ridge_inverse
 from .._solver.rows import Rows, Source, Sums
 from .folds import Fold
@@ -25,15 +25,15 @@ class Block:
         self.rows = rows
         self._memory: dict[Hashable, Any] = {}
 
-    def once(self, key: Hashable, compute: Callable[..., Any], *arguments: Any) -> Any:
+    def _once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self._memory:
-            self._memory[key] = compute(*arguments)
+            self._memory[key] = compute()
         return self._memory[key]
 
-    def similarities(self, of: Basis | Expansion, arm: int = -1, inside: bool = False) -> np.ndarray:
+    def similarities(self, of: Landmarked, arm: int = -1, inside: bool = False) -> np.ndarray:
         """Kernel values at the rows inside or outside an arm; by default, at all rows."""
-        z = self.rows.z[(self.rows.arm == arm) == inside, : of.landmarks.shape[1]]
-        return self.once((id(of.landmarks), arm, inside), of.kernel._matrix, z, of.landmarks)
+        mask = (self.rows.arm == arm) == inside
+        return self._once((id(of.landmarks), arm, inside), lambda: of.similarities(self.rows.z[mask]))
 
     def predict(self, function: Expansion, arm: int = -1, inside: bool = False) -> np.ndarray:
         return function.at(self.similarities(function, arm, inside))
@@ -46,7 +46,7 @@ class Block:
             features = basis.features(self.rows.z[mask])
             return gram(features, self.rows.weight[mask]), features
 
-        return self.once(("moments", id(basis)), compute)
+        return self._once(("moments", id(basis)), compute)
 
     def impute(self, functions: Sequence[Expansion], arm: int) -> np.ndarray:
         """Return y - f0 on the arm's rows, f1 - y on the baseline's, and f1 - f0 on any others."""

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
 from .._solver.basis import Basis, landmark_basis
+from .._solver.rows import Rows
 from ..kernels import Constant, Kernel, Linear
 from ..kernels._base import Sum
 from ..kernels._learned import Warp, Warped
 from .evidence import AMPLITUDES, WorkingModel, fit_amplitude
-from .learning import LEARNING_ROWS, learn
+from .learning import LEARNING_ROWS, Learned, learn
 from .library import Structure, build_library, smooth_kernel, x_warp
 from .study import Settings, Study
 
@@ -22,8 +24,12 @@ NUISANCE_SMOOTHING = 0.7
 LANDMARK_ERROR = 0.03
 # Beyond this many rows ranks stop growing, and with them the fitted model.
 RANK_ROWS = 20_000
-_HOPELESS = 25.0
-TUNE = {"search": 1.5, "temper": 0.5, "floor": 4.0, "lin": 0.01}
+# The evidence and the selector's losses read the same outcomes, so each counts half.
+EVIDENCE_SHARE = 0.5
+# The variance, as a share of the noise, that the nuisances give to slopes in all columns together.
+_SLOPE_FLOOR = 0.01
+_HOPELESS_LOG_ODDS = 25.0
+_ZERO = Sum([Constant()], [0.0])
 
 
 @dataclass(frozen=True)
@@ -61,36 +67,54 @@ class Plan:
     noise: float = 1.0
 
 
-def _constant(intercept: bool = True) -> Candidate:
-    log_prior = np.array([np.log(len(AMPLITUDES))])
-    return Candidate("constant", Sum([Constant()], [0.0]), intercept, Penalty(np.zeros(1), False), log_prior)
+def _mean_scales(structures: list[Structure]) -> np.ndarray:
+    """Each structure's expected scale given the evidence, or 0 where that is negligible."""
+    total = logsumexp(np.concatenate([[0.0], *(s.log_odds() for s in structures)]))
+    scales = np.array([np.exp(s.log_odds() - total) @ s.scales for s in structures])
+    unit = [s.scales[-1] / AMPLITUDES[-1] if len(s.scales) > 1 else 1 for s in structures]
+    return scales * (scales > 1e-3 * np.array(unit))
 
 
-def _posterior_kernels(structures: list[Structure], temper: float) -> tuple[list[Kernel], np.ndarray]:
-    """Each structure's kernel, and its mean scale given the evidence."""
-    odds = [temper * (s.log_factors - s.search) for s in structures]
-    total = logsumexp(np.concatenate([*odds, [np.log(len(AMPLITUDES))]]))
-    scales = np.array([np.exp(own - total) @ s.scales for own, s in zip(odds, structures, strict=True)])
-    typical = np.array([s.scales[-1] / AMPLITUDES[-1] if len(s.scales) > 1 else 1 for s in structures])
-    return [s.basis.kernel for s in structures], scales * (scales > 1e-3 * typical)
-
-
-def _sum(kernels: list[Kernel], factors: np.ndarray | list[float]) -> Sum:
+def _sum(kernels: Sequence[Kernel], factors: Sequence[float] | np.ndarray) -> Sum:
     """Add kernels, evaluating each distinct one once."""
     terms: dict[int, tuple[Kernel, float]] = {}
     for kernel, factor in zip(kernels, factors, strict=True):
-        parts = zip(kernel.terms, kernel.factors, strict=True) if isinstance(kernel, Sum) else [(kernel, 1.0)]
-        for term, own in parts:
-            terms[id(term)] = (term, terms.get(id(term), (term, 0.0))[1] + factor * own)
+        parts = kernel if isinstance(kernel, Sum) else Sum([kernel], [1.0])
+        for term, own in zip(parts.terms, parts.factors, strict=True):
+            terms[id(term)] = term, terms.get(id(term), (term, 0.0))[1] + factor * own
     kept = [(term, float(factor)) for term, factor in terms.values() if factor > 0]
-    return Sum([term for term, _ in kept] or [Constant()], [factor for _, factor in kept] or [0.0])
+    return Sum([term for term, _ in kept], [factor for _, factor in kept]) if kept else _ZERO
+
+
+def _arm_kernels(learned: Learned, structures: list[Structure], rows: Rows, warp: Warp) -> list[Kernel]:
+    """The learned kernels, widened.
+
+    Imputation blurs whatever the nuisances cannot express, so they also get the effect's likely
+    structures, and a little of every column in case it confounds weakly.
+    """
+    scales = _mean_scales(structures) * [not s.in_nuisances for s in structures]
+    kernels = [*learned.kernels, *(s.basis.kernel for s in structures), Warped(Linear(), warp)]
+    slopes = _SLOPE_FLOOR * learned.noise.mean() / max(len(warp.columns), 1)
+    # An arm whose outcome barely varies cannot be the source of much of the effect's variation.
+    z = rows.z[np.argsort(rows.priority)[:200]]
+    variation = [1 - k._matrix(z, z).mean() + 1e-9 for k in learned.kernels] @ learned.loadings**2
+    return [
+        _sum(kernels, [*loading**2, *scales * share, slopes])
+        for loading, share in zip(learned.loadings.T, variation / variation.sum(), strict=True)
+    ]
+
+
+def _without_losers(structures: list[Structure]) -> list[Structure]:
+    """On many rows every candidate is costly, so drop those that the sample has ruled out."""
+    best = max(s.log_odds().max() for s in structures)
+    return [s for s in structures if s.in_nuisances or s.log_odds().max() > best - _HOPELESS_LOG_ODDS]
 
 
 def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> Plan:
     fixed_nuisance = settings.nuisance_kernel and settings.nuisance_kernel._bind(study.context)
     contrasts = [(repr(k), k._bind(study.x_context)) for k in settings.contrast_kernels or []]
     varies = bool((study.x_context.high > study.x_context.low).any())
-    searches = settings.contrast_kernels is None and varies
+    searches = varies and not contrasts
     given = None if settings.penalties is None else Penalty(settings.penalties, True)
     nuisance_penalty = Penalty(np.full(2, settings.nuisance_penalty or 0.0), True)
     candidates = [Candidate(*named, settings.intercept, given) for named in contrasts if given]
@@ -99,7 +123,6 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
 
     rows, warp = study.pair(arm, LEARNING_ROWS), Warp.fit(study.context)
     rows = replace(rows, y=rows.y - rows.y.mean())
-    mix = np.array([1 - rows.arm.mean(), rows.arm.mean()])
     amplitude, cluster_noise = 1.0, 0.0
     if fixed_nuisance:
         amplitude, noise = fit_amplitude(fixed_nuisance, rows)
@@ -107,66 +130,50 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
     if searches or not fixed_nuisance:
         learned = learn(rows, warp, study.threads)
         noise, cluster_noise = learned.noise, learned.cluster_noise
-        baseline = _sum([*learned.kernels], (learned.loadings @ mix) ** 2)
+        baseline = _sum(learned.kernels, (learned.loadings @ np.bincount(rows.arm) / len(rows)) ** 2)
     model = WorkingModel(rows, baseline, noise, cluster_noise, study.threads)
-    inflation = (rows.weight**2).mean() / rows.weight.mean() ** 2
-    # The variance of an imputed effect, were the other arm's mean estimated at every row.
-    cluster_size = study.n / study.n_clusters
-    effect_noise = inflation * (noise + cluster_noise * cluster_size) @ (study.n / study.arm_weight[[0, arm]])
+    unequal_weights = (rows.weight**2).mean() / rows.weight.mean() ** 2
+    # n times the variance of a difference between the arms' means.
+    row_noise = unequal_weights * (noise + cluster_noise * study.n / study.n_clusters)
+    effect_noise = row_noise @ (study.n / study.arm_weight[[0, arm]])
 
     structures = []
     if searches:
         tolerance = LANDMARK_ERROR * effect_noise / min(study.n, RANK_ROWS)
         rank = settings.rank if isinstance(settings.rank, int) else None
         structures = build_library(study, learned, model, warp, tolerance, rank)
+        structures = _without_losers(structures) if study.n > RANK_ROWS else structures
     for name, kernel in contrasts:
         basis = landmark_basis(kernel, study.pool[:, : study.x_width], True, 150)
         evidence = model.weigh(basis)
         structures.append(Structure(name, basis, evidence.scales, evidence.log_factors))
-    if not candidates:
-        candidates = _candidates(structures, study, settings, given, effect_noise, searches)
 
-    if fixed_nuisance:
-        nuisance_kernels = [fixed_nuisance] * 2
-    else:
-        # Imputation blurs whatever the nuisances cannot express, so they also get the likely
-        # structures of the effect, and a little of every column in case it confounds weakly.
-        found = [s for s in structures if not isinstance(s.basis.kernel, Sum) or not searches]
-        extra, scales = _posterior_kernels(structures, 1.0)
-        scales = scales * [s in found for s in structures]
-        slopes = Warped(Linear(), warp)
-        slope_scale = TUNE["lin"] * noise.mean() / max(len(warp.columns), 1)
-        nuisance_kernels = [
-            _sum([*learned.kernels, *extra, slopes], [*loading**2, *scales / 2, slope_scale])
-            for loading in learned.loadings.T
+    if not candidates:
+        constant = Candidate("constant", _ZERO, True, Penalty(np.zeros(1), False), np.zeros(1))
+        candidates = [constant] * (not contrasts) + [
+            Candidate(
+                s.name,
+                s.basis.kernel,
+                searches or settings.intercept,
+                given or Penalty(effect_noise / s.scales, False),
+                None if given else s.log_odds(EVIDENCE_SHARE),
+                s.basis if searches else None,
+            )
+            for s in structures
         ]
     if not settings.nuisance_penalty:
-        diagonal = NUISANCE_SMOOTHING * inflation * (noise + cluster_noise) / amplitude
+        diagonal = NUISANCE_SMOOTHING * unequal_weights * (noise + cluster_noise) / amplitude
         nuisance_penalty = Penalty(diagonal, False)
-    kernels, scales = _posterior_kernels(structures, TUNE["temper"])
-    floor = TUNE["floor"] * effect_noise / study.n * varies
-    effect = _sum([*kernels, smooth_kernel(x_warp(warp, study), study)], [*scales, floor])
-    intercept = settings.intercept or not fixed_nuisance
-    return Plan(nuisance_kernels, intercept, nuisance_penalty, candidates, [baseline, effect], noise.mean())
-
-
-def _candidates(
-    structures: list[Structure],
-    study: Study,
-    settings: Settings,
-    given: Penalty | None,
-    effect_noise: float,
-    searched: bool,
-) -> list[Candidate]:
-    candidates = [_constant()] if settings.contrast_kernels is None else []
-    best = max(((s.log_factors - s.search).max() for s in structures), default=0)
-    for s in structures:
-        # On many rows every candidate costs a pass, so the sample's clear losers are left out.
-        hopeless = (s.log_factors - s.search).max() < best - _HOPELESS
-        if searched and hopeless and study.n > RANK_ROWS and s.name != "learned weights":
-            continue
-        penalty = given or Penalty(effect_noise / s.scales, False)
-        log_prior = None if given else s.log_factors - TUNE["search"] * s.search
-        intercept, basis = (True, s.basis) if searched else (settings.intercept, None)
-        candidates.append(Candidate(s.name, s.basis.kernel, intercept, penalty, log_prior, basis))
-    return candidates
+    # However flat the effect looks, it may vary by about the standard error of its average.
+    effect = _sum(
+        [*(s.basis.kernel for s in structures), smooth_kernel(x_warp(warp, study), study)],
+        [*_mean_scales(structures), varies * effect_noise / study.n],
+    )
+    return Plan(
+        [fixed_nuisance] * 2 if fixed_nuisance else _arm_kernels(learned, structures, rows, warp),
+        settings.intercept or not fixed_nuisance,
+        nuisance_penalty,
+        candidates,
+        [baseline, effect],
+        noise.mean(),
+    )

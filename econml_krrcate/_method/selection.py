@@ -13,13 +13,11 @@ from .._solver.basis import Basis, Expansion
 from .._solver.ridge import RidgePath
 from .._solver.rows import Rows, Sums
 from .nuisance import Block
-from .plan import Candidate
+from .plan import EVIDENCE_SHARE, Candidate
 from .study import Study
 
 # Weights fall as exp(-n * excess loss / (temperature * variance of the imputed effects)).
 _TEMPERATURE = 8.0
-# With a likelihood prior the outcomes speak twice, so the losses count half.
-_TEMPERATURE_WITH_PRIOR = 16.0
 _LEAST_WEIGHT = 0.002
 
 # A fold's splits, its nuisance functions and its candidates' bases.
@@ -97,7 +95,7 @@ def weigh_candidates(candidates: list[Candidate], losses: np.ndarray, variance: 
     """Exponential weights for the refit."""
     priors = [c.log_prior for c in candidates if c.log_prior is not None]
     informed = len(priors) == len(candidates)
-    temperature = _TEMPERATURE_WITH_PRIOR if informed else _TEMPERATURE
+    temperature = _TEMPERATURE / (1 - EVIDENCE_SHARE * informed)
     odds = (np.concatenate(priors) if informed else 0) - n * losses.mean(axis=0) / (temperature * variance)
     weights = softmax(odds)
     for own in by_candidate(candidates, weights):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -16,40 +18,47 @@ _PIVOT_FLOOR = 1e-12
 _PIVOTS_PER_ROUND = 48
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """f(z) = k(z, landmarks) @ coefficients + intercept, for one function or a column each."""
-
+@dataclass(frozen=True, eq=False)
+class Landmarked:
     kernel: Kernel
     landmarks: np.ndarray
+
+    @property
+    def rank(self) -> int:
+        return len(self.landmarks)
+
+    @cached_property
+    def _prepared(self) -> Any:
+        return self.kernel._prepare(self.landmarks) if self.rank else None
+
+    def similarities(self, z: np.ndarray) -> np.ndarray:
+        """k(z, landmarks). Landmarks made of X alone ignore the W columns of z."""
+        return self.kernel._matrix(z[:, : self.landmarks.shape[1]], self.landmarks, self._prepared)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion(Landmarked):
+    """f(z) = k(z, landmarks) @ coefficients + intercept, for one function or a column each."""
+
     coefficients: np.ndarray
     intercept: np.ndarray
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        return self.at(self.kernel._matrix(z[:, : self.landmarks.shape[1]], self.landmarks))
+        return self.at(self.similarities(z))
 
     def at(self, similarities: np.ndarray) -> np.ndarray:
         return similarities @ self.coefficients + self.intercept
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class Basis(Landmarked):
     """Features L^-1 k(landmarks, z), for L L' the landmarks' kernel matrix, and then a last one.
 
     The last feature is 1 if ``intercept``, and else 0. It is never penalised.
     """
 
-    kernel: Kernel
-    landmarks: np.ndarray
     inverse_factor: np.ndarray
     intercept: bool
-
-    @property
-    def rank(self) -> int:
-        return len(self.landmarks)
-
-    def similarities(self, z: np.ndarray) -> np.ndarray:
-        return self.kernel._matrix(z[:, : self.landmarks.shape[1]], self.landmarks)
 
     def whiten(self, similarities: np.ndarray, total: np.ndarray | float = 1.0) -> np.ndarray:
         """Turn rows of similarities into features. For weighted sums of rows, give ``total``."""
@@ -106,11 +115,11 @@ def landmark_basis(
     max_rank = min(max_rank, len(pool))
     factor = np.zeros((max_rank, len(pool)))
     chosen = np.zeros(0, int)
-    draws = np.random.default_rng(0)
+    draws, prepared = np.random.default_rng(0), kernel._prepare(pool)
     while (rank := len(chosen)) < max_rank and residual.mean() > tolerance * rank:
         race = residual / draws.exponential(size=len(pool))
         tried = np.argsort(-race, kind="stable")[: min(_PIVOTS_PER_ROUND, max_rank - rank)]
-        columns = kernel._matrix(pool[tried], pool) - factor[:rank, tried].T @ factor[:rank]
+        columns = kernel._matrix(pool[tried], pool, prepared) - factor[:rank, tried].T @ factor[:rank]
         # A pivot far below the others would amplify rounding; it can be drawn again later.
         least = max(floor, 1e-4 * residual[tried].max())
         kept, corner = _pivoted_cholesky(columns[:, tried], least)

@@ -133,14 +133,18 @@ class Kernel:
         """Return the matrix for rows already cut to the kernel's columns."""
         raise NotImplementedError
 
-    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
-        """Add factor * k(A, B); a kernel with a fused loop overrides this, not ``_evaluate``."""
-        out += factor * self._evaluate(self._view(A), self._view(B))
+    def _prepare(self, B: np.ndarray) -> Any:
+        """Do the work that depends on the right-hand rows alone."""
+        return self._view(B)
 
-    def _matrix(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
+        """Add factor * k(A, B); a kernel with a fused loop overrides this, not ``_evaluate``."""
+        out += factor * self._evaluate(self._view(A), prepared)
+
+    def _matrix(self, A: np.ndarray, B: np.ndarray, prepared: Any = None) -> np.ndarray:
         out = np.zeros((len(A), len(B)))
         if out.size:
-            self._add_to(out, A, B, 1.0)
+            self._add_to(out, A, self._prepare(B) if prepared is None else prepared, 1.0)
         return out
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
@@ -156,9 +160,12 @@ class Sum(Kernel):
     def _bind(self, context: Context) -> Kernel:
         return Sum([term._bind(context) for term in self.terms], self.factors)
 
-    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
-        for term, own in zip(self.terms, self.factors, strict=True):
-            term._add_to(out, A, B, factor * own)
+    def _prepare(self, B: np.ndarray) -> Any:
+        return [term._prepare(B) for term in self.terms]
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
+        for term, own, right in zip(self.terms, self.factors, prepared, strict=True):
+            term._add_to(out, A, right, factor * own)
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return np.array(self.factors) @ np.array([term._diagonal(rows) for term in self.terms])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -101,14 +102,24 @@ class SmoothRough(Kernel):
             self.rough_weights[rough],
         )
 
+    def column_weights(self, width: int) -> np.ndarray:
+        """How fast the kernel decays along each encoded column, all terms together."""
+        weights = np.zeros(width)
+        weights[self.warp.columns] += self.smooth_weights + self.direction**2
+        weights[self.warp.ranked_columns] += self.rough_weights
+        return weights
+
     def _coordinates(self, rows: np.ndarray) -> np.ndarray:
         smooth = self.warp.smooth(rows)
         return np.column_stack([smooth @ self.direction, smooth, self.warp.rough(rows)])
 
-    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
+    def _prepare(self, B: np.ndarray) -> Any:
+        return self._coordinates(B).T.copy()
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
         weights = np.concatenate([[self.direction.any()], self.smooth_weights, self.rough_weights])
-        points, others = np.ascontiguousarray(self._coordinates(A)), self._coordinates(B).T.copy()
-        add_kernel(out, points, others, weights, 1 + len(self.smooth_weights), factor)
+        points = np.ascontiguousarray(self._coordinates(A))
+        add_kernel(out, points, prepared, weights, 1 + len(self.smooth_weights), factor)
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return np.ones(len(rows))
@@ -131,8 +142,11 @@ class Warped(Kernel):
         inner = self.kernel._bind(Context.of_array(sample, np.ones(len(sample))))
         return Warped(inner, self.warp, self.matrix)
 
-    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
-        self.kernel._add_to(out, self._view(A), self._view(B), factor)
+    def _prepare(self, B: np.ndarray) -> Any:
+        return self.kernel._prepare(self._view(B))
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
+        self.kernel._add_to(out, self._view(A), prepared, factor)
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return self.kernel._diagonal(self._view(rows))

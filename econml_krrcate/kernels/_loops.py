@@ -14,24 +14,38 @@ compiled = njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz", 
 
 
 @compiled
-def _add_distances(
+def _distances(
     out: np.ndarray, point: np.ndarray, others: np.ndarray, weights: np.ndarray, n_smooth: int
 ) -> None:
-    for term in range(len(weights)):
-        weight, value, row = weights[term], point[term], others[term]
-        if weight == 0.0:
-            continue
-        if term < n_smooth:
+    """Weighted distances from a point to the first len(out) others.
+
+    Taking four terms at a time spares most of the loads and stores of ``out``.
+    """
+    out[:] = 0.0
+    for start, end in ((0, n_smooth), (n_smooth, len(weights))):
+        whole = end - (end - start) % 4
+        for t in range(start, whole, 4):
+            p, q, r, s = others[t], others[t + 1], others[t + 2], others[t + 3]
+            a, b, c, d = point[t], point[t + 1], point[t + 2], point[t + 3]
+            u, v, w, x = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
+            if t < n_smooth:
+                for k in range(len(out)):
+                    first = u * (a - p[k]) ** 2 + v * (b - q[k]) ** 2
+                    out[k] += first + w * (c - r[k]) ** 2 + x * (d - s[k]) ** 2
+            else:
+                for k in range(len(out)):
+                    first = u * abs(a - p[k]) + v * abs(b - q[k])
+                    out[k] += first + w * abs(c - r[k]) + x * abs(d - s[k])
+        for t in range(whole, end):
+            p, a, u = others[t], point[t], weights[t]
             for k in range(len(out)):
-                out[k] += weight * (value - row[k]) * (value - row[k])
-        else:
-            for k in range(len(out)):
-                out[k] += weight * abs(value - row[k])
+                gap = abs(a - p[k])
+                out[k] += u * gap * (gap if t < n_smooth else 1.0)
 
 
 @compiled
 def _decay(values: np.ndarray) -> None:
-    """Replace t >= 0 by exp(-t), to 1e-13: a polynomial vectorises, and libm's exp does not."""
+    """Replace t >= 0 by exp(-t), to within 1e-13: a polynomial vectorises, and libm's exp does not."""
     for k in range(len(values)):
         t = min(values[k], 40.0) * (-1.0 / 128.0)
         p = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880))))
@@ -53,8 +67,7 @@ def add_kernel(
     """Add amplitude * exp(-weighted distance); ``points`` is (rows, terms)."""
     scratch = np.empty(out.shape[1])
     for i in range(len(out)):
-        scratch[:] = 0.0
-        _add_distances(scratch, points[i], others, weights, n_smooth)
+        _distances(scratch, points[i], others, weights, n_smooth)
         _decay(scratch)
         row = out[i]
         for k in range(len(row)):
@@ -74,8 +87,7 @@ def add_matern(
     """Add amplitude * (1 + linear s + quadratic s^2) exp(-s), for s the weighted distance."""
     s, decayed = np.empty(out.shape[1]), np.empty(out.shape[1])
     for i in range(len(out)):
-        s[:] = 0.0
-        _add_distances(s, points[i], others, weights, len(weights))
+        _distances(s, points[i], others, weights, len(weights))
         for k in range(len(s)):
             s[k] = decayed[k] = min(np.sqrt(s[k]), 40.0)
         _decay(decayed)
@@ -87,10 +99,11 @@ def add_matern(
 @compiled
 def lower_kernel(coordinates: np.ndarray, weights: np.ndarray, n_smooth: int) -> np.ndarray:
     """Return exp(-weighted distance) among one set of rows, lower triangle only."""
-    n = coordinates.shape[1]
+    n, active = coordinates.shape[1], np.flatnonzero(weights)
+    coordinates, weights, n_smooth = coordinates[active], weights[active], (active < n_smooth).sum()
     out = np.zeros((n, n))
     for i in range(n):
         row = out[i, : i + 1]
-        _add_distances(row, coordinates[:, i].copy(), coordinates, weights, n_smooth)
+        _distances(row, coordinates[:, i].copy(), coordinates, weights, n_smooth)
         _decay(row)
     return out

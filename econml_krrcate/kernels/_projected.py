@@ -62,5 +62,8 @@ class Projected(Kernel):
         inner = Context.of_array(settled._project(context.sample), context.weight)
         return replace(settled, kernel=as_kernel(self.kernel)._bind(inner))
 
-    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
-        self.kernel._add_to(out, self._project(A), self._project(B), factor)
+    def _prepare(self, B: np.ndarray) -> Any:
+        return self.kernel._prepare(self._project(B))
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
+        self.kernel._add_to(out, self._project(A), prepared, factor)

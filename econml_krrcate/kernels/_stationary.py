@@ -65,9 +65,12 @@ class _Stationary(Kernel):
         median = median_distance(self._view(context.sample[:_MEDIAN_ROWS]), context.weight)
         return replace(self, length_scale=median / _half_distance(nu))  # type: ignore[call-arg]
 
-    def _add_to(self, out: np.ndarray, A: np.ndarray, B: np.ndarray, factor: float) -> None:
+    def _prepare(self, B: np.ndarray) -> Any:
+        return self._view(B).T.copy()
+
+    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
         nu, length_scale = self._shape()
-        points, others = np.ascontiguousarray(self._view(A)), self._view(B).T.copy()
+        points, others = np.ascontiguousarray(self._view(A)), prepared
         weights = np.full(len(others), 1 / length_scale**2)
         if nu == np.inf:
             add_kernel(out, points, others, weights / 2, len(weights), factor)

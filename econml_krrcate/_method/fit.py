@@ -96,7 +96,7 @@ def _fit_contrast(study: Study, settings: Settings, arm: int, probes: Expansion 
         proxies = [own.functions for own in nuisances[1:]]
         losses, variance = score_candidates(study, arm, list(on_splits.values()), proxies)
         if refits:
-            shares = {0: weigh_candidates(candidates, losses, variance, study.n_clusters)}
+            shares = {0: weigh_candidates(candidates, losses, variance, study)}
         else:
             shares = {k: np.eye(len(loss))[loss.argmin()] for k, loss in zip(trained, losses, strict=True)}
 

@@ -17,6 +17,7 @@ _BLOCK_ROWS = 500
 _MAX_COLUMNS = 150
 _SPARSITY = 4.0  # times the square root of each weight
 _MAX_STEPS = 12
+_DETAIL_PARAMETERS = 40  # the size of the fine structure that a sample may have missed
 _ENOUGH_GAIN = 0.3  # in log likelihood, per block
 
 
@@ -152,8 +153,13 @@ def _screen(rows: Rows, warp: Warp) -> Warp:
     return warp.keep(keep, keep[warp.many_valued])
 
 
-def learn(rows: Rows, warp: Warp, threads: Threads) -> Learned:
-    """Learn from a sample of two arms, whose outcome has a variance near 1."""
+def learn(rows: Rows, warp: Warp, threads: Threads, unseen_share: float) -> Learned:
+    """Learn from a sample of two arms, whose outcome has a variance near 1.
+
+    ``unseen_share`` of the study's rows are not in the sample. They can reveal what it cannot, so
+    the kernels leave room for faint columns, errors in the directions and finer detail. Otherwise
+    the error would stop falling with n.
+    """
     warp = _screen(rows, warp)
     blocks = [
         Block(np.hstack([warp.smooth(b.z), warp.rough(b.z)]).T.copy(), b.y, b.arm, b.group)
@@ -168,16 +174,20 @@ def learn(rows: Rows, warp: Warp, threads: Threads) -> Learned:
     if layout.n_smooth > 1:
         point = posterior.try_directions(point)
     theta, free = point.theta, point.free
-    weights = np.exp(theta[layout.weights]) * free[layout.weights]
-    kernels = [
-        SmoothRough(warp, direction, *np.split(own, [layout.n_smooth])).on_first(rows.z.shape[1])
-        for direction, own in zip(theta[layout.directions], weights, strict=True)
-    ]
     db, dc = theta[layout.loadings]
     loadings = np.array([[1 - db, 1 + db], [dc - 0.5, dc + 0.5]])
-    return Learned(
-        kernels,
-        loadings * np.exp(theta[layout.amplitudes] / 2)[:, None],
-        np.exp(theta[layout.noises]) + NOISE_FLOOR,
-        float(np.exp(theta[layout.cluster]) * free[layout.cluster]),
-    )
+    loadings *= np.exp(theta[layout.amplitudes] / 2)[:, None]
+    weights = np.exp(theta[layout.weights]) * free[layout.weights]
+    noise = np.exp(theta[layout.noises]) + NOISE_FLOOR
+    # The share of each kernel's amplitude that one parameter can hide from the sample.
+    hidden = noise.mean() / len(rows) / np.maximum((loadings**2).mean(axis=1), noise.mean())
+    variances = np.zeros(layout.size)
+    variances[free] = np.linalg.inv(point.curvature).diagonal()
+    weights[:, : layout.n_smooth] += unseen_share * (variances[layout.directions] + hidden[:, None])
+    details = unseen_share * _DETAIL_PARAMETERS * hidden
+    kernels = [
+        SmoothRough(warp, direction, own[: layout.n_smooth], own[layout.n_smooth :], float(detail))
+        for direction, own, detail in zip(theta[layout.directions], weights, details, strict=True)
+    ]
+    cluster_noise = float(np.exp(theta[layout.cluster]) * free[layout.cluster])
+    return Learned([k.on_first(rows.z.shape[1]) for k in kernels], loadings, noise, cluster_noise)

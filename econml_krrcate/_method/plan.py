@@ -23,11 +23,12 @@ NUISANCE_SMOOTHING = 0.7
 # Landmarks suffice once their error is this share of the estimation variance, noise * rank / n.
 LANDMARK_ERROR = 0.03
 # Beyond this many rows ranks stop growing, and with them the fitted model.
-RANK_ROWS = 20_000
+RANK_ROWS = 5000
 # The evidence and the selector's losses read the same outcomes, so each counts half.
 EVIDENCE_SHARE = 0.5
 # The variance, as a share of the noise, that the nuisances give to slopes in all columns together.
 _SLOPE_FLOOR = 0.01
+_MANY_ROWS = 20_000
 _HOPELESS_LOG_ODDS = 25.0
 _ZERO = Sum([Constant()], [0.0])
 
@@ -128,7 +129,8 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
         amplitude, noise = fit_amplitude(fixed_nuisance, rows)
         baseline = _sum([fixed_nuisance], [amplitude])
     if searches or not fixed_nuisance:
-        learned = learn(rows, warp, study.threads)
+        unseen_share = max(1 - LEARNING_ROWS / study.arm_count[[0, arm]].sum(), 0)
+        learned = learn(rows, warp, study.threads, unseen_share)
         noise, cluster_noise = learned.noise, learned.cluster_noise
         baseline = _sum(learned.kernels, (learned.loadings @ np.bincount(rows.arm) / len(rows)) ** 2)
     model = WorkingModel(rows, baseline, noise, cluster_noise, study.threads)
@@ -142,7 +144,7 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
         tolerance = LANDMARK_ERROR * effect_noise / min(study.n, RANK_ROWS)
         rank = settings.rank if isinstance(settings.rank, int) else None
         structures = build_library(study, learned, model, warp, tolerance, rank)
-        structures = _without_losers(structures) if study.n > RANK_ROWS else structures
+        structures = _without_losers(structures) if study.n > _MANY_ROWS else structures
     for name, kernel in contrasts:
         basis = landmark_basis(kernel, study.pool[:, : study.x_width], True, 150)
         evidence = model.weigh(basis)

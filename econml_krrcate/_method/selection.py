@@ -12,6 +12,7 @@ from scipy.special import softmax
 from .._solver.basis import Basis, Expansion
 from .._solver.ridge import RidgePath
 from .._solver.rows import Rows, Sums
+from .learning import LEARNING_ROWS
 from .nuisance import Block
 from .plan import EVIDENCE_SHARE, Candidate
 from .study import Study
@@ -91,12 +92,14 @@ def score_candidates(
     return losses, max(square - mean**2, 1e-12)
 
 
-def weigh_candidates(candidates: list[Candidate], losses: np.ndarray, variance: float, n: int) -> np.ndarray:
+def weigh_candidates(candidates: list[Candidate], losses: np.ndarray, variance: float, study: Study) -> np.ndarray:
     """Exponential weights for the refit."""
     priors = [c.log_prior for c in candidates if c.log_prior is not None]
     informed = len(priors) == len(candidates)
-    temperature = _TEMPERATURE / (1 - EVIDENCE_SHARE * informed)
-    odds = (np.concatenate(priors) if informed else 0) - n * losses.mean(axis=0) / (temperature * variance)
+    # Only the rows of the learning sample have spoken already, through the priors.
+    counted = EVIDENCE_SHARE * informed * min(LEARNING_ROWS / study.n, 1)
+    odds = -(1 - counted) * study.n_clusters * losses.mean(axis=0) / (_TEMPERATURE * variance)
+    odds += np.concatenate(priors) if informed else 0
     weights = softmax(odds)
     for own in by_candidate(candidates, weights):
         own *= own.sum() >= min(_LEAST_WEIGHT, weights.max())

@@ -83,12 +83,16 @@ def interpolate(
 
 @dataclass(frozen=True, repr=False)
 class SmoothRough(Kernel):
-    """k = exp(-(e . dz)^2 - sum_j w_j dz_j^2 - sum_j v_j |du_j|), for smooth z and ranks u."""
+    """k = exp(-t) + detail exp(-16 t), with t = (e . dz)^2 + sum_j w_j dz_j^2 + sum_j v_j |du_j|.
+
+    z is the smooth coding, u the ranks, and e the direction.
+    """
 
     warp: Warp
     direction: np.ndarray
     smooth_weights: np.ndarray
     rough_weights: np.ndarray
+    detail: float
 
     def on_first(self, width: int) -> SmoothRough:
         """Keep the terms that have weight among the first ``width`` columns."""
@@ -100,6 +104,7 @@ class SmoothRough(Kernel):
             self.direction[smooth],
             self.smooth_weights[smooth],
             self.rough_weights[rough],
+            self.detail,
         )
 
     def column_weights(self, width: int) -> np.ndarray:
@@ -119,10 +124,10 @@ class SmoothRough(Kernel):
     def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
         weights = np.concatenate([[self.direction.any()], self.smooth_weights, self.rough_weights])
         points = np.ascontiguousarray(self._coordinates(A))
-        add_kernel(out, points, prepared, weights, 1 + len(self.smooth_weights), factor)
+        add_kernel(out, points, prepared, weights, 1 + len(self.smooth_weights), factor, self.detail)
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return np.ones(len(rows))
+        return np.full(len(rows), 1 + self.detail)
 
 
 @dataclass(frozen=True, repr=False)

@@ -63,15 +63,20 @@ def add_kernel(
     weights: np.ndarray,
     n_smooth: int,
     amplitude: float,
+    detail: float,
 ) -> None:
-    """Add amplitude * exp(-weighted distance); ``points`` is (rows, terms)."""
+    """Add amplitude * (exp(-t) + detail exp(-16 t)), for t the weighted distance.
+
+    ``points`` is (rows, terms).
+    """
     scratch = np.empty(out.shape[1])
     for i in range(len(out)):
         _distances(scratch, points[i], others, weights, n_smooth)
         _decay(scratch)
         row = out[i]
         for k in range(len(row)):
-            row[k] += amplitude * scratch[k]
+            fourth = (scratch[k] * scratch[k]) ** 2
+            row[k] += amplitude * (scratch[k] + detail * (fourth * fourth) ** 2)
 
 
 @compiled

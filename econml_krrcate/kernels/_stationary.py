@@ -73,7 +73,7 @@ class _Stationary(Kernel):
         points, others = np.ascontiguousarray(self._view(A)), prepared
         weights = np.full(len(others), 1 / length_scale**2)
         if nu == np.inf:
-            add_kernel(out, points, others, weights / 2, len(weights), factor)
+            add_kernel(out, points, others, weights / 2, len(weights), factor, 0.0)
         elif nu in _CLOSED_FORMS:
             add_matern(out, points, others, 2 * nu * weights, *_CLOSED_FORMS[nu], factor)
         else:

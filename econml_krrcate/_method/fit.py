@@ -13,9 +13,9 @@ from .._solver.rows import Rows, Source, Sums
 from .averages import Averages, Targets, make_probes
 from .folds import ALL_SPLITS, Fold, make_folds
 from .model import Contrast, Model, Uncertainty
-from .nuisance import AVERAGE_UNDERSMOOTHING, ArmSums, Block, Nuisances
+from .nuisance import ArmSums, Block, Nuisances
 from .overlap import find_support
-from .plan import RANK_ROWS, Plan, make_plan
+from .plan import Plan, landmark_tolerance, make_plan
 from .selection import (
     Regression,
     Training,
@@ -56,7 +56,7 @@ def _summed(functions: list[Expansion], block: Block) -> np.ndarray:
 
 
 def _prior_bases(study: Study, plan: Plan) -> list[Basis]:
-    tolerance = 0.02 * plan.noise / min(study.n, RANK_ROWS)
+    tolerance = landmark_tolerance(plan.noise, study.n)
     pools = study.pool, study.pool[:, : study.x_width]
     return study.threads.map(
         lambda job: landmark_basis(job[0], job[1], False, _PRIOR_RANK, tolerance),
@@ -73,7 +73,7 @@ def _fit_contrast(study: Study, settings: Settings, arm: int, probes: Expansion 
 
     arm_sums = ArmSums(source, folds, arm)
     jobs = [(k, plan.nuisance_penalty.diagonal(arm_sums.weight(k))) for k in range(len(folds))]
-    jobs.append((0, AVERAGE_UNDERSMOOTHING * jobs[0][1]))
+    jobs.append((0, plan.sharpening * jobs[0][1]))
     *nuisances, sharp = threads.map(lambda job: arm_sums.solve(*job), jobs)
     full = nuisances[0]
     if not study.x_width and settings.nuisance_penalty is None:
@@ -114,7 +114,7 @@ def _fit_contrast(study: Study, settings: Settings, arm: int, probes: Expansion 
 
     weights = np.mean(list(shares.values()), axis=0)
     table = selection_table(candidates, losses, weights, fit_rows, study.n, refits and selects)
-    contrast = Contrast(curves, full.functions, full.diagonals, plan.nuisance_intercept, averages.values, table, None)
+    contrast = Contrast(curves, full.functions, full.diagonals, sharp.diagonals, plan.nuisance_intercept, averages.values, table, None)
     priors = _prior_bases(study, plan) if with_errors else []
     request = _request(study.arm_count, arm, statistics, full, priors, targets)
     return _Fitted(contrast, averages, smoothers, request)
@@ -179,7 +179,7 @@ def average_over_targets(
     """
     bases = [exact_basis(f.kernel, f.landmarks, contrast.nuisance_intercept) for f in contrast.nuisances]
     arm_sums = ArmSums(source, [Fold(ALL_SPLITS, bases, [])], arm)
-    sharp = arm_sums.solve(0, AVERAGE_UNDERSMOOTHING * contrast.nuisance_diagonals)
+    sharp = arm_sums.solve(0, contrast.average_diagonals)
     targets = Targets(arm, only_first=True)
     averages = Averages.of(targets, source.sum(partial(_stage_two_sums, [], targets, sharp.functions)))
     if (own := contrast.uncertainty) is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._solver.basis import Basis, exact_basis, landmark_basis
 from .._solver.rows import Rows
-from .plan import LANDMARK_ERROR, RANK_ROWS, Candidate, Plan
+from .plan import Candidate, Plan, landmark_tolerance
 from .study import Settings, Study
 
 MAX_RANK = 1000
@@ -46,7 +46,7 @@ def _landmark_fold(study: Study, plan: Plan, arm: int, rank: int | None) -> Fold
             kernel, intercept, n = plan.nuisance_kernels[job], plan.nuisance_intercept, study.arm_count[own]
             pool = study.sample.z[study.sample.arm == own][: max(3 * MAX_RANK, 3 * (rank or 0))]
             diagonal = plan.nuisance_penalty.diagonal(study.n)[job]
-        tolerance = 0 if rank else LANDMARK_ERROR * diagonal / min(n, RANK_ROWS)
+        tolerance = 0 if rank else landmark_tolerance(diagonal, n)
         return landmark_basis(kernel, pool, intercept, rank or MAX_RANK, tolerance)
 
     jobs: list[int | Candidate] = [0, 1, *plan.candidates]

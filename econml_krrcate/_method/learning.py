@@ -14,6 +14,7 @@ from .study import deal
 
 LEARNING_ROWS = 4500
 _BLOCK_ROWS = 500
+_LEAST_PER_ARM = 100  # a handful of an arm's rows in a block say little about its kernel
 _MAX_COLUMNS = 150
 _SPARSITY = 4.0  # times the square root of each weight
 _MAX_STEPS = 12
@@ -163,7 +164,7 @@ def learn(rows: Rows, warp: Warp, threads: Threads, unseen_share: float) -> Lear
     warp = _screen(rows, warp)
     blocks = [
         Block(np.hstack([warp.smooth(b.z), warp.rough(b.z)]).T.copy(), b.y, b.arm, b.group)
-        for b in deal(rows, _BLOCK_ROWS)
+        for b in deal(rows, _BLOCK_ROWS, _LEAST_PER_ARM)
     ]
     layout = Layout(len(warp.columns), len(warp.ranked_columns))
     posterior = _Posterior(blocks, layout, threads)

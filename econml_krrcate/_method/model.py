@@ -44,6 +44,7 @@ class Contrast:
     curves: list[list[Expansion]]
     nuisances: list[Expansion]
     nuisance_diagonals: np.ndarray
+    average_diagonals: np.ndarray
     nuisance_intercept: bool
     averages: np.ndarray
     selection: dict[str, Any]

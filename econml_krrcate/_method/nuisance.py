@@ -14,8 +14,6 @@ from .._solver.ridge import gram, ridge_inverse
 from .._solver.rows import Rows, Source, Sums
 from .folds import Fold
 
-# Averages need far less bias than the curve does; their diagonal is this share of the curve's.
-AVERAGE_UNDERSMOOTHING = 0.02
 
 
 class Block:

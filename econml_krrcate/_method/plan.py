@@ -20,14 +20,15 @@ from .study import Settings, Study
 
 # The nuisances' diagonal, as a share of their noise variance.
 NUISANCE_SMOOTHING = 0.7
-# Landmarks suffice once their error is this share of the estimation variance, noise * rank / n.
-LANDMARK_ERROR = 0.03
-# Beyond this many rows ranks stop growing, and with them the fitted model.
-RANK_ROWS = 5000
+# Averages need far less bias than the curve: their diagonal is this share of the curve's. A user's
+# own penalty is likely to be small already, so it is cut by less.
+_SHARPENING, _SHARPENING_OF_GIVEN = 0.002, 0.02
 # The evidence and the selector's losses read the same outcomes, so each counts half.
 EVIDENCE_SHARE = 0.5
 # The variance, as a share of the noise, that the nuisances give to slopes in all columns together.
 _SLOPE_FLOOR = 0.01
+# Likewise for any smooth function of all the columns, in parameters that a sample may have missed.
+_SMOOTH_FLOOR = 50
 _MANY_ROWS = 20_000
 _HOPELESS_LOG_ODDS = 25.0
 _ZERO = Sum([Constant()], [0.0])
@@ -66,6 +67,18 @@ class Plan:
     candidates: list[Candidate]
     priors: list[Kernel] = field(default_factory=list)
     noise: float = 1.0
+
+    @property
+    def sharpening(self) -> float:
+        return _SHARPENING_OF_GIVEN if self.nuisance_penalty.per_row else _SHARPENING
+
+
+def landmark_tolerance(noise: float, n: int) -> float:
+    """Landmarks suffice once their error is 3% of the estimation variance, noise * rank / n.
+
+    Few rows can afford better. With many, ranks stop growing, and so does the fitted model.
+    """
+    return 0.03 * noise / min(max(n, 1500), 5000)
 
 
 def _mean_scales(structures: list[Structure]) -> np.ndarray:
@@ -124,12 +137,12 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
 
     rows, warp = study.pair(arm, LEARNING_ROWS), Warp.fit(study.context)
     rows = replace(rows, y=rows.y - rows.y.mean())
+    unseen_share = max(1 - LEARNING_ROWS / study.arm_count[[0, arm]].sum(), 0)
     amplitude, cluster_noise = 1.0, 0.0
     if fixed_nuisance:
         amplitude, noise = fit_amplitude(fixed_nuisance, rows)
         baseline = _sum([fixed_nuisance], [amplitude])
     if searches or not fixed_nuisance:
-        unseen_share = max(1 - LEARNING_ROWS / study.arm_count[[0, arm]].sum(), 0)
         learned = learn(rows, warp, study.threads, unseen_share)
         noise, cluster_noise = learned.noise, learned.cluster_noise
         baseline = _sum(learned.kernels, (learned.loadings @ np.bincount(rows.arm) / len(rows)) ** 2)
@@ -141,7 +154,7 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
 
     structures = []
     if searches:
-        tolerance = LANDMARK_ERROR * effect_noise / min(study.n, RANK_ROWS)
+        tolerance = landmark_tolerance(effect_noise, study.n)
         rank = settings.rank if isinstance(settings.rank, int) else None
         structures = build_library(study, learned, model, warp, tolerance, rank)
         structures = _without_losers(structures) if study.n > _MANY_ROWS else structures
@@ -171,11 +184,14 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
         [*(s.basis.kernel for s in structures), smooth_kernel(x_warp(warp, study), study)],
         [*_mean_scales(structures), varies * effect_noise / study.n],
     )
+    # Confounding too faint to be learned still biases an average by more than its standard error.
+    faint = _sum([smooth_kernel(warp, study)], [(1 - unseen_share) * _SMOOTH_FLOOR * noise.mean() / max(len(rows), 1000)])
+    arm_kernels = [] if fixed_nuisance else _arm_kernels(learned, structures, rows, warp)
     return Plan(
-        [fixed_nuisance] * 2 if fixed_nuisance else _arm_kernels(learned, structures, rows, warp),
+        [fixed_nuisance] * 2 if fixed_nuisance else [_sum([k, faint], [1, 1]) for k in arm_kernels],
         settings.intercept or not fixed_nuisance,
         nuisance_penalty,
         candidates,
-        [baseline, effect],
+        [_sum([baseline, faint], [1, 1]), effect],
         noise.mean(),
     )

@@ -65,12 +65,17 @@ class Study:
         return replace(rows, arm=(rows.arm == arm).astype(int)).balanced(size)
 
 
-def deal(rows: Rows, block_rows: int) -> list[Rows]:
-    """Deal rows into even blocks that share out each arm, and keep clusters together if they can."""
+def deal(rows: Rows, block_rows: int, least_per_arm: int = 1) -> list[Rows]:
+    """Deal rows into even blocks that share out each arm, and keep clusters together if they can.
+
+    An arm too rare to give every block ``least_per_arm`` rows goes to fewer blocks.
+    """
     count = -(-len(rows) // block_rows)
     _, first, cluster = np.unique(rows.group, return_index=True, return_inverse=True)
-    order = np.lexsort((rows.priority[first][cluster], rows.arm))
-    if len(first) < len(rows):
-        hands = [np.array_split(order[rows.arm[order] == arm], count) for arm in (0, 1)]
-        return [rows[np.concatenate(pair)] for pair in zip(*hands, strict=True)]
-    return [rows[order[k::count]] for k in range(count)]
+    order = np.argsort(rows.priority[first][cluster], kind="stable")
+    rare, common = sorted((order[rows.arm[order] == arm] for arm in (0, 1)), key=len)
+    hands = np.array_split(rare, np.clip(len(rare) // least_per_arm, 1, count))
+    hands += [rare[:0]] * (count - len(hands))
+    room = [len(own) - len(hand) for own, hand in zip(np.array_split(order, count), hands, strict=True)]
+    rest = np.split(common, np.cumsum(room)[:-1])
+    return [rows[np.concatenate(pair)] for pair in zip(hands, rest, strict=True)]

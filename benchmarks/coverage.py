@@ -49,25 +49,37 @@ def main() -> None:
     options = records.make_parser(__doc__, draws=200).parse_args()
     draws = range(options.draws)
     cases = [{"problem": f"{family}-1000", "draw": k} for k in draws for family in FAMILIES]
-    results, peers = records.collect("coverage", measure, cases, options.jobs), records.read("accuracy")
+    results, peers = (
+        records.collect("coverage", measure, cases, options.jobs),
+        records.read("accuracy"),
+    )
     rows = []
     for family in FAMILIES:
         own = results[results["problem"] == f"{family}-1000"]
         population = problems.draw(family, 10**6, seed=2**31)
-        truths = {"ate": population.effect.mean(), "att": population.effect[population.T == 1].mean()}
+        truths = {
+            "ate": population.effect.mean(),
+            "att": population.effect[population.T == 1].mean(),
+        }
         row = {"Problem": family}
         for name, truth in truths.items():
             margin = Z * own[f"{name}_stderr"]
-            row[f"`{name}_`"] = f"{((own[name] - truth).abs() <= margin).mean():.1%} ({2 * margin.mean():.2f})"
+            row[f"`{name}_`"] = (
+                f"{((own[name] - truth).abs() <= margin).mean():.1%} ({2 * margin.mean():.2f})"
+            )
         row["Pointwise"] = f"{own['coverage'].mean():.1%} ({own['width'].mean():.2f})"
         row |= {"Band": f"{own['band'].mean():.0%}", "`ate_interval`": f"{own['mean'].mean():.0%}"}
         row["Test rejects"] = f"{(own['pvalue'] < 0.05).mean():.1%}"
         if len(peers):
             forest = peers[(peers["problem"] == f"{family}-1000") & (peers["learner"] == "Forest")]
-            row["Forest, pointwise"] = f"{forest['coverage'].mean():.0%} ({forest['width'].mean():.2f})"
+            row["Forest, pointwise"] = (
+                f"{forest['coverage'].mean():.0%} ({forest['width'].mean():.2f})"
+            )
             row["Forest's draws"] = len(forest)
         rows.append(row)
-    clustered = records.collect("clustered", measure_clustered, [{"draw": k} for k in draws], options.jobs)
+    clustered = records.collect(
+        "clustered", measure_clustered, [{"draw": k} for k in draws], options.jobs
+    )
     covered = (clustered["error"].abs() <= Z * clustered["stderr"]).mean()
     note = (
         f"{results['draw'].nunique()} draws a problem. With treatment assigned to 60 clusters of 10 rows, "

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
 from econml._cate_estimator import LinearCateEstimator
+from econml.dowhy import DoWhyWrapper
 from econml.inference import BootstrapInference
 from econml.inference._inference import (
     EmpiricalInferenceResults,
@@ -15,11 +17,13 @@ from econml.inference._inference import (
 
 __all__ = [
     "BootstrapResults",
+    "DiscreteDoWhyWrapper",
     "InferenceResults",
     "LinearCateEstimator",
     "NormalInferenceResults",
     "PopulationSummaryResults",
     "read_inference",
+    "whole_treatment",
 ]
 
 
@@ -32,6 +36,19 @@ class BootstrapResults(EmpiricalInferenceResults):
         return summary
 
 
+def whole_treatment(data: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Undo the cast to float that ``est.dowhy`` makes, after which DoWhy's placebo is all zeros."""
+    whole = data[name].dtype.kind == "f" and (data[name] % 1 == 0).all()
+    return data.astype({name: int}) if whole else data
+
+
+class DiscreteDoWhyWrapper(DoWhyWrapper):
+    def fit(self, *args: Any, **kwargs: Any) -> DoWhyWrapper:
+        model = super().fit(*args, **kwargs).dowhy_
+        model._data = whole_treatment(model._data, model._treatment[0])
+        return self
+
+
 def read_inference(inference: Any) -> tuple[bool, int, str]:
     """Return whether to measure errors, the number of bootstrap refits, and their kind of interval."""
     if inference is None or inference == "auto":
@@ -39,8 +56,12 @@ def read_inference(inference: Any) -> tuple[bool, int, str]:
     if inference == "bootstrap":
         inference = BootstrapInference()
     if not isinstance(inference, BootstrapInference):
-        raise ValueError(f"inference must be 'auto', 'bootstrap', a BootstrapInference or None, not {inference!r}.")
+        raise ValueError(
+            f"inference must be 'auto', 'bootstrap', a BootstrapInference or None, not {inference!r}."
+        )
     count, kind = inference._n_bootstrap_samples, inference._bootstrap_type
     if count < 2 or kind not in ("pivot", "percentile", "normal"):
-        raise ValueError("inference needs n_bootstrap_samples of 2 or more, and a bootstrap_type of 'pivot', 'percentile' or 'normal'.")
+        raise ValueError(
+            "inference needs n_bootstrap_samples of 2 or more, and a bootstrap_type of 'pivot', 'percentile' or 'normal'."
+        )
     return True, count, kind

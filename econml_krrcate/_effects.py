@@ -29,7 +29,9 @@ Interval = tuple[np.ndarray, np.ndarray]
 
 def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for a 95% interval, not {alpha!r}.")
+        raise ValueError(
+            f"alpha must lie between 0 and 1, such as 0.05 for a 95% interval, not {alpha!r}."
+        )
 
 
 def _partition_effect(fit: Fit, signs: np.ndarray, X: Any) -> np.ndarray:
@@ -90,15 +92,29 @@ class EffectMethods(LinearCateEstimator):
     def _results(self, query: Query, signs: np.ndarray | None = None) -> InferenceResults:
         """Inference for one comparison, or with no signs for every arm against the baseline."""
         (n_arms,) = self._d_t
-        each = [np.tile(row, (len(query), 1)) for row in np.eye(n_arms)] if signs is None else [signs]
+        each = (
+            [np.tile(row, (len(query), 1)) for row in np.eye(n_arms)] if signs is None else [signs]
+        )
         shape = self._d_y + self._d_t * (signs is None)
         effects = query.effects()
-        point = query.limit(np.column_stack([(effects * own).sum(axis=1) for own in each])).reshape(-1, *shape)
-        shared = {"d_t": n_arms if signs is None else None, "d_y": 1, "pred": point, "inf_type": "effect"}
+        point = query.limit(np.column_stack([(effects * own).sum(axis=1) for own in each])).reshape(
+            -1, *shape
+        )
+        shared = {
+            "d_t": n_arms if signs is None else None,
+            "d_y": 1,
+            "pred": point,
+            "inf_type": "effect",
+        }
         shared |= self._input_names
         if self._fit.bootstrap_type in ("pivot", "percentile"):
-            draws = np.stack([(query.replicas * own).sum(axis=2) for own in each], axis=-1).reshape(-1, *point.shape)
-            return BootstrapResults(pred_dist=2 * point - draws if self._fit.bootstrap_type == "pivot" else draws, **shared)
+            draws = np.stack([(query.replicas * own).sum(axis=2) for own in each], axis=-1).reshape(
+                -1, *point.shape
+            )
+            return BootstrapResults(
+                pred_dist=2 * point - draws if self._fit.bootstrap_type == "pivot" else draws,
+                **shared,
+            )
         spreads = [query.spread(own) for own in each]
         return NormalInferenceResults(
             pred_stderr=np.column_stack([spread.rows for spread in spreads]).reshape(point.shape),
@@ -106,7 +122,9 @@ class EffectMethods(LinearCateEstimator):
             **shared,
         )
 
-    def _interval(self, results: InferenceResults | PopulationSummaryResults, alpha: float) -> Interval:
+    def _interval(
+        self, results: InferenceResults | PopulationSummaryResults, alpha: float
+    ) -> Interval:
         check_alpha(alpha)
         is_mean = isinstance(results, PopulationSummaryResults)
         low, high = results.conf_int_mean(alpha=alpha) if is_mean else results.conf_int(alpha=alpha)
@@ -136,12 +154,20 @@ class EffectMethods(LinearCateEstimator):
         query, signs = self._comparison(X, T0, T1)
         return query.compare(signs).reshape(-1, *self._d_y)
 
-    def effect_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> InferenceResults:
+    def effect_inference(
+        self, X: Any = None, *, T0: Any = None, T1: Any = None
+    ) -> InferenceResults:
         """Return :meth:`effect` with standard errors, which include a term for bias."""
         return self._results(*self._comparison(X, T0, T1))
 
     def effect_interval(
-        self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05, uniform: bool = False
+        self,
+        X: Any = None,
+        *,
+        T0: Any = None,
+        T1: Any = None,
+        alpha: float = 0.05,
+        uniform: bool = False,
     ) -> Interval:
         """Give intervals around :meth:`effect`.
 
@@ -164,7 +190,9 @@ class EffectMethods(LinearCateEstimator):
         check_alpha(alpha)
         spread, point = query.spread(signs, uniform=True), query.compare(signs)
         margin = max(np.quantile(spread.largest, 1 - alpha), norm.isf(alpha / 2)) * spread.rows
-        low, high = (query.limit(end).reshape(-1, *self._d_y) for end in (point - margin, point + margin))
+        low, high = (
+            query.limit(end).reshape(-1, *self._d_y) for end in (point - margin, point + margin)
+        )
         return low, high
 
     def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
@@ -175,13 +203,17 @@ class EffectMethods(LinearCateEstimator):
         self._warn_if_extrapolated(query, signs)
         return query.compare(signs).reshape(-1, *self._d_y).mean(axis=0)
 
-    def ate_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> PopulationSummaryResults:
+    def ate_inference(
+        self, X: Any = None, *, T0: Any = None, T1: Any = None
+    ) -> PopulationSummaryResults:
         """Return :meth:`ate` with its own standard error, for these rows held fixed."""
         query, signs = self._comparison(X, T0, T1)
         self._warn_if_extrapolated(query, signs)
         return self._results(query, signs).population_summary()
 
-    def ate_interval(self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05) -> Interval:
+    def ate_interval(
+        self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05
+    ) -> Interval:
         """Give the interval of :meth:`ate_inference`."""
         return self._interval(self.ate_inference(X, T0=T0, T1=T1), alpha)
 

@@ -10,7 +10,7 @@ from econml.utilities import Summary
 from sklearn.base import BaseEstimator
 
 from . import _fitting, _reports, _saving
-from ._econml import read_inference
+from ._econml import DiscreteDoWhyWrapper, read_inference
 from ._effects import EffectMethods, check_alpha
 from ._inputs.tables import Table
 from ._prediction import Query
@@ -140,8 +140,17 @@ class KRRCate(EffectMethods, BaseEstimator):
         -------
         KRRCate
         """
-        arguments = {"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight, "groups": groups}
-        self._adopt(_fitting.fit(arguments, self.get_params(deep=False), *read_inference(inference)))
+        arguments = {
+            "Y": Y,
+            "T": T,
+            "X": X,
+            "W": W,
+            "sample_weight": sample_weight,
+            "groups": groups,
+        }
+        self._adopt(
+            _fitting.fit(arguments, self.get_params(deep=False), *read_inference(inference))
+        )
         return self
 
     def _adopt(self, fit: _fitting.Fit) -> None:
@@ -205,7 +214,9 @@ class KRRCate(EffectMethods, BaseEstimator):
     @property
     def heterogeneity_pvalue_(self) -> float | pd.Series:
         """P-value of the hypothesis that the effect does not vary with X; NaN if there is no X."""
-        return _reports.by_arm(self._fit, [own.varying_pvalue for own in _reports.uncertainties(self._fit)])
+        return _reports.by_arm(
+            self._fit, [own.varying_pvalue for own in _reports.uncertainties(self._fit)]
+        )
 
     @property
     def selection_(self) -> pd.DataFrame:
@@ -237,6 +248,11 @@ class KRRCate(EffectMethods, BaseEstimator):
         """The class of a discrete outcome whose probability the effects refer to; else None."""
         return (self._fit.schema.outcome.classes or [None])[-1]
 
+    @property
+    def dowhy(self) -> DiscreteDoWhyWrapper:
+        """EconML's wrapper, whose ``fit`` also builds a DoWhy model to refute."""
+        return DiscreteDoWhyWrapper(self)
+
     def predict_outcomes(self, X: Any = None, W: Any = None) -> np.ndarray:
         """Predict the outcome under each arm, by stage one.
 
@@ -254,7 +270,9 @@ class KRRCate(EffectMethods, BaseEstimator):
         """
         return Query.of(self._fit, {"X": X, "W": W}, self.n_jobs).outcomes()
 
-    def score(self, Y: Any, T: Any, X: Any = None, W: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, Y: Any, T: Any, X: Any = None, W: Any = None, sample_weight: Any = None
+    ) -> float:
         """Return the mean squared gap between the effects and those imputed for held-out rows.
 
         Lower is better. The imputation uses this model's stage one, so to compare different
@@ -269,11 +287,19 @@ class KRRCate(EffectMethods, BaseEstimator):
         -------
         float
         """
-        schema, table = self._fit.schema, Table.of({"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight})
-        rows = np.broadcast_to(Query.of(self._fit, {"X": X, "W": W}, None).compact, (len(table.kept), len(schema.covariates.columns)))
+        schema, table = (
+            self._fit.schema,
+            Table.of({"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight}),
+        )
+        rows = np.broadcast_to(
+            Query.of(self._fit, {"X": X, "W": W}, None).compact,
+            (len(table.kept), len(schema.covariates.columns)),
+        )
         query = Query(self._fit, rows[table.kept], self.n_jobs)
         outcomes = query.outcomes()
-        observed = schema.outcome.standardize(table.y) * schema.outcome.scale + schema.outcome.centre
+        observed = (
+            schema.outcome.standardize(table.y) * schema.outcome.scale + schema.outcome.centre
+        )
         outcomes[np.arange(len(query)), schema.treatment.codes(table.t)] = observed
         errors = query.effects() - (outcomes[:, 1:] - outcomes[:, :1])
         return float(np.average((errors**2).mean(axis=1), weights=table.weight))
@@ -303,9 +329,13 @@ class KRRCate(EffectMethods, BaseEstimator):
             A ``shap.Explanation`` at ``[outcome name][arm name]``.
         """
         if not self._fit.schema.covariates.n_x:
-            raise ValueError("The model was fitted with X=None, so there are no columns to explain by.")
+            raise ValueError(
+                "The model was fitted with X=None, so there are no columns to explain by."
+            )
         shown = self._fit.schema.covariates.arrange(X, "X").to_numpy()
-        explanations = explain(self._query(X), shown, self.cate_feature_names(feature_names), background_samples)
+        explanations = explain(
+            self._query(X), shown, self.cate_feature_names(feature_names), background_samples
+        )
         arms = treatment_names or self.cate_treatment_names()
         return {self.cate_output_names(output_names)[0]: dict(zip(arms, explanations, strict=True))}
 

@@ -46,7 +46,9 @@ def _progress(verbose: bool | str, passes: int) -> Iterator[Callable[[float], No
         yield lambda share: None
         return
     layout = "KRRCate: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=passes, delay=_QUIET_SECONDS * is_auto(verbose), leave=False, bar_format=layout) as bar:
+    with tqdm(
+        total=passes, delay=_QUIET_SECONDS * is_auto(verbose), leave=False, bar_format=layout
+    ) as bar:
         yield lambda share: bar.update(min(share, max(passes - bar.n - 1e-6, 0)))
 
 
@@ -58,22 +60,36 @@ def _load(
     y_is_column = len(y.shape) == 2 if hasattr(y, "shape") else y is not None and np.ndim(y) == 2
     if not any(map(is_lazy, arguments.values())):
         table = Table.of(arguments)
-        schema = Schema.settle(TableSurvey.of(table, params["discrete_outcome"]), named, y_is_column, params)
+        schema = Schema.settle(
+            TableSurvey.of(table, params["discrete_outcome"]), named, y_is_column, params
+        )
         rows = schema.encode(table, 0 * schema.arm_count, seed, whole=True)
         return schema, LocalSource(rows, schema.covariates.expand, threads)
 
     from dask import compute, delayed
 
     tables = lazy_tables(arguments)
-    surveys = compute(*(delayed(TableSurvey.of)(table, params["discrete_outcome"]) for table in tables))
+    surveys = compute(
+        *(delayed(TableSurvey.of)(table, params["discrete_outcome"]) for table in tables)
+    )
     schema = Schema.settle(reduce(TableSurvey.merge, surveys), named, y_is_column, params)
-    counts = np.array([[s.of_argument("T")[0][1].counts[label] for label in schema.treatment.labels] for s in surveys])
+    counts = np.array(
+        [
+            [s.of_argument("T")[0][1].counts[label] for label in schema.treatment.labels]
+            for s in surveys
+        ]
+    )
     earlier, shared = counts.cumsum(axis=0) - counts, delayed(schema, traverse=False)
-    partitions = [delayed(Schema.encode)(shared, table, own, seed) for table, own in zip(tables, earlier, strict=True)]
+    partitions = [
+        delayed(Schema.encode)(shared, table, own, seed)
+        for table, own in zip(tables, earlier, strict=True)
+    ]
     return schema, DaskSource(partitions, schema.covariates.expand)
 
 
-def _study(schema: Schema, source: Source, settings: Settings, truncation: Any, threads: Threads) -> Study:
+def _study(
+    schema: Schema, source: Source, settings: Settings, truncation: Any, threads: Threads
+) -> Study:
     n, covariates = int(schema.arm_count.sum()), schema.covariates
     per_arm = SAMPLE_PER_ARM
     if not is_auto(settings.rank):
@@ -85,17 +101,34 @@ def _study(schema: Schema, source: Source, settings: Settings, truncation: Any, 
     low, high = covariates.scale(covariates.moments[:, 2:].T)
     spans = covariates.spans[: covariates.n_x]
     x_width, own_spans = sum(map(len, spans)), iter(covariates.spans[covariates.n_x :])
-    w_spans = [spans[schema.copies[k]] if k in schema.copies else next(own_spans) for k in range(len(covariates.given["W"]))]
+    w_spans = [
+        spans[schema.copies[k]] if k in schema.copies else next(own_spans)
+        for k in range(len(covariates.given["W"]))
+    ]
     idle = frozenset(np.flatnonzero(low == high).tolist() if covariates.standardize else ())
     names = covariates.given["X"] + covariates.given["W"]
     context = Context(sample.z, sample.weight, low, high, names, spans + w_spans, idle)
-    x_context = Context(sample.z, sample.weight, low[:x_width], high[:x_width], covariates.given["X"], spans, idle)
+    x_context = Context(
+        sample.z, sample.weight, low[:x_width], high[:x_width], covariates.given["X"], spans, idle
+    )
     bound = schema.outcome.range if is_auto(truncation) else truncation or np.inf
     bound = min(bound, 1.0 if schema.outcome.classes else np.inf) / schema.outcome.scale
-    return Study(source, sample, context, x_context, schema.arm_count, schema.arm_weight, schema.n_clusters, bound, threads)
+    return Study(
+        source,
+        sample,
+        context,
+        x_context,
+        schema.arm_count,
+        schema.arm_weight,
+        schema.n_clusters,
+        bound,
+        threads,
+    )
 
 
-def _resample(schema: Schema, source: LocalSource, rng: np.random.Generator) -> tuple[Schema, LocalSource]:
+def _resample(
+    schema: Schema, source: LocalSource, rng: np.random.Generator
+) -> tuple[Schema, LocalSource]:
     """Draw clusters within each arm and split. Repeats become weights, so none straddles a split."""
     rows = source.rows
     cell = 3 * cluster_strata(rows.arm, rows.group, schema.arm_count)
@@ -106,19 +139,31 @@ def _resample(schema: Schema, source: LocalSource, rng: np.random.Generator) -> 
     rows = replace(rows, weight=rows.weight * draws[rows.group])[draws[rows.group] > 0]
     rows = replace(rows, weight=rows.weight / rows.weight.mean(), repeat=np.zeros(len(rows), bool))
     counts, weights = np.bincount(rows.arm), np.bincount(rows.arm, rows.weight)
-    return replace(schema, arm_count=counts, arm_weight=weights, n_clusters=int((draws > 0).sum())), replace(source, rows=rows)
+    return replace(
+        schema, arm_count=counts, arm_weight=weights, n_clusters=int((draws > 0).sum())
+    ), replace(source, rows=rows)
 
 
-def fit(arguments: dict[str, Any], params: dict[str, Any], with_errors: bool, n_replicas: int, bootstrap_type: str) -> Fit:
+def fit(
+    arguments: dict[str, Any],
+    params: dict[str, Any],
+    with_errors: bool,
+    n_replicas: int,
+    bootstrap_type: str,
+) -> Fit:
     settings, seed = check_parameters(params), draw_seed(params["random_state"])
     if n_replicas and any(map(is_lazy, arguments.values())):
-        raise ValueError("inference='bootstrap' would refit Dask data many times: use inference='auto'.")
+        raise ValueError(
+            "inference='bootstrap' would refit Dask data many times: use inference='auto'."
+        )
     with use_threads(params["n_jobs"]) as threads:
         schema, source = _load(arguments, params, seed, threads)
         passes = 3 * (len(schema.arm_count) - 1) * (1 + n_replicas) + 2 * with_errors
         with _progress(params["verbose"], passes) as tick:
             source, truncation = replace(source, tick=tick), params["truncation"]
-            model = fit_model(_study(schema, source, settings, truncation, threads), settings, with_errors)
+            model = fit_model(
+                _study(schema, source, settings, truncation, threads), settings, with_errors
+            )
             rng, replicas = np.random.default_rng(seed), []
             for _ in range(n_replicas):
                 assert isinstance(source, LocalSource)
@@ -127,7 +172,9 @@ def fit(arguments: dict[str, Any], params: dict[str, Any], with_errors: bool, n_
     return Fit(schema, model, replicas, bootstrap_type)
 
 
-def average_over(fit: Fit, arm: int, arguments: dict[str, Any], chosen: np.ndarray, n_jobs: int | None) -> tuple[float, float]:
+def average_over(
+    fit: Fit, arm: int, arguments: dict[str, Any], chosen: np.ndarray, n_jobs: int | None
+) -> tuple[float, float]:
     """The debiased average, and its standard error, over some of the training rows."""
     schema, table = fit.schema, Table.of(arguments)
     if not chosen[table.kept].any():
@@ -135,6 +182,8 @@ def average_over(fit: Fit, arm: int, arguments: dict[str, Any], chosen: np.ndarr
     rows = replace(schema.encode(table, 0 * schema.arm_count, 0), target=chosen[table.kept])
     with use_threads(n_jobs) as threads:
         source = LocalSource(rows, schema.covariates.expand, threads)
-        value, stderr = average_over_targets(fit.model.contrasts[arm - 1], arm, source, schema.arm_count)
+        value, stderr = average_over_targets(
+            fit.model.contrasts[arm - 1], arm, source, schema.arm_count
+        )
     inflation = np.sqrt(schema.n_clusters / (schema.n_clusters - 1))
     return float(value * schema.outcome.scale), float(stderr * inflation * schema.outcome.scale)

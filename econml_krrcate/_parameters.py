@@ -35,20 +35,48 @@ def check_parameters(params: dict[str, Any]) -> Settings:
     for name in ("standardize", "discrete_outcome", "allow_missing"):
         _check(name, params[name], isinstance(params[name], bool | np.bool_), "True or False")
     selection, n_jobs, categories = params["selection"], params["n_jobs"], params["categories"]
-    _check("selection", selection, selection in ("refit", "rotate", "single"), "'refit', 'rotate' or 'single'")
-    _check("verbose", params["verbose"], params["verbose"] in ("auto", True, False), "'auto', True or False")
-    _check("n_jobs", n_jobs, n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0), "None or a non-zero integer")
+    _check(
+        "selection",
+        selection,
+        selection in ("refit", "rotate", "single"),
+        "'refit', 'rotate' or 'single'",
+    )
+    _check(
+        "verbose",
+        params["verbose"],
+        params["verbose"] in ("auto", True, False),
+        "'auto', True or False",
+    )
+    _check(
+        "n_jobs",
+        n_jobs,
+        n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0),
+        "None or a non-zero integer",
+    )
     listed = isinstance(categories, Iterable) and not isinstance(categories, str | set | dict)
-    _check("categories", categories, listed or is_auto(categories), "'auto' or a list of T's labels, baseline first")
+    _check(
+        "categories",
+        categories,
+        listed or is_auto(categories),
+        "'auto' or a list of T's labels, baseline first",
+    )
     for name, optional in (("nuisance_penalty", False), ("truncation", True), ("rank", True)):
         if given(name) and not (optional and params[name] is None):
-            check_positive(f"{name}, unless 'auto'{' or None' * optional},", params[name], whole=name == "rank")
+            check_positive(
+                f"{name}, unless 'auto'{' or None' * optional},", params[name], whole=name == "rank"
+            )
     penalties = _several("penalties", params["penalties"]) if given("penalties") else []
     for penalty in penalties:
         check_positive("Each of penalties, unless 'auto',", penalty)
-    contrasts = _several("contrast_kernels", params["contrast_kernels"]) if given("contrast_kernels") else []
+    contrasts = (
+        _several("contrast_kernels", params["contrast_kernels"])
+        if given("contrast_kernels")
+        else []
+    )
     return Settings(
-        as_kernel(params["nuisance_kernel"], "nuisance_kernel") if given("nuisance_kernel") else None,
+        as_kernel(params["nuisance_kernel"], "nuisance_kernel")
+        if given("nuisance_kernel")
+        else None,
         float(params["nuisance_penalty"]) if given("nuisance_penalty") else None,
         [as_kernel(kernel, "Each of contrast_kernels") for kernel in contrasts] or None,
         np.array(penalties, float) if penalties else None,

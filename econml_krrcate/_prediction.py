@@ -27,7 +27,9 @@ class Query:
     def of(cls, fit: Fit, arguments: dict[str, Any], n_jobs: int | None) -> Query:
         covariates = fit.schema.covariates
         frames = {name: covariates.arrange(value, name) for name, value in arguments.items()}
-        check_rows_agree(arguments, {k: frame for k, frame in frames.items() if arguments[k] is not None})
+        check_rows_agree(
+            arguments, {k: frame for k, frame in frames.items() if arguments[k] is not None}
+        )
         if not all(map(len, frames.values())):
             raise ValueError("X has no rows: pass at least one.")
         return cls(fit, covariates.compact(frames), n_jobs)
@@ -38,7 +40,9 @@ class Query:
     def apply(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         expand = self.fit.schema.covariates.expand
         with use_threads(1 if len(self) <= 2048 else self.n_jobs) as threads:
-            parts = threads.map(lambda rows: function(expand(self.compact[rows])), block_slices(len(self)))
+            parts = threads.map(
+                lambda rows: function(expand(self.compact[rows])), block_slices(len(self))
+            )
         return np.concatenate(parts)
 
     def effects(self, model: Model | None = None) -> np.ndarray:
@@ -64,10 +68,14 @@ class Query:
         if self.fit.replicas:
             draws = (self.replicas * signs).sum(axis=2)
             stderr = draws.std(axis=0, ddof=1)
-            largest = (np.abs(draws - draws.mean(axis=0)) / np.where(stderr > 0, stderr, np.inf)).max(axis=1)
+            largest = (
+                np.abs(draws - draws.mean(axis=0)) / np.where(stderr > 0, stderr, np.inf)
+            ).max(axis=1)
             return Spread(stderr, float(draws.mean(axis=1).std(ddof=1)), largest)
         if self.fit.model.contrasts[0].uncertainty is None:
-            raise AttributeError("The model was fitted with inference=None: refit with inference='auto' for intervals.")
+            raise AttributeError(
+                "The model was fitted with inference=None: refit with inference='auto' for intervals."
+            )
         scaled, expand = signs * self.fit.schema.outcome.scale, self.fit.schema.covariates.expand
         with use_threads(self.n_jobs) as threads:
             return measure_spread(

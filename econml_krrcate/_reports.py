@@ -43,13 +43,17 @@ class Overlap:
             "Effective sample size": self.effective_rows,
             "Standardized differences": self.balance,
         }
-        return "\n\n".join(f"{title}\n{table.round(3).to_string()}" for title, table in parts.items())
+        return "\n\n".join(
+            f"{title}\n{table.round(3).to_string()}" for title, table in parts.items()
+        )
 
 
 def uncertainties(fit: Fit) -> list[Uncertainty]:
     found = [contrast.uncertainty for contrast in fit.model.contrasts if contrast.uncertainty]
     if not found:
-        raise AttributeError("The model was fitted with inference=None: refit with inference='auto' for this.")
+        raise AttributeError(
+            "The model was fitted with inference=None: refit with inference='auto' for this."
+        )
     return found
 
 
@@ -67,14 +71,18 @@ def _stack(fit: Fit, tables: list[Any]) -> Any:
 
 def average_values(fit: Fit, name: str) -> np.ndarray:
     outcome = fit.schema.outcome
-    values = np.array([c.averages[AVERAGES.index(name)] for c in fit.model.contrasts]) * outcome.scale
+    values = (
+        np.array([c.averages[AVERAGES.index(name)] for c in fit.model.contrasts]) * outcome.scale
+    )
     return values.clip(-1, 1) if outcome.classes else values
 
 
 def average_stderrs(fit: Fit, name: str) -> np.ndarray:
     index = AVERAGES.index(name)
     if fit.replicas:
-        stderr = np.std([[c.averages[index] for c in r.contrasts] for r in fit.replicas], axis=0, ddof=1)
+        stderr = np.std(
+            [[c.averages[index] for c in r.contrasts] for r in fit.replicas], axis=0, ddof=1
+        )
     else:
         stderr = np.array([own.stderr[index] for own in uncertainties(fit)])
     return stderr * fit.schema.outcome.scale
@@ -82,18 +90,31 @@ def average_stderrs(fit: Fit, name: str) -> np.ndarray:
 
 def selection(fit: Fit) -> pd.DataFrame:
     tables = [pd.DataFrame(contrast.selection) for contrast in fit.model.contrasts]
-    return tables[0] if len(tables) == 1 else _stack(fit, tables).reset_index(0).reset_index(drop=True)
+    return (
+        tables[0] if len(tables) == 1 else _stack(fit, tables).reset_index(0).reset_index(drop=True)
+    )
 
 
 def overlap(fit: Fit) -> Overlap:
     covariates = fit.schema.covariates
     names = [name for column in covariates.columns for name in column.encoded_names]
-    spread = np.where(covariates.moments[:, 1] > 0, 1 if covariates.standardize else covariates.moments[:, 1], np.inf)
+    spread = np.where(
+        covariates.moments[:, 1] > 0,
+        1 if covariates.standardize else covariates.moments[:, 1],
+        np.inf,
+    )
     shares, sizes, balances = [], [], []
     for own in uncertainties(fit):
         shares.append(pd.Series(own.extrapolated, index=AVERAGES))
-        sizes.append(pd.DataFrame(own.effective_rows.T, index=AVERAGES, columns=["control", "treated"]))
-        gaps = np.vstack([own.column_means[1] - own.column_means[2], own.weighted_means[1] - own.weighted_means[0]])
+        sizes.append(
+            pd.DataFrame(own.effective_rows.T, index=AVERAGES, columns=["control", "treated"])
+        )
+        gaps = np.vstack(
+            [
+                own.column_means[1] - own.column_means[2],
+                own.weighted_means[1] - own.weighted_means[0],
+            ]
+        )
         balances.append(pd.DataFrame((gaps / spread).T, index=names, columns=["before", *AVERAGES]))
     return Overlap(*(_stack(fit, tables) for tables in (shares, sizes, balances)))
 
@@ -111,8 +132,16 @@ def extrapolation_message(fit: Fit, arm: int, name: str, share: float | None = N
     share = own.extrapolated[AVERAGES.index(name)] if share is None else share
     if share <= EXTRAPOLATION_LIMIT:
         return None
-    sound = [other.upper() for other, value in zip(AVERAGES, own.extrapolated, strict=True) if value <= EXTRAPOLATION_LIMIT]
-    cure = f"The {' and '.join(sound)} can be estimated without it." if sound else "So does every other average: keep only rows that occur in both arms."
+    sound = [
+        other.upper()
+        for other, value in zip(AVERAGES, own.extrapolated, strict=True)
+        if value <= EXTRAPOLATION_LIMIT
+    ]
+    cure = (
+        f"The {' and '.join(sound)} can be estimated without it."
+        if sound
+        else "So does every other average: keep only rows that occur in both arms."
+    )
     subject = name.upper() if name in AVERAGES else name
     return (
         f"The {subject} ({_contrast_label(fit, arm)}) rests on extrapolation: {share:.0%} of its rows "
@@ -123,15 +152,22 @@ def extrapolation_message(fit: Fit, arm: int, name: str, share: float | None = N
 def _describe_contrast(fit: Fit, arm: int) -> list[str]:
     contrast = fit.model.contrasts[arm - 1]
     weights = pd.DataFrame(contrast.selection).groupby("kernel")["weight"].sum().nlargest(3)
-    structures = "; ".join(f"{name} ({weight:.0%})" for name, weight in weights[weights >= 0.01].items())
+    structures = "; ".join(
+        f"{name} ({weight:.0%})" for name, weight in weights[weights >= 0.01].items()
+    )
     ranks = [function.rank for function in contrast.nuisances]
     effect_rank = max(part.rank for curve in contrast.curves for part in curve)
-    lines = [f"Structure selected: {structures}", f"Rank: {ranks[0]} and {ranks[1]} for the nuisances, {effect_rank} for the effect"]
+    lines = [
+        f"Structure selected: {structures}",
+        f"Rank: {ranks[0]} and {ranks[1]} for the nuisances, {effect_rank} for the effect",
+    ]
     if (own := contrast.uncertainty) and np.isfinite(own.varying_pvalue):
         lines.append(f"Test that the effect does not vary with X: p = {own.varying_pvalue:.3g}")
     if len(fit.model.contrasts) > 1:
         lines = [f"{_contrast_label(fit, arm)}. {line}" for line in lines]
-    return lines + [message for name in AVERAGES if (message := extrapolation_message(fit, arm, name))]
+    return lines + [
+        message for name in AVERAGES if (message := extrapolation_message(fit, arm, name))
+    ]
 
 
 def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> Summary:
@@ -143,26 +179,43 @@ def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> S
     if measured := fit.model.contrasts[0].uncertainty is not None:
         stderr = np.ravel([average_stderrs(fit, name) for name in AVERAGES], order="F")
         margin, limit = norm.isf(alpha / 2) * stderr, 1 if schema.outcome.classes else np.inf
-        columns |= {"stderr": stderr, "pvalue": 2 * norm.sf(np.abs(point) / np.maximum(stderr, 1e-300))}
-        columns |= {"ci_lower": (point - margin).clip(-limit), "ci_upper": (point + margin).clip(None, limit)}
+        columns |= {
+            "stderr": stderr,
+            "pvalue": 2 * norm.sf(np.abs(point) / np.maximum(stderr, 1e-300)),
+        }
+        columns |= {
+            "ci_lower": (point - margin).clip(-limit),
+            "ci_upper": (point + margin).clip(None, limit),
+        }
     # Rounding must not turn effects in tiny units into zeros.
     decimals += max(0, -1 - int(np.floor(np.log10(schema.outcome.scale))))
-    title = f"Average effects, with {100 * (1 - alpha):g}% intervals" if measured else "Average effects"
-    report.add_table(np.column_stack(list(columns.values())).round(decimals), list(columns), stubs, title)
+    title = (
+        f"Average effects, with {100 * (1 - alpha):g}% intervals" if measured else "Average effects"
+    )
+    report.add_table(
+        np.column_stack(list(columns.values())).round(decimals), list(columns), stubs, title
+    )
     if measured:
         rows = [
             [f"{own.extrapolated[k]:.0%}", *(f"{size:,.0f}" for size in own.effective_rows[:, k])]
             for own in uncertainties(fit)
             for k in range(len(AVERAGES))
         ]
-        report.add_table(rows, ["extrapolated", "effective controls", "effective treated"], stubs, "Overlap")
+        report.add_table(
+            rows, ["extrapolated", "effective controls", "effective treated"], stubs, "Overlap"
+        )
     counts = zip(schema.treatment.labels, schema.arm_count, strict=True)
     lines = ["Rows by arm: " + ", ".join(f"{label}: {count:,}" for label, count in counts)]
     if schema.outcome.classes:
-        lines.append(f"Effects are differences in the probability that {schema.outcome.name} is {schema.outcome.classes[1]!r}")
+        lines.append(
+            f"Effects are differences in the probability that {schema.outcome.name} is {schema.outcome.classes[1]!r}"
+        )
     leading = pd.Series(importances, index=schema.covariates.given["X"]).nlargest(5)
     if len(leading := leading[leading >= 0.01]):
-        lines.append("Leading columns: " + ", ".join(f"{name} ({share:.0%})" for name, share in leading.items()))
+        lines.append(
+            "Leading columns: "
+            + ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
+        )
     lines += [line for arm in arms for line in _describe_contrast(fit, arm)]
     report.add_extra_txt([textwrap.fill(line, 90, subsequent_indent="  ") for line in lines])
     return report

@@ -57,7 +57,9 @@ _TAG_KEY = "__record__"
 
 def _flatten(value: Any) -> Any:
     if type(value) in _TAGS:
-        return {_TAG_KEY: _TAGS[type(value)]} | {f.name: _flatten(getattr(value, f.name)) for f in fields(value)}
+        return {_TAG_KEY: _TAGS[type(value)]} | {
+            f.name: _flatten(getattr(value, f.name)) for f in fields(value)
+        }
     if type(value) in (list, tuple):
         return type(value)(map(_flatten, value))
     if type(value) is dict:

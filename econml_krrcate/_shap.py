@@ -13,7 +13,9 @@ _EXACT_COLUMNS = 7
 _PERMUTATIONS = 4
 
 
-def explain(query: Query, shown: np.ndarray, names: list[str], background_samples: int | None) -> list[Any]:
+def explain(
+    query: Query, shown: np.ndarray, names: list[str], background_samples: int | None
+) -> list[Any]:
     """Return an Explanation for each arm. ``shown`` holds the rows as the user wrote them."""
     import shap
 
@@ -24,7 +26,9 @@ def explain(query: Query, shown: np.ndarray, names: list[str], background_sample
 
     def predict(rows: np.ndarray) -> np.ndarray:
         index = np.rint(rows + len(query) / 2).astype(int)
-        compact = np.column_stack([values[own] for (values, _), own in zip(tables, index.T, strict=True)])
+        compact = np.column_stack(
+            [values[own] for (values, _), own in zip(tables, index.T, strict=True)]
+        )
         return replace(query, compact=compact).effects()
 
     size = min(background_samples or len(query), len(query))
@@ -35,7 +39,9 @@ def explain(query: Query, shown: np.ndarray, names: list[str], background_sample
             result = shap.ExactExplainer(predict, masker)(positions, silent=True)
         else:
             evaluations = _PERMUTATIONS * (2 * len(names) + 1)
-            result = shap.PermutationExplainer(predict, masker, seed=0)(positions, max_evals=evaluations, silent=True)
+            result = shap.PermutationExplainer(predict, masker, seed=0)(
+                positions, max_evals=evaluations, silent=True
+            )
     finally:
         np.random.set_state(state)  # noqa: NPY002
     values = result.values.reshape(len(query), len(names), -1)

@@ -1,0 +1,209 @@
+"""Plots of a fitted model. They need matplotlib, and each takes and returns an ``Axes``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ._estimator import KRRCate
+
+__all__ = ["balance", "effect", "importances", "refutation", "selection"]
+
+_MOST_BARS = 20
+_GRID_POINTS = 60
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def _arm(est: KRRCate, arm: Any) -> Any:
+    others = est.categories_[1:]
+    if arm is None and len(others) == 1:
+        return others[0]
+    if arm not in others:
+        raise ValueError(f"arm must be one of {others}, not {arm!r}.")
+    return arm
+
+
+def effect(
+    est: KRRCate,
+    X: Any,
+    column: Hashable,
+    *,
+    arm: Any = None,
+    alpha: float = 0.05,
+    uniform: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the effect against one column, with the others at their medians or commonest levels.
+
+    Parameters
+    ----------
+    est : KRRCate
+    X : table
+        Rows that give the column's range and the others' typical values.
+    column : name or position
+    arm : label, optional
+        With several arms, the one to compare with the baseline.
+    alpha, uniform
+        As in ``effect_interval``. A model fitted with ``inference=None`` gets no band.
+    ax : Axes, optional
+    """
+    covariates = est._fit.schema.covariates
+    frame, names = covariates.arrange(X, "X"), covariates.given["X"]
+    if column not in names and column not in range(len(names)):
+        raise ValueError(f"column must be one of {names}, or its position, not {column!r}.")
+    position = names.index(column) if column in names else range(len(names)).index(column)  # type: ignore[arg-type]
+    values = frame.iloc[:, position].dropna()
+    discrete = bool(covariates.columns[position].levels) or values.nunique() <= 2
+    if discrete:
+        grid = values.drop_duplicates().sort_values()
+    else:
+        grid = (
+            values.sort_values()
+            .iloc[(np.linspace(0.01, 0.99, _GRID_POINTS) * len(values)).astype(int)]
+            .drop_duplicates()
+        )
+    typical = {}
+    for own, (_, series) in zip(covariates.columns, frame.items(), strict=False):
+        known = series.dropna() if series.notna().any() else series
+        middle = (
+            known.mode().iloc[0]
+            if own.levels and known.notna().any()
+            else known.sort_values().iloc[len(known) // 2]
+        )
+        typical[own.name] = grid.to_numpy() if own.position == position else middle
+    rows, arms = pd.DataFrame(typical), {"T0": est.categories_[0], "T1": _arm(est, arm)}
+    point = low = high = est.effect(rows, **arms).ravel()
+    label = "effect"
+    if est._fit.model.contrasts[0].uncertainty:
+        low, high = (
+            end.ravel() for end in est.effect_interval(rows, alpha=alpha, uniform=uniform, **arms)
+        )
+        label = f"effect, with {100 * (1 - alpha):g}% {'uniform band' if uniform else 'pointwise intervals'}"
+    ax = _axes(ax)
+    if discrete:
+        ax.plot(grid.astype(str).tolist(), point, "o")
+        ax.vlines(grid.astype(str).tolist(), low, high)
+        ax.margins(x=0.2)
+    else:
+        ax.plot(grid.to_numpy(), point)
+        ax.fill_between(grid.to_numpy(), low, high, alpha=0.2)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.set(xlabel=str(names[position]), ylabel=label)
+    return ax
+
+
+def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
+    """Plot each kernel's held-out loss against its penalty; larger dots have more weight.
+
+    Parameters
+    ----------
+    est, arm, ax
+        As in :func:`effect`.
+    """
+    table, arm = est.selection_, _arm(est, arm)
+    if "treatment" in table:
+        table = table[table["treatment"] == arm]
+    if table["loss"].isna().all():
+        raise ValueError("This model had a single candidate, so there is no selection to plot.")
+    ax = _axes(ax)
+    for index, (name, own) in enumerate(table.groupby("kernel", sort=False)):
+        style: dict[str, Any] = {
+            "label": f"{str(name)[:40]} ({own['weight'].sum():.0%})",
+            "color": f"C{index}",
+        }
+        if own["penalty"].max() == 0:
+            ax.axhline(own["loss"].iloc[0], linestyle=":", **style)
+        else:
+            ax.plot(own["penalty"], own["loss"], marker=".", markersize=3, **style)
+            ax.scatter(
+                own["penalty"], own["loss"], s=400 * own["weight"], color=style["color"], alpha=0.6
+            )
+    ax.set(xscale="log", xlabel="penalty", ylabel="held-out loss")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def importances(est: KRRCate, *, ax: Axes | None = None) -> Axes:
+    """Plot the leading columns' shares of the effect's variation.
+
+    Parameters
+    ----------
+    est, ax
+        As in :func:`effect`.
+    """
+    shares = pd.Series(est.feature_importances_, index=est.cate_feature_names()).nlargest(
+        _MOST_BARS
+    )[::-1]
+    ax = _axes(ax)
+    ax.barh(shares.index, shares)
+    ax.set(xlabel="share of the effect's variation")
+    return ax
+
+
+def balance(est: KRRCate, average: str = "ate", *, arm: Any = None, ax: Axes | None = None) -> Axes:
+    """Plot the least balanced columns, before and under an average's implied weights.
+
+    Parameters
+    ----------
+    average : {"ate", "att", "atc"}, default "ate"
+    est, arm, ax
+        As in :func:`effect`.
+    """
+    if average not in ("ate", "att", "atc"):
+        raise ValueError(f"average must be 'ate', 'att' or 'atc', not {average!r}.")
+    table, arm = est.overlap_.balance, _arm(est, arm)
+    table = (
+        (table.loc[arm] if table.index.nlevels > 1 else table)
+        .abs()
+        .nlargest(_MOST_BARS, "before")[::-1]
+    )
+    ax = _axes(ax)
+    ax.plot(table["before"], table.index, "o", fillstyle="none", label="before")
+    ax.plot(table[average], table.index, "o", label=f"weighted for the {average.upper()}")
+    ax.axvline(0.1, color="grey", linestyle=":")
+    ax.set(xlabel="difference between the arms, in standard deviations")
+    ax.legend()
+    return ax
+
+
+def refutation(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot a CATE refuter's reference distribution, and the value that it is compared with.
+
+    Parameters
+    ----------
+    result : CateRefutation
+    ax : Axes, optional
+    """
+    if not hasattr(result, "reference_distribution"):
+        raise ValueError(
+            "result must come from a cate_* refuter; DoWhy's own keep no distribution."
+        )
+    ax = _axes(ax)
+    ax.hist(result.reference_distribution, bins=15, label="simulations")
+    ax.axvline(
+        result.benchmark,
+        color="C3",
+        label="observed" if "p_value" in result.refutation_result else "limit",
+    )
+    ax.set(
+        xlabel=result.statistic,
+        ylabel="count",
+        title="passed" if result.refutation_result["passed"] else "not passed",
+    )
+    ax.legend()
+    return ax

@@ -17,7 +17,9 @@ from .limits import MAX_LEVELS
 from .survey import Survey, as_numbers, factorize, kind_of
 from .tables import as_frame, check_width, has_names
 
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+(]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?\s*[%€$£)]?\s*", re.IGNORECASE)
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*[-+(]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?\s*[%€$£)]?\s*", re.IGNORECASE
+)
 _DATE_AS_TEXT = re.compile(r"\s*\d{1,4}([-/])\d{1,2}\1\d{1,4}\b.*")
 _FEW_LEVELS = 10
 _IMPUTE = "Fill or drop those rows, or set allow_missing=True to impute them."
@@ -54,8 +56,14 @@ def _check_levels(survey: Survey, label: str) -> None:
         if len(levels) > _FEW_LEVELS:
             raise ValueError(message)
         warn(f"{message} Its {len(levels)} values are taken as unordered categories.")
-    if survey.kind == "text" and len(levels) > _FEW_LEVELS and all(_DATE_AS_TEXT.fullmatch(str(v)) for v in levels):
-        raise ValueError(f"{label} holds dates stored as text, such as {levels[0]!r}: use pd.to_datetime.")
+    if (
+        survey.kind == "text"
+        and len(levels) > _FEW_LEVELS
+        and all(_DATE_AS_TEXT.fullmatch(str(v)) for v in levels)
+    ):
+        raise ValueError(
+            f"{label} holds dates stored as text, such as {levels[0]!r}: use pd.to_datetime."
+        )
     if len(levels) > max(rows / 2, _FEW_LEVELS):
         raise ValueError(
             f"{label} looks like an identifier: it has {len(levels):,} levels in {rows:,} rows. "
@@ -120,13 +128,19 @@ class Column:
                 series = series.astype(object)
             kind = kind_of(series, self.label)
             if kind != self.kind and series.notna().any():
-                raise ValueError(f"{self.label} holds {kind} values, but held {self.kind} values in training: convert it.")
+                raise ValueError(
+                    f"{self.label} holds {kind} values, but held {self.kind} values in training: convert it."
+                )
             values = as_numbers(series, kind) if kind == self.kind else np.full(len(series), np.nan)
         missing = int(np.isnan(values).sum())
-        refuse_faults(self.label, 0 if allow_missing else missing, int(np.isinf(values).sum()), _IMPUTE)
+        refuse_faults(
+            self.label, 0 if allow_missing else missing, int(np.isinf(values).sum()), _IMPUTE
+        )
         if missing and not self.was_missing:
             typical = "commonest level" if self.levels else "mean"
-            warn(f"{self.label} had no missing values in training; {missing} now get its {typical}.")
+            warn(
+                f"{self.label} had no missing values in training; {missing} now get its {typical}."
+            )
             return np.where(np.isnan(values), self.fill, values)
         return values
 
@@ -134,7 +148,9 @@ class Column:
         missing = np.isnan(values)
         if self.levels:
             return np.where(missing, len(self.levels), values)[:, None] == self.indicated
-        return np.column_stack([np.where(missing, self.fill, values)] + [missing] * self.was_missing)
+        return np.column_stack(
+            [np.where(missing, self.fill, values)] + [missing] * self.was_missing
+        )
 
 
 def describe_column(
@@ -155,7 +171,15 @@ def describe_column(
     if levels:
         _check_levels(survey, label)
         weights = [survey.level_weights[level] for level in levels]
-        column = Column(name, argument, position, "levels", levels, float(np.argmax(weights)), bool(survey.missing))
+        column = Column(
+            name,
+            argument,
+            position,
+            "levels",
+            levels,
+            float(np.argmax(weights)),
+            bool(survey.missing),
+        )
         return column, [indicator([*weights, survey.missing_weight][k]) for k in column.indicated]
     column = Column(name, argument, position, survey.kind, [], survey.mean, bool(survey.missing))
     number = survey.mean, survey.spread, survey.low, survey.high
@@ -196,7 +220,9 @@ class Covariates:
         """Encode and standardize compact rows of X, or of X and W."""
         if len(self.moments) == len(self.columns) and not any(c.levels for c in self.columns):
             return self.scale(compact)
-        parts = [column.encode(values) for column, values in zip(self.columns, compact.T, strict=False)]
+        parts = [
+            column.encode(values) for column, values in zip(self.columns, compact.T, strict=False)
+        ]
         return self.scale(np.hstack([np.zeros((len(compact), 0)), *parts]))
 
     def compact(self, frames: dict[str, pd.DataFrame]) -> np.ndarray:
@@ -204,7 +230,9 @@ class Covariates:
         columns = [column for column in self.columns if column.argument in frames]
         out = np.empty((max(map(len, frames.values())), len(columns)))
         for j, column in enumerate(columns):
-            out[:, j] = column.compact(frames[column.argument].iloc[:, column.position], self.allow_missing)
+            out[:, j] = column.compact(
+                frames[column.argument].iloc[:, column.position], self.allow_missing
+            )
         return out
 
     def arrange(self, value: Any, argument: str) -> pd.DataFrame:
@@ -212,12 +240,16 @@ class Covariates:
         names = self.given[argument]
         if value is None:
             if names:
-                raise ValueError(f"{argument} is None, but the model was fitted with {argument}: pass {names[:10]}.")
+                raise ValueError(
+                    f"{argument} is None, but the model was fitted with {argument}: pass {names[:10]}."
+                )
             return pd.DataFrame(index=range(1))
         frame = as_frame(value, argument)
         if self.named[argument] and has_names(value):
             if absent := [name for name in names if name not in frame.columns]:
-                raise ValueError(f"{argument} lacks the columns {absent}, which the model was fitted with: add them.")
+                raise ValueError(
+                    f"{argument} lacks the columns {absent}, which the model was fitted with: add them."
+                )
             return frame[names]
         if frame.shape[1] != len(names):
             raise ValueError(

@@ -42,23 +42,34 @@ def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
 
     arguments = {name: value for name, value in arguments.items() if value is not None}
     if eager := [name for name, value in arguments.items() if not is_lazy(value)]:
-        raise TypeError(f"{eager} are in memory while the other inputs are Dask collections: use one kind for all.")
+        raise TypeError(
+            f"{eager} are in memory while the other inputs are Dask collections: use one kind for all."
+        )
     pieces = {name: _pieces(value) for name, value in arguments.items()}
     counts = {name: len(own) for name, own in pieces.items()}
     if len(set(counts.values())) > 1:
-        raise ValueError(f"The inputs differ in their partitions: {counts}. Take them from one frame, or rechunk them alike.")
+        raise ValueError(
+            f"The inputs differ in their partitions: {counts}. Take them from one frame, or rechunk them alike."
+        )
     partitions = [dict(zip(pieces, own, strict=True)) for own in zip(*pieces.values(), strict=True)]
     if "groups" not in arguments:
         return [delayed(Table.of)(partition) for partition in partitions]
     empty = {
-        name: np.empty((0, *value.shape[1:]), value.dtype) if hasattr(value, "chunks") else value._meta
+        name: np.empty((0, *value.shape[1:]), value.dtype)
+        if hasattr(value, "chunks")
+        else value._meta
         for name, value in arguments.items()
     }
-    keys = [(argument, name) for argument, value in empty.items() for name in as_frame(value, argument)]
+    keys = [
+        (argument, name) for argument, value in empty.items() for name in as_frame(value, argument)
+    ]
     wide = [delayed(_widen)(partition, k, keys) for k, partition in enumerate(partitions)]
     frame = dd.from_delayed(wide, meta=_widen(empty, 0, keys), verify_meta=False)
     cluster = str([argument for argument, _ in keys].index("groups"))
-    return [delayed(_narrow)(part, keys) for part in frame.shuffle(on=cluster, shuffle_method="tasks").to_delayed()]
+    return [
+        delayed(_narrow)(part, keys)
+        for part in frame.shuffle(on=cluster, shuffle_method="tasks").to_delayed()
+    ]
 
 
 def _on_partition(X: Any, predict: Callable[[Any], np.ndarray]) -> Any:

@@ -27,11 +27,11 @@ class Outcome:
 
     @classmethod
     def describe(
-        cls, name: Hashable, is_column: bool, survey: Survey, discrete: bool, centred: bool, order: list[Hashable]
+        cls, name: Hashable, is_column: bool, survey: Survey, discrete: bool, centred: bool
     ) -> Outcome:
         label = f"The outcome Y ({name!r})"
         refuse_faults(label, survey.missing, survey.infinite, _DROP)
-        classes = [level for level in order if level in survey.counts] or survey.levels
+        classes = survey.levels
         if discrete:
             if len(classes) != 2:
                 raise ValueError(
@@ -39,15 +39,23 @@ class Outcome:
                     f"{classes[:5]}. Recode it as one class against the rest."
                 )
             share = survey.level_weights[classes[1]] / survey.weight
-            return cls(name, is_column, classes, share * centred, float(np.sqrt(share * (1 - share))), 1.0)
+            return cls(
+                name, is_column, classes, share * centred, float(np.sqrt(share * (1 - share))), 1.0
+            )
         if classes:
-            found = f"numbers stored as text, such as {classes[:3]}" if looks_numeric(classes) else "labels"
+            found = (
+                f"numbers stored as text, such as {classes[:3]}"
+                if looks_numeric(classes)
+                else "labels"
+            )
             raise ValueError(
                 f"{label} holds {found}. Convert it with pd.to_numeric, or set discrete_outcome=True "
                 "if it has two classes."
             )
         centre = survey.mean if survey.spread else survey.low
-        return cls(name, is_column, [], centre * centred, survey.spread or 1.0, survey.high - survey.low)
+        return cls(
+            name, is_column, [], centre * centred, survey.spread or 1.0, survey.high - survey.low
+        )
 
     def standardize(self, series: pd.Series) -> np.ndarray:
         if self.classes:
@@ -57,5 +65,7 @@ class Outcome:
             values = np.array([self.classes.index(level) for level in seen] + [np.nan])[codes]
         else:
             values = as_numbers(series, kind_of(series, "Y"))
-        refuse_faults("The outcome Y", int(np.isnan(values).sum()), int(np.isinf(values).sum()), _DROP)
+        refuse_faults(
+            "The outcome Y", int(np.isnan(values).sum()), int(np.isinf(values).sum()), _DROP
+        )
         return (values - self.centre) / self.scale

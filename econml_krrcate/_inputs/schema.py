@@ -28,7 +28,6 @@ class TableSurvey:
     """``surveys`` is keyed by (argument, name). ``copies`` are (W, X) positions of equal columns."""
 
     surveys: dict[tuple[str, Hashable], Survey]
-    orders: dict[str, list[Hashable]]
     copies: set[tuple[int, int]] | None
     clusters: int
     clusters_by_arm: Counter[Hashable]
@@ -41,25 +40,25 @@ class TableSurvey:
         }
         for argument, frame in (("X", table.x), ("W", table.w)):
             for name, series in frame.items():
-                surveys[argument, name] = Survey.of(series, table.weight, f"{argument} column {name!r}")
-        orders = {
-            argument: series.cat.categories.tolist() if getattr(series.dtype, "ordered", False) else []
-            for argument, series in (("Y", table.y), ("T", table.t))
-        }
+                surveys[argument, name] = Survey.of(
+                    series, table.weight, f"{argument} column {name!r}"
+                )
         clusters, by_arm = len(table.y), surveys["T", table.t.name].counts
         if table.groups is not None:
             (arm, labels), (group, names) = factorize(table.t), factorize(table.groups)
             held = np.unique(np.column_stack([arm, group]), axis=0)[:, 0]
             clusters, by_arm = len(names), Counter(labels[code] for code in held if code >= 0)
-        return cls(surveys, orders, _copies(table, surveys) if len(table.y) else None, clusters, by_arm)
+        return cls(surveys, _copies(table, surveys) if len(table.y) else None, clusters, by_arm)
 
     def merge(self, other: TableSurvey) -> TableSurvey:
         if list(self.surveys) != list(other.surveys):
             raise ValueError("The partitions differ in their columns: give each the same ones.")
         known = [copies for copies in (self.copies, other.copies) if copies is not None]
         return TableSurvey(
-            {key: own.merge(other.surveys[key], f"{key[0]} column {key[1]!r}") for key, own in self.surveys.items()},
-            self.orders,
+            {
+                key: own.merge(other.surveys[key], f"{key[0]} column {key[1]!r}")
+                for key, own in self.surveys.items()
+            },
             set.intersection(*known) if known else None,
             self.clusters + other.clusters,
             self.clusters_by_arm + other.clusters_by_arm,
@@ -99,13 +98,17 @@ class Schema:
     n_clusters: int
 
     @classmethod
-    def settle(cls, survey: TableSurvey, named: dict[str, bool], y_is_column: bool, params: dict[str, Any]) -> Schema:
+    def settle(
+        cls, survey: TableSurvey, named: dict[str, bool], y_is_column: bool, params: dict[str, Any]
+    ) -> Schema:
         ((y_name, y),), ((t_name, t),) = survey.of_argument("Y"), survey.of_argument("T")
         if not survey.clusters:
-            raise ValueError("There are no rows to fit: the inputs are empty, or every sample_weight is zero.")
+            raise ValueError(
+                "There are no rows to fit: the inputs are empty, or every sample_weight is zero."
+            )
         standardize, allow_missing = params["standardize"], params["allow_missing"]
-        treatment = Treatment.describe(t_name, t, params["categories"], survey.orders["T"])
-        outcome = Outcome.describe(y_name, y_is_column, y, params["discrete_outcome"], standardize, survey.orders["Y"])
+        treatment = Treatment.describe(t_name, t, params["categories"])
+        outcome = Outcome.describe(y_name, y_is_column, y, params["discrete_outcome"], standardize)
         copies = dict(sorted(survey.copies or (), reverse=True))
         described = [
             describe_column(name, argument, position, own, allow_missing)
@@ -115,13 +118,24 @@ class Schema:
         ]
         moments = np.array([row for _, rows in described for row in rows]).reshape(-1, 4)
         given = {argument: [name for name, _ in survey.of_argument(argument)] for argument in "XW"}
-        covariates = Covariates([column for column, _ in described], moments, given, named, standardize, allow_missing)
+        covariates = Covariates(
+            [column for column, _ in described], moments, given, named, standardize, allow_missing
+        )
         counts = np.array([t.counts[label] for label in treatment.labels])
         weights = np.array([t.level_weights[label] for label in treatment.labels])
         if survey.clusters < counts.sum():
             _check_clusters(survey.clusters_by_arm)
         mean_weight = float(weights.sum() / counts.sum())
-        return cls(outcome, treatment, covariates, copies, counts, weights / mean_weight, mean_weight, survey.clusters)
+        return cls(
+            outcome,
+            treatment,
+            covariates,
+            copies,
+            counts,
+            weights / mean_weight,
+            mean_weight,
+            survey.clusters,
+        )
 
     def encode(self, table: Table, earlier: np.ndarray, seed: int, whole: bool = False) -> Rows:
         """``earlier`` counts each arm's rows in earlier partitions; ``whole`` says there are no others."""
@@ -129,18 +143,20 @@ class Schema:
         y, arm = self.outcome.standardize(table.y), self.treatment.codes(table.t)
         group = unit = np.arange(len(y))
         repeat = np.zeros(len(y), bool)
-        if table.groups is not None:
-            group = unit = pd.factorize(table.groups)[0]
-        elif whole:
+        if whole:
             spread = self.covariates.moments[:, 1]
             divisor = 1 if self.covariates.standardize else np.where(spread > 0, spread, 1)
             unit = find_twins(y, arm, lambda index: self.covariates.expand(z[index]) / divisor)
             repeat[:] = True
             repeat[np.unique(unit, return_index=True)[1]] = False
+        if table.groups is not None:
+            group = unit = pd.factorize(table.groups)[0]
         split = assign_splits(cluster_strata(arm, unit, self.arm_count), earlier, seed)[unit]
         priority = uniform_hash(earlier.sum() + np.arange(len(y)), seed)
         weight = table.weight / self.mean_weight
-        return Rows(z, y, arm, weight, earlier.sum() + group, split, priority, repeat, np.ones(len(y), bool))
+        return Rows(
+            z, y, arm, weight, earlier.sum() + group, split, priority, repeat, np.ones(len(y), bool)
+        )
 
     def refuse_leaks(self, sample: Rows) -> None:
         """Refuse a covariate that is the outcome or the treatment in other units or labels."""
@@ -154,10 +170,14 @@ class Schema:
             target = values - values.mean()
             if np.ptp(target) == 0:
                 continue
-            leaks = (np.abs(target @ centred) > (1 - 1e-10) * norms * np.linalg.norm(target)) & (np.ptp(sample.z, axis=0) > 0)
+            leaks = (np.abs(target @ centred) > (1 - 1e-10) * norms * np.linalg.norm(target)) & (
+                np.ptp(sample.z, axis=0) > 0
+            )
             for column, span in zip(self.covariates.columns, self.covariates.spans, strict=True):
                 if leaks[span].any():
-                    raise ValueError(f"{column.label} is a copy of the {role}, so no effect can be told from it. Drop it.")
+                    raise ValueError(
+                        f"{column.label} is a copy of the {role}, so no effect can be told from it. Drop it."
+                    )
 
 
 def _check_clusters(by_arm: Counter[Hashable]) -> None:
@@ -169,4 +189,6 @@ def _check_clusters(by_arm: Counter[Hashable]) -> None:
             f"cluster's. Each arm needs at least {MIN_CLUSTERS_PER_ARM} clusters."
         )
     if count < _FEW_CLUSTERS:
-        warn(f"The arm {label!r} has only {count} clusters in groups: expect intervals that are too narrow.")
+        warn(
+            f"The arm {label!r} has only {count} clusters in groups: expect intervals that are too narrow."
+        )

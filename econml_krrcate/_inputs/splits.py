@@ -44,7 +44,9 @@ def assign_splits(strata: np.ndarray, earlier: np.ndarray, seed: int) -> np.ndar
     return _ORDERS[(uniform_hash(rank // 3, seed + 1) * 6).astype(int), rank % 3]
 
 
-def find_twins(y: np.ndarray, arm: np.ndarray, expand: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def find_twins(
+    y: np.ndarray, arm: np.ndarray, expand: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """Number the rows so that copies share a number; ``expand`` gives the z-scores of some rows.
 
     Resampling repeats rows, and DoWhy then jitters their covariates but not their outcome. Left as

@@ -32,7 +32,9 @@ def kind_of(series: pd.Series, label: str) -> str:
         return "date"
     if inferred in ("timedelta", "timedelta64"):
         return "duration"
-    if inferred == "complex" or (inferred.startswith("mixed") and not series.map(types.is_hashable).all()):
+    if inferred == "complex" or (
+        inferred.startswith("mixed") and not series.map(types.is_hashable).all()
+    ):
         raise ValueError(f"{label} holds complex numbers or lists: split it into plain columns.")
     return "text"
 
@@ -53,7 +55,9 @@ def as_numbers(series: pd.Series, kind: str) -> np.ndarray:
 def factorize(series: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     """Codes, with -1 for a missing value, and the plain Python values that they stand for."""
     codes, values = pd.factorize(series)
-    return codes, [v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values.tolist()]
+    return codes, [
+        v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values.tolist()
+    ]
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,12 @@ class Survey:
     high: float = -np.inf
     counts: Counter[Hashable] = field(default_factory=Counter)
     level_weights: Counter[Hashable] = field(default_factory=Counter)
+    order: list[Hashable] = field(default_factory=list)
 
     @classmethod
-    def of(cls, series: pd.Series, weight: np.ndarray, label: str, as_levels: bool = False) -> Survey:
+    def of(
+        cls, series: pd.Series, weight: np.ndarray, label: str, as_levels: bool = False
+    ) -> Survey:
         kind = kind_of(series, label)
         if as_levels or kind in ("text", "category"):
             codes, levels = factorize(series)
@@ -86,6 +93,9 @@ class Survey:
                 weight=float(weights[1:].sum()),
                 counts=Counter(dict(zip(levels, counts[1:].tolist(), strict=False))),
                 level_weights=Counter(dict(zip(levels, weights[1:].tolist(), strict=False))),
+                order=series.cat.categories.tolist()
+                if getattr(series.dtype, "ordered", False)
+                else [],
             )
         values = as_numbers(series, kind)
         missing, finite = np.isnan(values), np.isfinite(values)
@@ -94,14 +104,26 @@ class Survey:
             return cls("", *faults)
         values, weight = values[finite], weight[finite]
         if np.abs(values).max() > 1e140:
-            raise ValueError(f"{label} has values beyond 1e140, whose squares overflow: rescale it.")
+            raise ValueError(
+                f"{label} has values beyond 1e140, whose squares overflow: rescale it."
+            )
         mean = float(np.average(values, weights=weight))
         squares = float((weight * (values - mean) ** 2).sum())
-        return cls(kind, *faults, float(weight.sum()), mean, squares, float(values.min()), float(values.max()))
+        return cls(
+            kind,
+            *faults,
+            float(weight.sum()),
+            mean,
+            squares,
+            float(values.min()),
+            float(values.max()),
+        )
 
     def merge(self, other: Survey, label: str) -> Survey:
         if self.kind and other.kind and self.kind != other.kind:
-            raise ValueError(f"{label} is {self.kind} in one partition and {other.kind} in another: cast it.")
+            raise ValueError(
+                f"{label} is {self.kind} in one partition and {other.kind} in another: cast it."
+            )
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / weight if weight else 0.0
         full = len(self.counts) >= 10 * MAX_LEVELS
@@ -117,15 +139,24 @@ class Survey:
             max(self.high, other.high),
             self.counts if full else self.counts + other.counts,
             self.level_weights if full else self.level_weights + other.level_weights,
+            self.order
+            if self.order == other.order or not other.counts
+            else other.order * (not self.counts),
         )
 
     @property
     def levels(self) -> list[Hashable]:
-        return sorted(self.counts, key=lambda v: (0, v) if isinstance(v, int | float) else (1, str(v)))
+        """The levels that occur, sorted unless the column is an ordered category."""
+        return [level for level in self.order if level in self.counts] or sorted(
+            self.counts, key=lambda v: (0, v) if isinstance(v, int | float) else (1, str(v))
+        )
 
     @property
     def spread(self) -> float:
         """The standard deviation, or 0 if the values differ by rounding alone."""
         if not self.high - self.low > 1e-15 * max(abs(self.low), abs(self.high)):
             return 0.0
-        return float(np.sqrt(self.squares / (self.weight + self.missing_weight))) or self.high - self.low
+        return (
+            float(np.sqrt(self.squares / (self.weight + self.missing_weight)))
+            or self.high - self.low
+        )

@@ -38,7 +38,9 @@ def check_width(width: int, argument: str) -> None:
 def as_frame(value: Any, argument: str) -> pd.DataFrame:
     """Columns without names are called X0, X1, ... after their argument, as in EconML."""
     if is_lazy(value):
-        raise TypeError(f"{argument} is a Dask collection, which only fit and effect take: compute it.")
+        raise TypeError(
+            f"{argument} is a Dask collection, which only fit and effect take: compute it."
+        )
     if hasattr(value, "collect") and not isinstance(value, pd.DataFrame | pd.Series):
         value = value.collect()  # a lazy Polars frame
     if hasattr(value, "to_pandas") and not isinstance(value, pd.DataFrame | pd.Series):
@@ -48,14 +50,19 @@ def as_frame(value: Any, argument: str) -> pd.DataFrame:
     if isinstance(value, pd.DataFrame):
         if value.columns.has_duplicates:
             repeated = list(value.columns[value.columns.duplicated()])
-            raise ValueError(f"{argument} has several columns named {repeated}: rename or drop them.")
+            raise ValueError(
+                f"{argument} has several columns named {repeated}: rename or drop them."
+            )
         return value
     if sparse.issparse(value):
         check_width(value.shape[-1], argument)
         value = value.toarray()
     if np.isscalar(value) or getattr(value, "ndim", 1) not in (1, 2):
         raise ValueError(f"{argument} must have a row for each unit, in one or two dimensions.")
-    if isinstance(value, list | tuple) and len({np.size(row) for row in value if not isinstance(row, dict)}) > 1:
+    if (
+        isinstance(value, list | tuple)
+        and len({np.size(row) for row in value if not isinstance(row, dict)}) > 1
+    ):
         raise ValueError(f"The rows of {argument} differ in length: give each the same columns.")
     frame = pd.DataFrame(list(value) if isinstance(value, tuple) else value, copy=False)
     if isinstance(frame.columns, pd.RangeIndex):
@@ -77,7 +84,9 @@ def check_rows_agree(arguments: dict[str, Any], frames: dict[str, Any]) -> None:
     lengths = {name: len(frame) for name, frame in frames.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The inputs differ in length: {lengths}. Pass the same rows in each.")
-    indexed = [(k, v.index) for k, v in arguments.items() if isinstance(v, pd.DataFrame | pd.Series)]
+    indexed = [
+        (k, v.index) for k, v in arguments.items() if isinstance(v, pd.DataFrame | pd.Series)
+    ]
     for name, index in indexed[1:]:
         if not index.equals(indexed[0][1]):
             raise ValueError(
@@ -103,13 +112,19 @@ class Table:
         arguments = {name: value for name, value in arguments.items() if value is not None}
         for name in ("Y", "T"):
             if name not in arguments:
-                raise ValueError(f"{name} is None, but fit needs both an outcome Y and a treatment T.")
+                raise ValueError(
+                    f"{name} is None, but fit needs both an outcome Y and a treatment T."
+                )
         parts: dict[str, Any] = {
             name: (as_frame if name in ("X", "W") else as_series)(value, name)
             for name, value in arguments.items()
         }
         check_rows_agree(arguments, parts)
-        weight = _weights(parts["sample_weight"]) if "sample_weight" in parts else np.ones(len(parts["Y"]))
+        weight = (
+            _weights(parts["sample_weight"])
+            if "sample_weight" in parts
+            else np.ones(len(parts["Y"]))
+        )
         if "groups" in parts and (count := parts["groups"].isna().sum()):
             raise ValueError(f"groups has {count} missing values: give every row a cluster.")
         kept = weight > 0
@@ -125,8 +140,12 @@ def _weights(series: pd.Series) -> np.ndarray:
     try:
         weight = series.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
-        raise ValueError("sample_weight must hold numbers: convert it with pd.to_numeric.") from None
+        raise ValueError(
+            "sample_weight must hold numbers: convert it with pd.to_numeric."
+        ) from None
     for fault, found in (("missing or infinite", ~np.isfinite(weight)), ("negative", weight < 0)):
         if found.any():
-            raise ValueError(f"sample_weight has {found.sum()} {fault} values: weights must be 0 or more.")
+            raise ValueError(
+                f"sample_weight has {found.sum()} {fault} values: weights must be 0 or more."
+            )
     return weight

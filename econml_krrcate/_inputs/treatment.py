@@ -26,6 +26,13 @@ def _is_control(label: Hashable) -> bool:
     return str(label).strip().casefold() in _CONTROL_WORDS
 
 
+def warn_if_unlikely_baseline(labels: list[Hashable], cure: str) -> None:
+    if not _is_control(labels[0]) and (likely := [label for label in labels if _is_control(label)]):
+        warn(
+            f"The baseline arm is {labels[0]!r}, because it sorts first, though {likely[0]!r} looks like the control. {cure}"
+        )
+
+
 @dataclass(frozen=True)
 class Treatment:
     """``labels[0]`` is the baseline."""
@@ -34,11 +41,10 @@ class Treatment:
     labels: list[Hashable]
 
     @classmethod
-    def describe(cls, name: Hashable, survey: Survey, categories: Any, order: list[Hashable]) -> Treatment:
-        """``order`` lists an ordered category's levels, which then replace the sorted order."""
+    def describe(cls, name: Hashable, survey: Survey, categories: Any) -> Treatment:
         label = f"The treatment T ({name!r})"
         refuse_faults(label, survey.missing, 0, "Drop those rows: a treatment cannot be imputed.")
-        seen = [level for level in order if level in survey.counts] or survey.levels
+        seen = survey.levels
         if len(seen) > MAX_ARMS:
             raise ValueError(
                 f"{label} looks continuous: it has over {MAX_ARMS} distinct values, the limit on arms. "
@@ -47,7 +53,9 @@ class Treatment:
             )
         if len(seen) < 2:
             cure = _PLACEBO_CURE if name == "placebo" else " Include rows from both arms."
-            raise ValueError(f"{label} has only one value, {seen}, so there is no effect to estimate.{cure}")
+            raise ValueError(
+                f"{label} has only one value, {seen}, so there is no effect to estimate.{cure}"
+            )
         if np.inf in seen or -np.inf in seen:
             raise ValueError(f"{label} has infinite values. Replace or drop them.")
         if same := near_duplicates(seen):
@@ -60,13 +68,12 @@ class Treatment:
             if absent := [level for level in wanted if level not in seen]:
                 raise ValueError(f"categories names {absent}, which is not in T. T holds {seen}.")
             if len(wanted) != len(seen) or len(set(wanted)) != len(wanted):
-                raise ValueError(f"categories must list each of T's labels {seen} once, baseline first.")
+                raise ValueError(
+                    f"categories must list each of T's labels {seen} once, baseline first."
+                )
             seen = [seen[seen.index(level)] for level in wanted]
-        elif not _is_control(seen[0]) and (likely := [level for level in seen if _is_control(level)]):
-            warn(
-                f"The baseline arm is {seen[0]!r}, because it sorts first, though {likely[0]!r} looks "
-                "like the control. List the baseline first in categories= to choose it."
-            )
+        else:
+            warn_if_unlikely_baseline(seen, "List the baseline first in categories= to choose it.")
         for level in seen:
             if (count := survey.counts[level]) < MIN_ROWS_PER_ARM:
                 raise ValueError(
@@ -77,11 +84,15 @@ class Treatment:
 
     def codes(self, series: pd.Series, argument: str = "T") -> np.ndarray:
         codes, seen = factorize(series)
-        if unknown := [level for level in seen if level not in self.labels] + [np.nan] * bool((codes < 0).any()):
-            raise ValueError(f"{argument} has the value {unknown[0]!r}, which is not an arm. The arms are {self.labels}.")
+        if unknown := [level for level in seen if level not in self.labels] + [np.nan] * bool(
+            (codes < 0).any()
+        ):
+            raise ValueError(
+                f"{argument} has the value {unknown[0]!r}, which is not an arm. The arms are {self.labels}."
+            )
         return np.array([self.labels.index(level) for level in seen], dtype=np.int8)[codes]
 
-    def _defaults(self, T0: Any, T1: Any) -> tuple[Any, Any]:
+    def _defaults(self, T0: Any, T1: Any, names: tuple[str, str]) -> tuple[Any, Any]:
         """EconML and DoWhy compare 1 with 0 unless told otherwise, whatever the labels."""
         numeric = any(isinstance(label, int | float) for label in self.labels)
         if not numeric and np.isscalar(T0) and np.isscalar(T1) and (T0, T1) == (0, 1):
@@ -92,15 +103,19 @@ class Treatment:
             base = self.labels[0] if T0 is None or not np.isscalar(T0) else T0
             others = [label for label in self.labels if label != base]
             if len(others) > 1 and 1 not in others:
-                raise ValueError(f"The arms are {self.labels}: say which two to compare, with T0 and T1.")
+                raise ValueError(
+                    f"The arms are {self.labels}: say which two to compare, with {' and '.join(names)}."
+                )
             T1 = 1 if 1 in others else others[0]
         return self.labels[0] if T0 is None else T0, T1
 
     def arms(self, T0: Any, T1: Any, names: tuple[str, str] = ("T0", "T1")) -> list[np.ndarray]:
         """The arm codes of T0 and T1, each one value or one per row."""
         return [
-            self.codes(as_series(np.atleast_1d(value) if np.ndim(value) == 0 else value, name), name)
-            for value, name in zip(self._defaults(T0, T1), names, strict=True)
+            self.codes(
+                as_series(np.atleast_1d(value) if np.ndim(value) == 0 else value, name), name
+            )
+            for value, name in zip(self._defaults(T0, T1, names), names, strict=True)
         ]
 
     def signs(self, T0: Any, T1: Any, n: int | None) -> np.ndarray:

@@ -73,7 +73,9 @@ def find_additive(model: WorkingModel, warp: Warp, n_columns: int) -> tuple[Addi
         shapes.append(values)
         designs.append(model.design(hats) @ values)
         log_prior += [np.full(k.shape[1], -np.log(3 * n_columns * k.shape[1])) for k in kinds]
-    fitted, gain, cost = _single_effects(np.hstack(designs), model.response, np.concatenate(log_prior))
+    fitted, gain, cost = _single_effects(
+        np.hstack(designs), model.response, np.concatenate(log_prior)
+    )
     parts = np.split(fitted, np.cumsum([values.shape[1] for values in shapes])[:-1])
     curves = [values @ part for values, part in zip(shapes, parts, strict=True)]
     return Additive(warp.columns, knots, curves), gain, cost

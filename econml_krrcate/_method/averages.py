@@ -49,7 +49,9 @@ class Targets:
     def __call__(self, block: Block) -> np.ndarray:
         rows = block.rows
         columns = [rows.target, rows.arm == self.arm, rows.arm == 0][: self.count]
-        return np.column_stack(columns + ([block.predict(self.probes)] if self.probes else [])).astype(float)
+        return np.column_stack(
+            columns + ([block.predict(self.probes)] if self.probes else [])
+        ).astype(float)
 
     def sums(self, functions: list[Expansion], block: Block) -> Sums:
         weighted = block.rows.weight[:, None] * self(block)
@@ -72,7 +74,9 @@ class Averages:
 
     @classmethod
     def of(cls, targets: Targets, sums: Sums) -> Averages:
-        return cls(targets.count, sums["target weight"], sums["target effect"], sums["target columns"])
+        return cls(
+            targets.count, sums["target weight"], sums["target effect"], sums["target columns"]
+        )
 
     @property
     def values(self) -> np.ndarray:
@@ -87,7 +91,9 @@ class Averages:
 
     def stderr(self, covariance: np.ndarray, errors: Errors) -> np.ndarray:
         own = slice(self.count)
-        bias = np.hstack([errors.baseline_bias[own], errors.effect_response[own] - errors.effect_target[own]])
+        bias = np.hstack(
+            [errors.baseline_bias[own], errors.effect_response[own] - errors.effect_target[own]]
+        )
         return np.sqrt(covariance.diagonal()[own] + (bias**2).sum(axis=1)) / self.weights[own]
 
     def varying_pvalue(self, covariance: np.ndarray, errors: Errors) -> float:
@@ -105,4 +111,6 @@ class Averages:
         # Pearson's three-moment match of a weighted sum of chi-squares to a single one.
         spectrum = np.linalg.eigvalsh(null / null.trace())
         second, third = (spectrum**2).sum(), (spectrum**3).sum()
-        return float(chi2.sf((statistic - 1) * second / third + second**3 / third**2, second**3 / third**2))
+        return float(
+            chi2.sf((statistic - 1) * second / third + second**3 / third**2, second**3 / third**2)
+        )

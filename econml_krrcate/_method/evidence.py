@@ -36,7 +36,12 @@ class Evidence:
 
 class WorkingModel:
     def __init__(
-        self, rows: Rows, baseline: Kernel, noise: np.ndarray, cluster_noise: float, threads: Threads
+        self,
+        rows: Rows,
+        baseline: Kernel,
+        noise: np.ndarray,
+        cluster_noise: float,
+        threads: Threads,
     ) -> None:
         def whitener(block: Rows) -> np.ndarray:
             matrix = baseline._matrix(block.z, block.z)

@@ -42,7 +42,9 @@ class _Fitted:
     request: Request
 
 
-def _stage_two_sums(trainings: list[Training], targets: Targets, sharp: list[Expansion], rows: Rows) -> Sums:
+def _stage_two_sums(
+    trainings: list[Training], targets: Targets, sharp: list[Expansion], rows: Rows
+) -> Sums:
     block = Block(rows)
     return candidate_sums(trainings, targets.arm, block) | targets.sums(sharp, block)
 
@@ -64,7 +66,9 @@ def _prior_bases(study: Study, plan: Plan) -> list[Basis]:
     )
 
 
-def _fit_contrast(study: Study, settings: Settings, arm: int, probes: Expansion | None, with_errors: bool) -> _Fitted:
+def _fit_contrast(
+    study: Study, settings: Settings, arm: int, probes: Expansion | None, with_errors: bool
+) -> _Fitted:
     plan = make_plan(study, settings, arm, with_errors)
     candidates, source, threads = plan.candidates, study.source, study.threads
     selects = sum(len(c.penalty.values) for c in candidates) > 1
@@ -80,14 +84,19 @@ def _fit_contrast(study: Study, settings: Settings, arm: int, probes: Expansion 
         nuisances[0] = sharp  # with no X, the effect is an average
 
     targets = Targets(arm, probes)
-    trainings = [(f.splits, own.functions, f.candidate_bases) for f, own in zip(folds, nuisances, strict=True)]
+    trainings = [
+        (f.splits, own.functions, f.candidate_bases)
+        for f, own in zip(folds, nuisances, strict=True)
+    ]
     sums = source.sum(partial(_stage_two_sums, trainings, targets, sharp.functions))
     averages = Averages.of(targets, sums)
     fit_rows = study.n / 3 if selects else study.n
 
     def regress(fold: int, c: int) -> Regression:
         diagonals = candidates[c].penalty.diagonal(arm_sums.weight(fold) if fold else fit_rows)
-        return Regression.of(folds[fold].candidate_bases[c], sums["gram", fold, c], sums["cross", fold, c], diagonals)
+        return Regression.of(
+            folds[fold].candidate_bases[c], sums["gram", fold, c], sums["cross", fold, c], diagonals
+        )
 
     losses, shares = np.full((1, 1), np.nan), {0: np.ones(1)}
     if selects:
@@ -98,12 +107,16 @@ def _fit_contrast(study: Study, settings: Settings, arm: int, probes: Expansion 
         if refits:
             shares = {0: weigh_candidates(candidates, losses, variance, study)}
         else:
-            shares = {k: np.eye(len(loss))[loss.argmin()] for k, loss in zip(trained, losses, strict=True)}
+            shares = {
+                k: np.eye(len(loss))[loss.argmin()] for k, loss in zip(trained, losses, strict=True)
+            }
 
     curves, smoothers, statistics = [], [], [Statistic(targets, sharp, averages.centre)]
     for fold, share in shares.items():
         kept = {c: own for c, own in enumerate(by_candidate(candidates, share)) if own.any()}
-        fits = [on_splits[fold][c] for c in kept] if fold else threads.map(partial(regress, 0), kept)
+        fits = (
+            [on_splits[fold][c] for c in kept] if fold else threads.map(partial(regress, 0), kept)
+        )
         pairs = list(zip(fits, kept.values(), strict=True))
         curves.append([fit.blend(weights) for fit, weights in pairs])
         own_smoothers = [fit.smoother(weights / len(shares)) for fit, weights in pairs]
@@ -114,14 +127,28 @@ def _fit_contrast(study: Study, settings: Settings, arm: int, probes: Expansion 
 
     weights = np.mean(list(shares.values()), axis=0)
     table = selection_table(candidates, losses, weights, fit_rows, study.n, refits and selects)
-    contrast = Contrast(curves, full.functions, full.diagonals, sharp.diagonals, plan.nuisance_intercept, averages.values, table, None)
+    contrast = Contrast(
+        curves,
+        full.functions,
+        full.diagonals,
+        sharp.diagonals,
+        plan.nuisance_intercept,
+        averages.values,
+        table,
+        None,
+    )
     priors = _prior_bases(study, plan) if with_errors else []
     request = _request(study.arm_count, arm, statistics, full, priors, targets)
     return _Fitted(contrast, averages, smoothers, request)
 
 
 def _request(
-    arm_count: np.ndarray, arm: int, statistics: list[Statistic], full: Nuisances, priors: list[Basis], targets: Targets
+    arm_count: np.ndarray,
+    arm: int,
+    statistics: list[Statistic],
+    full: Nuisances,
+    priors: list[Basis],
+    targets: Targets,
 ) -> Request:
     counts = arm_count[[0, arm]]
     return Request(arm, statistics, full, counts, counts[1] / counts.sum(), priors, targets.count)
@@ -137,7 +164,9 @@ def _with_errors(study: Study, fits: list[_Fitted]) -> list[Contrast]:
     covariance *= study.n_clusters / (study.n_clusters - 1)
     starts = np.cumsum([0] + [len(own.baseline_bias) for own in errors])
     n_sums = len(fits[0].averages.weights)
-    of_curves = np.concatenate([np.arange(start + n_sums, end) for start, end in zip(starts, starts[1:], strict=False)])
+    of_curves = np.concatenate(
+        [np.arange(start + n_sums, end) for start, end in zip(starts, starts[1:], strict=False)]
+    )
     biases = [own.baseline_bias[n_sums:] @ own.baseline_bias[n_sums:].T for own in errors]
     root = _root(covariance[np.ix_(of_curves, of_curves)] + block_diag(*biases))
     roots = np.split(root, np.cumsum([len(bias) for bias in biases])[:-1])
@@ -164,10 +193,15 @@ def _with_errors(study: Study, fits: list[_Fitted]) -> list[Contrast]:
 
 def fit_model(study: Study, settings: Settings, with_errors: bool) -> Model:
     probes = make_probes(study) if with_errors else None
-    fits = [_fit_contrast(study, settings, arm, probes, with_errors) for arm in range(1, len(study.arm_count))]
+    fits = [
+        _fit_contrast(study, settings, arm, probes, with_errors)
+        for arm in range(1, len(study.arm_count))
+    ]
     contrasts = _with_errors(study, fits) if with_errors else [fit.contrast for fit in fits]
     reference = study.sample[:_REFERENCE_ROWS]
-    return Model(contrasts, study.bound, reference.z[:, : study.x_width].copy(), reference.weight.copy())
+    return Model(
+        contrasts, study.bound, reference.z[:, : study.x_width].copy(), reference.weight.copy()
+    )
 
 
 def average_over_targets(
@@ -177,15 +211,23 @@ def average_over_targets(
 
     The kernels, landmarks and penalties are the fitted ones; only sums are taken again.
     """
-    bases = [exact_basis(f.kernel, f.landmarks, contrast.nuisance_intercept) for f in contrast.nuisances]
+    bases = [
+        exact_basis(f.kernel, f.landmarks, contrast.nuisance_intercept) for f in contrast.nuisances
+    ]
     arm_sums = ArmSums(source, [Fold(ALL_SPLITS, bases, [])], arm)
     sharp = arm_sums.solve(0, contrast.average_diagonals)
     targets = Targets(arm, only_first=True)
-    averages = Averages.of(targets, source.sum(partial(_stage_two_sums, [], targets, sharp.functions)))
+    averages = Averages.of(
+        targets, source.sum(partial(_stage_two_sums, [], targets, sharp.functions))
+    )
     if (own := contrast.uncertainty) is None:
         return averages.values[0], np.nan
-    priors = [exact_basis(f.kernel, f.landmarks, False) for f in (own.baseline_prior, own.effect_prior)]
+    priors = [
+        exact_basis(f.kernel, f.landmarks, False) for f in (own.baseline_prior, own.effect_prior)
+    ]
     full = arm_sums.solve(0, contrast.nuisance_diagonals)
-    request = _request(arm_count, arm, [Statistic(targets, sharp, averages.centre)], full, priors, targets)
+    request = _request(
+        arm_count, arm, [Statistic(targets, sharp, averages.centre)], full, priors, targets
+    )
     covariance, (errors,) = measure_errors(source, [request])
     return averages.values[0], averages.stderr(covariance, errors)[0]

@@ -24,7 +24,9 @@ class Fold:
     candidate_bases: list[Basis]
 
 
-def _exact_fold(study: Study, plan: Plan, arm: int, splits: tuple[int, ...], candidates: list[Candidate]) -> Fold:
+def _exact_fold(
+    study: Study, plan: Plan, arm: int, splits: tuple[int, ...], candidates: list[Candidate]
+) -> Fold:
     rows: Rows = study.sample[np.isin(study.sample.split, splits)]
     arms = zip(plan.nuisance_kernels, (0, arm), strict=True)
     jobs = [(kernel, rows.z[rows.arm == own], plan.nuisance_intercept) for kernel, own in arms]
@@ -43,7 +45,11 @@ def _landmark_fold(study: Study, plan: Plan, arm: int, rank: int | None) -> Fold
             diagonal = job.penalty.diagonal(study.n / 3).min()
         else:
             own = (0, arm)[job]
-            kernel, intercept, n = plan.nuisance_kernels[job], plan.nuisance_intercept, study.arm_count[own]
+            kernel, intercept, n = (
+                plan.nuisance_kernels[job],
+                plan.nuisance_intercept,
+                study.arm_count[own],
+            )
             pool = study.sample.z[study.sample.arm == own][: max(3 * MAX_RANK, 3 * (rank or 0))]
             diagonal = plan.nuisance_penalty.diagonal(study.n)[job]
         tolerance = 0 if rank else landmark_tolerance(diagonal, n)
@@ -66,8 +72,13 @@ def make_folds(study: Study, settings: Settings, plan: Plan, arm: int, selects: 
     refits = not selects or settings.selection == "refit"
     splits = ALL_SPLITS[: 2 if settings.selection == "single" else 3] if selects else ()
     trains = [settings.selection != "single" or split == 0 for split in splits]
-    wanted = [(ALL_SPLITS, refits), *(((split,), own) for split, own in zip(splits, trains, strict=True))]
+    wanted = [
+        (ALL_SPLITS, refits),
+        *(((split,), own) for split, own in zip(splits, trains, strict=True)),
+    ]
     if exact:
         return [_exact_fold(study, plan, arm, own, plan.candidates * used) for own, used in wanted]
-    shared = _landmark_fold(study, plan, arm, settings.rank if isinstance(settings.rank, int) else None)
+    shared = _landmark_fold(
+        study, plan, arm, settings.rank if isinstance(settings.rank, int) else None
+    )
     return [Fold(own, shared.arm_bases, shared.candidate_bases * used) for own, used in wanted]

@@ -79,7 +79,9 @@ class _Posterior:
         tie[self.layout.noises] = -1, 1
         penalty = sparsity.sum() + self.precision @ offset**2 / 2 + (tie @ theta) ** 2
         gradient += (sparsity / 2 + self.precision * offset + 2 * (tie @ theta) * tie)[free]
-        information += np.diag((sparsity / 4 + self.precision)[free]) + 2 * np.outer(tie[free], tie[free])
+        information += np.diag((sparsity / 4 + self.precision)[free]) + 2 * np.outer(
+            tie[free], tie[free]
+        )
         return _Point(theta, free, loss + penalty, gradient, information, idle)
 
     def descend(self, point: _Point, steps: int, least_steps: int = 0) -> _Point:
@@ -171,7 +173,9 @@ def learn(rows: Rows, warp: Warp, threads: Threads, unseen_share: float) -> Lear
     free = np.ones(layout.size, bool)
     free[layout.directions] = False
     free[layout.cluster] = len(np.unique(rows.group)) < len(rows)
-    point = posterior.descend(posterior.at(posterior.centre.copy(), free), _MAX_STEPS, least_steps=4)
+    point = posterior.descend(
+        posterior.at(posterior.centre.copy(), free), _MAX_STEPS, least_steps=4
+    )
     if layout.n_smooth > 1:
         point = posterior.try_directions(point)
     theta, free = point.theta, point.free

@@ -58,7 +58,10 @@ def _log_choose(n: int, k: int) -> float:
 
 def _mix(kernels: list[SmoothRough], variances: np.ndarray) -> Sum:
     shares = variances / variances.sum()
-    return Sum([k for k, s in zip(kernels, shares, strict=True) if s > 1e-4], shares[shares > 1e-4].tolist())
+    return Sum(
+        [k for k, s in zip(kernels, shares, strict=True) if s > 1e-4],
+        shares[shares > 1e-4].tolist(),
+    )
 
 
 def _slopes(pilot: Expansion, z: np.ndarray, warp: Warp, weights: np.ndarray) -> np.ndarray:
@@ -70,20 +73,31 @@ def _slopes(pilot: Expansion, z: np.ndarray, warp: Warp, weights: np.ndarray) ->
 
 
 def build_library(
-    study: Study, learned: Learned, model: WorkingModel, warp: Warp, tolerance: float, rank: int | None
+    study: Study,
+    learned: Learned,
+    model: WorkingModel,
+    warp: Warp,
+    tolerance: float,
+    rank: int | None,
 ) -> list[Structure]:
     """``tolerance`` is the landmarks' for a kernel of unit amplitude; ``rank`` overrides it."""
     warp = x_warp(warp, study)
     width, pool = len(warp.columns), study.pool[:, : study.x_width]
 
-    def weigh(name: str, kernel: Kernel, cap: int, amplitude: float = 1.0) -> tuple[Structure, Expansion]:
-        basis = landmark_basis(kernel, pool, True, rank or cap, 0 if rank else tolerance / amplitude)
+    def weigh(
+        name: str, kernel: Kernel, cap: int, amplitude: float = 1.0
+    ) -> tuple[Structure, Expansion]:
+        basis = landmark_basis(
+            kernel, pool, True, rank or cap, 0 if rank else tolerance / amplitude
+        )
         evidence = model.weigh(basis)
         return Structure(name, basis, evidence.scales, evidence.log_factors), evidence.pilot
 
     def named(mask: np.ndarray) -> str:
         spans = zip(study.x_context.names, study.x_context.spans, strict=True)
-        return ", ".join(str(name) for name, span in spans if np.isin(span, warp.columns[mask]).any())
+        return ", ".join(
+            str(name) for name, span in spans if np.isin(span, warp.columns[mask]).any()
+        )
 
     kernels = [kernel.on_first(study.x_width) for kernel in learned.kernels]
     of_effect = np.diff(learned.loadings)[:, 0] ** 2
@@ -108,7 +122,9 @@ def build_library(
 
     def column_subset(size: int) -> Structure:
         mask = place < size
-        found, _ = weigh(f"columns {named(mask)}", smooth_kernel(warp.keep(mask), study), _SMOOTH_RANK)
+        found, _ = weigh(
+            f"columns {named(mask)}", smooth_kernel(warp.keep(mask), study), _SMOOTH_RANK
+        )
         return replace(found, search=_log_choose(width, size))
 
     def projection(size: int) -> Structure:
@@ -122,7 +138,9 @@ def build_library(
         kernel, gain, cost = find_additive(model, warp.keep(place < size), width)
         basis = landmark_basis(kernel, pool, True, size)
         # Part of the cost is for the coefficients, which the other structures' factors hold too.
-        return Structure("additive steps", basis, np.ones(1), np.array([gain - 0.6 * cost]), 0.4 * cost)
+        return Structure(
+            "additive steps", basis, np.ones(1), np.array([gain - 0.6 * cost]), 0.4 * cost
+        )
 
     # A column that the baseline needs anyway was not picked for flattering the effect.
     picked = int((material & (of_arms[1] * decay[1] > of_arms[0] * decay[0])).sum())

@@ -113,7 +113,9 @@ class Evaluation:
         self.loading_slopes = [root_f * sign, np.full(len(sign), root_h)]
         self.noise = np.exp(theta[layout.noises])[block.arm]
         self.kernels = [
-            lower_kernel(np.vstack([p, block.coordinates]), np.append(p.any(), w), layout.n_smooth + 1)
+            lower_kernel(
+                np.vstack([p, block.coordinates]), np.append(p.any(), w), layout.n_smooth + 1
+            )
             for p, w in zip(self.projections, self.weights, strict=True)
         ]
         matrix = LEVEL_VARIANCE * (block.arm[:, None] == block.arm)
@@ -173,4 +175,6 @@ def kernel_slopes(
     kernel: np.ndarray, z: np.ndarray, coefficients: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Gradient, at each row, of sum_k coefficients_k exp(-sum_j weights_j dz_j^2)."""
-    return 2 * weights * (kernel @ (coefficients[:, None] * z) - z * (kernel @ coefficients)[:, None])
+    return (
+        2 * weights * (kernel @ (coefficients[:, None] * z) - z * (kernel @ coefficients)[:, None])
+    )

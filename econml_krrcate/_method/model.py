@@ -69,7 +69,9 @@ class Model:
 
     def outcomes(self, z: np.ndarray) -> np.ndarray:
         baseline = np.mean([contrast.nuisances[0](z) for contrast in self.contrasts], axis=0)
-        return np.column_stack([baseline, *(contrast.nuisances[1](z) for contrast in self.contrasts)])
+        return np.column_stack(
+            [baseline, *(contrast.nuisances[1](z) for contrast in self.contrasts)]
+        )
 
     def loadings(self, z: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (L, v): the errors of (effects * signs).sum(1) have covariance L L' + diag(v)."""
@@ -80,7 +82,9 @@ class Model:
             features, prior = np.hstack([part(z) for part in own.features]), own.effect_prior(z)
             noise = noise + sign[:, None] * (features @ own.noise_root)
             biases.append(sign[:, None] * (features @ own.effect_response - prior))
-            unexplained += sign**2 * (own.effect_prior.kernel._diagonal(z) - (prior**2).sum(axis=1)).clip(0)
+            unexplained += sign**2 * (
+                own.effect_prior.kernel._diagonal(z) - (prior**2).sum(axis=1)
+            ).clip(0)
         return np.hstack([noise, *biases]), unexplained
 
     def importances(self, spans: list[list[int]]) -> np.ndarray:
@@ -118,8 +122,12 @@ def measure_spread(
         shared, own = loadings(rows)
         stderr, largest = np.sqrt((shared**2).sum(axis=1) + own), np.zeros(_BAND_DRAWS)
         if uniform:
-            errors = shared @ np.random.default_rng(0).standard_normal((shared.shape[1], _BAND_DRAWS))
-            errors += np.sqrt(own)[:, None] * np.random.default_rng(1 + rows.start).standard_normal(errors.shape)
+            errors = shared @ np.random.default_rng(0).standard_normal(
+                (shared.shape[1], _BAND_DRAWS)
+            )
+            errors += np.sqrt(own)[:, None] * np.random.default_rng(1 + rows.start).standard_normal(
+                errors.shape
+            )
             largest = (np.abs(errors) / np.where(stderr > 0, stderr, np.inf)[:, None]).max(axis=0)
         return stderr, shared.sum(axis=0), own.sum(), largest
 
@@ -128,4 +136,6 @@ def measure_spread(
         stderrs.append(stderr)
         shared_sum, own_sum = shared_sum + shared, own_sum + own
         largest = np.maximum(largest, block_largest)
-    return Spread(np.concatenate(stderrs), float(np.sqrt((shared_sum**2).sum() + own_sum)) / n, largest)
+    return Spread(
+        np.concatenate(stderrs), float(np.sqrt((shared_sum**2).sum() + own_sum)) / n, largest
+    )

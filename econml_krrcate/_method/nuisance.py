@@ -15,7 +15,6 @@ from .._solver.rows import Rows, Source, Sums
 from .folds import Fold
 
 
-
 class Block:
     """Rows with a memory, so that folds and estimates that share landmarks share the work."""
 
@@ -31,12 +30,16 @@ class Block:
     def similarities(self, of: Landmarked, arm: int = -1, inside: bool = False) -> np.ndarray:
         """Kernel values at the rows inside or outside an arm; by default, at all rows."""
         mask = (self.rows.arm == arm) == inside
-        return self._once((id(of.landmarks), arm, inside), lambda: of.similarities(self.rows.z[mask]))
+        return self._once(
+            (id(of.landmarks), arm, inside), lambda: of.similarities(self.rows.z[mask])
+        )
 
     def predict(self, function: Expansion, arm: int = -1, inside: bool = False) -> np.ndarray:
         return function.at(self.similarities(function, arm, inside))
 
-    def moments(self, basis: Basis, arm: int = -1, inside: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def moments(
+        self, basis: Basis, arm: int = -1, inside: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the weighted features' Gram matrix, and the features."""
 
         def compute() -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +75,9 @@ def _arm_sums(folds: list[Fold], arm: int, rows: Rows) -> Sums:
             sums["weight", index] = rows.weight.sum()
             for side, own in enumerate((0, arm)):
                 if (mask := rows.arm == own).any():
-                    sums["gram", index, side], features = block.moments(fold.arm_bases[side], own, True)
+                    sums["gram", index, side], features = block.moments(
+                        fold.arm_bases[side], own, True
+                    )
                     sums["cross", index, side] = (rows.weight * rows.y)[mask] @ features
     return sums
 
@@ -82,8 +87,14 @@ class ArmSums:
 
     def __init__(self, source: Source, folds: list[Fold], arm: int) -> None:
         self._folds = folds
-        self._sums = source.sum(partial(_arm_sums, [Fold(f.splits, f.arm_bases, []) for f in folds], arm))
-        if any(("gram", index, side) not in self._sums for index in range(len(folds)) for side in (0, 1)):
+        self._sums = source.sum(
+            partial(_arm_sums, [Fold(f.splits, f.arm_bases, []) for f in folds], arm)
+        )
+        if any(
+            ("gram", index, side) not in self._sums
+            for index in range(len(folds))
+            for side in (0, 1)
+        ):
             raise ValueError(
                 "An arm has too few clusters in groups to appear in each of the three splits. "
                 "Use finer clusters, or one kernel and one penalty so that nothing is split."
@@ -94,7 +105,9 @@ class ArmSums:
 
     def solve(self, index: int, diagonals: np.ndarray) -> Nuisances:
         fold = self._folds[index]
-        inverses = [ridge_inverse(self._sums["gram", index, side], diagonals[side]) for side in (0, 1)]
+        inverses = [
+            ridge_inverse(self._sums["gram", index, side], diagonals[side]) for side in (0, 1)
+        ]
         functions = [
             fold.arm_bases[side].expansion(inverses[side] @ self._sums["cross", index, side])
             for side in (0, 1)

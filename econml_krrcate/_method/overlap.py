@@ -50,7 +50,9 @@ def _tail_start(own: np.ndarray, other: np.ndarray, scarcity: float) -> float:
 def find_support(study: Study, arm: int) -> tuple[Support, np.ndarray]:
     """Return the support, and the shares of all, treated and baseline rows that lie outside it."""
     rows, warp = study.pair(arm, 4000), Warp.fit(study.context)
-    kernel = Sum([smooth_kernel(warp, study), Warped(Linear(), warp)], [1.0, 1 / max(len(warp.columns), 1)])
+    kernel = Sum(
+        [smooth_kernel(warp, study), Warped(Linear(), warp)], [1.0, 1 / max(len(warp.columns), 1)]
+    )
     basis = landmark_basis(kernel, rows.z[:1000], True, 96 + min(len(warp.columns), 300), 1e-4)
     features = basis.features(rows.z)
     weight = len(rows) / 2 / np.bincount(rows.arm)[rows.arm]

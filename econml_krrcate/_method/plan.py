@@ -100,7 +100,9 @@ def _sum(kernels: Sequence[Kernel], factors: Sequence[float] | np.ndarray) -> Su
     return Sum([term for term, _ in kept], [factor for _, factor in kept]) if kept else _ZERO
 
 
-def _arm_kernels(learned: Learned, structures: list[Structure], rows: Rows, warp: Warp) -> list[Kernel]:
+def _arm_kernels(
+    learned: Learned, structures: list[Structure], rows: Rows, warp: Warp
+) -> list[Kernel]:
     """The learned kernels, widened.
 
     Imputation blurs whatever the nuisances cannot express, so they also get the effect's likely
@@ -121,7 +123,9 @@ def _arm_kernels(learned: Learned, structures: list[Structure], rows: Rows, warp
 def _without_losers(structures: list[Structure]) -> list[Structure]:
     """On many rows every candidate is costly, so drop those that the sample has ruled out."""
     best = max(s.log_odds().max() for s in structures)
-    return [s for s in structures if s.in_nuisances or s.log_odds().max() > best - _HOPELESS_LOG_ODDS]
+    return [
+        s for s in structures if s.in_nuisances or s.log_odds().max() > best - _HOPELESS_LOG_ODDS
+    ]
 
 
 def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> Plan:
@@ -145,7 +149,9 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
     if searches or not fixed_nuisance:
         learned = learn(rows, warp, study.threads, unseen_share)
         noise, cluster_noise = learned.noise, learned.cluster_noise
-        baseline = _sum(learned.kernels, (learned.loadings @ np.bincount(rows.arm) / len(rows)) ** 2)
+        baseline = _sum(
+            learned.kernels, (learned.loadings @ np.bincount(rows.arm) / len(rows)) ** 2
+        )
     model = WorkingModel(rows, baseline, noise, cluster_noise, study.threads)
     unequal_weights = (rows.weight**2).mean() / rows.weight.mean() ** 2
     # n times the variance of a difference between the arms' means.
@@ -185,7 +191,10 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
         [*_mean_scales(structures), varies * effect_noise / study.n],
     )
     # Confounding too faint to be learned still biases an average by more than its standard error.
-    faint = _sum([smooth_kernel(warp, study)], [(1 - unseen_share) * _SMOOTH_FLOOR * noise.mean() / max(len(rows), 1000)])
+    faint = _sum(
+        [smooth_kernel(warp, study)],
+        [(1 - unseen_share) * _SMOOTH_FLOOR * noise.mean() / max(len(rows), 1000)],
+    )
     arm_kernels = [] if fixed_nuisance else _arm_kernels(learned, structures, rows, warp)
     return Plan(
         [fixed_nuisance] * 2 if fixed_nuisance else [_sum([k, faint], [1, 1]) for k in arm_kernels],

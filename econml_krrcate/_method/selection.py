@@ -46,7 +46,9 @@ class Regression:
     filters: np.ndarray
 
     @classmethod
-    def of(cls, basis: Basis, gram: np.ndarray, cross: np.ndarray, diagonals: np.ndarray) -> Regression:
+    def of(
+        cls, basis: Basis, gram: np.ndarray, cross: np.ndarray, diagonals: np.ndarray
+    ) -> Regression:
         path = RidgePath.of(gram)
         return cls(basis, path, cross, path.filters(diagonals))
 
@@ -75,7 +77,9 @@ def _losses(
         return {}
     (curves, proxy), block = rotations[rotation], Block(rows)
     labels = block.impute(proxy, arm)
-    errors = np.hstack([block.predict(curve) for curve in curves]).clip(-bound, bound) - labels[:, None]
+    errors = (
+        np.hstack([block.predict(curve) for curve in curves]).clip(-bound, bound) - labels[:, None]
+    )
     moments = rows.weight @ np.vander(labels, 3, increasing=True)
     return {("loss", rotation): rows.weight @ errors**2, ("moments", rotation): moments}
 
@@ -84,7 +88,9 @@ def score_candidates(
     study: Study, arm: int, regressions: list[list[Regression]], proxies: list[list[Expansion]]
 ) -> tuple[np.ndarray, float]:
     """Return each rotation's held-out losses, and the variance of the labels."""
-    rotations = [([r.curves() for r in own], proxies[(k + 1) % 3]) for k, own in enumerate(regressions)]
+    rotations = [
+        ([r.curves() for r in own], proxies[(k + 1) % 3]) for k, own in enumerate(regressions)
+    ]
     sums = study.source.sum(partial(_losses, rotations, arm, study.bound))
     moments = np.array([sums["moments", k] for k in range(len(rotations))])
     losses = np.array([sums["loss", k] for k in range(len(rotations))]) / moments[:, :1]
@@ -92,7 +98,9 @@ def score_candidates(
     return losses, max(square - mean**2, 1e-12)
 
 
-def weigh_candidates(candidates: list[Candidate], losses: np.ndarray, variance: float, study: Study) -> np.ndarray:
+def weigh_candidates(
+    candidates: list[Candidate], losses: np.ndarray, variance: float, study: Study
+) -> np.ndarray:
     """Exponential weights for the refit."""
     priors = [c.log_prior for c in candidates if c.log_prior is not None]
     informed = len(priors) == len(candidates)
@@ -111,12 +119,19 @@ def by_candidate(candidates: list[Candidate], values: np.ndarray) -> list[np.nda
 
 
 def selection_table(
-    candidates: list[Candidate], losses: np.ndarray, weights: np.ndarray, fit_rows: float, n: int, refits: bool
+    candidates: list[Candidate],
+    losses: np.ndarray,
+    weights: np.ndarray,
+    fit_rows: float,
+    n: int,
+    refits: bool,
 ) -> dict[str, Any]:
     diagonals = np.concatenate([c.penalty.diagonal(fit_rows) for c in candidates])
     table = {
         "kernel": [c.name for c in candidates for _ in c.penalty.values],
-        "penalty": np.concatenate([c.penalty.values / (1 if c.penalty.per_row else fit_rows) for c in candidates]),
+        "penalty": np.concatenate(
+            [c.penalty.values / (1 if c.penalty.per_row else fit_rows) for c in candidates]
+        ),
         "loss": losses.mean(axis=0),
         "weight": weights,
     }

@@ -57,7 +57,9 @@ class Study:
     @cached_property
     def pool(self) -> np.ndarray:
         """Rows to draw a contrast's landmarks from: like the population, but with every arm."""
-        return self.sample.z[(np.arange(len(self.sample)) < 2000) | (self.sample.rank_in_arm() < 300)]
+        return self.sample.z[
+            (np.arange(len(self.sample)) < 2000) | (self.sample.rank_in_arm() < 300)
+        ]
 
     def pair(self, arm: int, size: int) -> Rows:
         """A sample of one arm, coded 1, and the baseline, for learning on."""
@@ -76,6 +78,8 @@ def deal(rows: Rows, block_rows: int, least_per_arm: int = 1) -> list[Rows]:
     rare, common = sorted((order[rows.arm[order] == arm] for arm in (0, 1)), key=len)
     hands = np.array_split(rare, np.clip(len(rare) // least_per_arm, 1, count))
     hands += [rare[:0]] * (count - len(hands))
-    room = [len(own) - len(hand) for own, hand in zip(np.array_split(order, count), hands, strict=True)]
+    room = [
+        len(own) - len(hand) for own, hand in zip(np.array_split(order, count), hands, strict=True)
+    ]
     rest = np.split(common, np.cumsum(room)[:-1])
     return [rows[np.concatenate(pair)] for pair in zip(hands, rest, strict=True)]

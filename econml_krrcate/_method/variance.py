@@ -68,7 +68,9 @@ def _outside_sums(requests: list[Request], rows: Rows) -> Sums:
                 weighted = rows.weight[:, None] * statistic.features(block)
                 for basis, own in zip(statistic.nuisances.bases, (0, request.arm), strict=True):
                     outside = weighted[rows.arm != own]
-                    sums["outside", request.arm, index, own] = outside.T @ block.similarities(basis, own)
+                    sums["outside", request.arm, index, own] = outside.T @ block.similarities(
+                        basis, own
+                    )
                     sums["total", request.arm, index, own] = outside.sum(axis=0)
     return sums
 
@@ -94,7 +96,9 @@ def _noise(block: Block, request: Request, side: int) -> np.ndarray:
     if clusters is not None:
         # A cluster's rows absorb their shared error together: restore it as leaving it out would.
         size = clusters.sum(axis=1)
-        leverage = ((clusters @ (weight[:, None] * solved)) * (clusters @ features)).sum(axis=1) / size
+        leverage = ((clusters @ (weight[:, None] * solved)) * (clusters @ features)).sum(
+            axis=1
+        ) / size
         lost = leverage / (1 - leverage).clip(0.02)
         return residuals + clusters.T @ (lost * (clusters @ residuals) / size)
     leverage = (solved * features).sum(axis=1)
@@ -111,7 +115,9 @@ def _influence(
     for side, own in enumerate(arms):
         noise[rows.arm == own] = _noise(block, request, side)
         for inside in (True, False):
-            fitted[side, (rows.arm == own) == inside] = block.predict(request.nuisances.functions[side], own, inside)
+            fitted[side, (rows.arm == own) == inside] = block.predict(
+                request.nuisances.functions[side], own, inside
+            )
     all_weights, all_influence = [], []
     for statistic, echo in zip(request.statistics, echoes, strict=True):
         weights, influence = np.zeros((2, len(rows), len(echo[0].intercept)))
@@ -119,7 +125,9 @@ def _influence(
             features = statistic.features(block)
             for side, own in enumerate(arms):
                 mask = rows.arm == own
-                weights[mask] = (2 * side - 1) * (features[mask] + block.predict(echo[side], own, True))
+                weights[mask] = (2 * side - 1) * (
+                    features[mask] + block.predict(echo[side], own, True)
+                )
             influence = weights * noise[:, None]
             if statistic.centre:
                 influence += features * ((fitted[1] - fitted[0])[:, None] - statistic.centre(block))
@@ -130,7 +138,9 @@ def _influence(
     baseline, effect = (block.similarities(basis) for basis in request.priors)
     sums["baseline", request.arm] = weights.T @ baseline
     sums["response", request.arm] = (loading * weights).T @ effect
-    sums["target", request.arm] = (rows.weight[:, None] * request.statistics[0].features(block)).T @ effect
+    sums["target", request.arm] = (
+        rows.weight[:, None] * request.statistics[0].features(block)
+    ).T @ effect
     by_arm = np.array([weights[:, : request.n_averages].T * (rows.arm == own) for own in arms])
     sums["balance", request.arm] = by_arm @ np.column_stack([np.ones(len(rows)), rows.z])
     sums["squares", request.arm] = (by_arm**2).sum(axis=2)
@@ -139,7 +149,9 @@ def _influence(
 
 def _error_sums(requests: list[Request], echoes: list[list[list[Expansion]]], rows: Rows) -> Sums:
     block, sums = Block(rows), Sums()
-    influence = np.hstack([_influence(block, *pair, sums) for pair in zip(requests, echoes, strict=True)])
+    influence = np.hstack(
+        [_influence(block, *pair, sums) for pair in zip(requests, echoes, strict=True)]
+    )
     if (clusters := _clusters(rows.group)) is not None:
         influence = clusters @ influence
     sums["covariance"] = influence.T @ influence
@@ -163,7 +175,12 @@ def measure_errors(source: Source, requests: list[Request]) -> tuple[np.ndarray,
     """Return the noise covariance of all the estimates together, and each contrast's other errors."""
     # Only the echoes need the statistics' solves, so the passes need not carry them to workers.
     light = [
-        replace(r, statistics=[replace(s, nuisances=replace(s.nuisances, inverses=[])) for s in r.statistics])
+        replace(
+            r,
+            statistics=[
+                replace(s, nuisances=replace(s.nuisances, inverses=[])) for s in r.statistics
+            ],
+        )
         for r in requests
     ]
     outside = source.sum(partial(_outside_sums, light))

@@ -72,7 +72,9 @@ class Basis(Landmarked):
 
     def expansion(self, coefficients: np.ndarray) -> Expansion:
         raw = self.inverse_factor.T @ coefficients
-        return Expansion(self.kernel, self.landmarks, raw[:-1], np.asarray(raw[-1] * self.intercept))
+        return Expansion(
+            self.kernel, self.landmarks, raw[:-1], np.asarray(raw[-1] * self.intercept)
+        )
 
 
 def _assemble(kernel: Kernel, landmarks: np.ndarray, factor: np.ndarray, intercept: bool) -> Basis:
@@ -119,7 +121,9 @@ def landmark_basis(
     while (rank := len(chosen)) < max_rank and residual.mean() > tolerance * rank:
         race = residual / draws.exponential(size=len(pool))
         tried = np.argsort(-race, kind="stable")[: min(_PIVOTS_PER_ROUND, max_rank - rank)]
-        columns = kernel._matrix(pool[tried], pool, prepared) - factor[:rank, tried].T @ factor[:rank]
+        columns = (
+            kernel._matrix(pool[tried], pool, prepared) - factor[:rank, tried].T @ factor[:rank]
+        )
         # A pivot far below the others would amplify rounding; it can be drawn again later.
         least = max(floor, 1e-4 * residual[tried].max())
         kept, corner = _pivoted_cholesky(columns[:, tried], least)

@@ -24,7 +24,9 @@ def _rounding_level(gram: np.ndarray) -> float:
 
 def ridge_inverse(gram: np.ndarray, diagonal: float) -> np.ndarray:
     """Return the matrix that takes sum_i w_i f_i y_i to the coefficients, for one penalty."""
-    matrix = gram + np.diag(np.append(np.full(len(gram) - 1, max(diagonal, _rounding_level(gram))), 0))
+    matrix = gram + np.diag(
+        np.append(np.full(len(gram) - 1, max(diagonal, _rounding_level(gram))), 0)
+    )
     matrix[-1, -1] = gram[-1, -1] or 1.0
     invert_in_place(matrix)
     return np.tril(matrix) + np.tril(matrix, -1).T

@@ -42,7 +42,9 @@ class Rows:
 
     @classmethod
     def join(cls, parts: Sequence[Rows]) -> Rows:
-        return cls(*(np.concatenate([getattr(p, item.name) for p in parts]) for item in fields(cls)))
+        return cls(
+            *(np.concatenate([getattr(p, item.name) for p in parts]) for item in fields(cls))
+        )
 
     def rank_in_arm(self) -> np.ndarray:
         order = np.lexsort((self.priority, self.arm))

@@ -98,7 +98,9 @@ class NTK(Kernel):
         check_positive("depth", self.depth, whole=True)
 
     def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        left, right = (np.column_stack([M / np.sqrt(max(M.shape[1], 1)), np.ones(len(M))]) for M in (A, B))
+        left, right = (
+            np.column_stack([M / np.sqrt(max(M.shape[1], 1)), np.ones(len(M))]) for M in (A, B)
+        )
         left_norm, right_norm = np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=1)
         # 1 - cosine, from the chord: arccos of an inner product loses half its digits near 1.
         gap = cdist(left / left_norm[:, None], right / right_norm[:, None], "sqeuclidean") / 2

@@ -124,7 +124,9 @@ class SmoothRough(Kernel):
     def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
         weights = np.concatenate([[self.direction.any()], self.smooth_weights, self.rough_weights])
         points = np.ascontiguousarray(self._coordinates(A))
-        add_kernel(out, points, prepared, weights, 1 + len(self.smooth_weights), factor, self.detail)
+        add_kernel(
+            out, points, prepared, weights, 1 + len(self.smooth_weights), factor, self.detail
+        )
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return np.full(len(rows), 1 + self.detail)

@@ -52,7 +52,11 @@ class Projected(Kernel):
                 mapping.fit(rows)
         elif isinstance(mapping, list | tuple) or hasattr(mapping, "__array__"):
             mapping = np.array(mapping, dtype=float)
-            if mapping.ndim not in (1, 2) or len(mapping) != rows.shape[1] or not np.isfinite(mapping).all():
+            if (
+                mapping.ndim not in (1, 2)
+                or len(mapping) != rows.shape[1]
+                or not np.isfinite(mapping).all()
+            ):
                 raise ValueError(
                     f"Projected's matrix must be finite, with one row for each of the "
                     f"{rows.shape[1]} columns that it sees; its shape is {mapping.shape}."

@@ -26,7 +26,11 @@ def median_distance(rows: np.ndarray, weight: np.ndarray) -> float:
     apart = distances > 0
     if not apart.any():
         return 1.0
-    pairs = None if np.ptp(weight) == 0 else np.outer(weight, weight)[np.triu_indices(len(rows), 1)][apart]
+    pairs = (
+        None
+        if np.ptp(weight) == 0
+        else np.outer(weight, weight)[np.triu_indices(len(rows), 1)][apart]
+    )
     # Just off a half, so that rounding in the weights cannot break an exact tie either way.
     return float(np.quantile(distances[apart], 0.5 - 1e-10, weights=pairs, method="inverted_cdf"))  # type: ignore[arg-type]
 

@@ -1,0 +1,38 @@
+"""KRRCate as DoWhy's ``backdoor.krrcate``, and refuters of fitted effect curves.
+
+The wheel also installs small modules into DoWhy's folders, so DoWhy finds these names with no import
+of ours. Importing this package registers them too, for when DoWhy lives in another site directory.
+"""
+
+import sys
+from types import ModuleType
+
+from ._estimator import EconmlKrrcate, KrrcateEstimator
+from ._placebo import CatePlaceboRefuter
+from ._refuter import CateRefutation
+from ._stability import CateRandomCauseRefuter, CateSubsetRefuter
+
+__all__ = [
+    "CatePlaceboRefuter",
+    "CateRandomCauseRefuter",
+    "CateRefutation",
+    "CateSubsetRefuter",
+    "EconmlKrrcate",
+    "KrrcateEstimator",
+]
+
+
+def _register(name: str, member: type) -> None:
+    module = ModuleType(name)
+    setattr(module, member.__name__, member)
+    sys.modules.setdefault(name, module)
+
+
+_register("dowhy.causal_estimators.krrcate_estimator", KrrcateEstimator)
+_register("dowhy.causal_estimators.econml_krrcate", EconmlKrrcate)
+_register("dowhy.causal_refuters.cate_placebo_refuter", CatePlaceboRefuter)
+_register("dowhy.causal_refuters.cate_subset_refuter", CateSubsetRefuter)
+_register("dowhy.causal_refuters.cate_random_cause_refuter", CateRandomCauseRefuter)
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__  # so that pickles name no private module

@@ -1,0 +1,159 @@
+"""Is the spread of the effects larger than it would be with no heterogeneity?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from dowhy.causal_identifier import IdentifiedEstimand
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import RidgeCV
+
+from econml_krrcate import KRRCate
+from econml_krrcate._inputs.covariates import Covariates, describe_column
+from econml_krrcate._inputs.survey import Survey
+
+from ._refuter import CateRefutation, CateRefuter, Refit
+
+
+@dataclass(frozen=True)
+class _Null:
+    """Outcomes for the two compared arms' rows, around a mean that has a constant effect."""
+
+    rows: np.ndarray
+    mean: np.ndarray
+    residual: np.ndarray
+    clusters: np.ndarray
+    classes: list[object]
+
+    def draw(self, outcome: pd.Series, rng: np.random.Generator) -> pd.Series:
+        if self.classes:
+            drawn = outcome.copy()
+            positive = rng.uniform(size=len(self.mean)) < self.mean
+            drawn.iloc[self.rows] = [self.classes[k] for k in positive.astype(int)]
+            return drawn
+        # Random signs keep each row's noise level, and each cluster's shared error.
+        signs = rng.choice([-1.0, 1.0], size=self.clusters.max() + 1)[self.clusters]
+        values = outcome.to_numpy(dtype=float, copy=True)
+        values[self.rows] = self.mean + signs * self.residual
+        return pd.Series(values, index=outcome.index)
+
+
+def _as_numbers(frame: pd.DataFrame) -> np.ndarray:
+    weight = np.ones(len(frame))
+    described = [
+        describe_column(name, "X", j, Survey.of(series, weight, str(name)), allow_missing=True)
+        for j, (name, series) in enumerate(frame.items())
+    ]
+    moments = np.array([row for _, rows in described for row in rows])
+    coder = Covariates([column for column, _ in described], moments, {}, {}, True, True)
+    return coder.expand(coder.compact({"X": frame}))
+
+
+def _baseline(z: np.ndarray, untreated: np.ndarray, seed: int) -> np.ndarray:
+    """A linear fit, plus a forest's out-of-bag predictions so that the residuals are not shrunk."""
+    linear = RidgeCV(np.logspace(-2, 4, 13)).fit(z, untreated).predict(z)
+    forest = RandomForestRegressor(
+        min_samples_leaf=5, max_samples=min(len(z), 10_000), oob_score=True, random_state=seed
+    )
+    return linear + forest.fit(np.column_stack([z, linear]), untreated - linear).oob_prediction_
+
+
+def _null_spread(
+    refit: Refit,
+    data: pd.DataFrame,
+    estimand: IdentifiedEstimand,
+    null: _Null,
+    rng: np.random.Generator,
+) -> float:
+    name, simulated = estimand.outcome_variable[0], data.copy()
+    simulated[name] = null.draw(data[name], rng).array
+    return float(refit(simulated, estimand, refit.modifiers).std())
+
+
+class CatePlaceboRefuter(CateRefuter):
+    """Test the spread of the per-row effects against refits on data with a constant effect.
+
+    The null data keep the covariates and the treatment, and so the confounding. Their outcome is a
+    fitted baseline, plus the average effect, plus the residuals with random signs. A small p-value
+    supports the heterogeneity, which is the reverse of DoWhy's own refuters.
+
+    Parameters
+    ----------
+    num_simulations : int, default 99
+    significance_level : float, default 0.05
+        ``passed`` is true if the p-value is at most this.
+    n_jobs : int, optional
+    random_state : int, generator or None, default 0
+        ``random_seed`` means the same.
+    """
+
+    _defaults = {"significance_level": 0.05}  # noqa: RUF012
+    _default_simulations = 99
+
+    def _null(self) -> _Null:
+        data, estimand, refit = self._data, self._target_estimand, self._refit
+        labels, outcome = data[self._treatment_name[0]].to_numpy(), data[self._outcome_name[0]]
+        treated, control = (
+            labels == np.ravel(np.array(v, object))[0]
+            for v in (refit.treatment_value, refit.control_value)
+        )
+        if not treated.any() or not control.any():
+            raise ValueError(
+                "cate_placebo_refuter needs a discrete treatment that holds the estimate's two values."
+            )
+        rows = np.flatnonzero(treated | control)
+        learner = getattr(self._estimate.estimator, "estimator", None)
+        classes = Survey.of(outcome, np.ones(len(data)), "Y", as_levels=True).levels
+        classes = classes if len(classes) == 2 else []
+        labelled = (
+            (isinstance(learner, KRRCate)
+            and learner.discrete_outcome)
+            or not pd.api.types.is_numeric_dtype(outcome)
+        )
+        # A two-valued outcome is simulated as a probability, whatever its two values are.
+        unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]
+        y = (outcome.to_numpy() == classes[1] if classes else outcome.to_numpy())[rows].astype(
+            float
+        )
+        effects, treated = self._effects[rows] / unit, treated[rows]
+        names = sorted({*estimand.get_adjustment_set(), *refit.modifiers}, key=str)
+        untreated = y - treated * effects
+        baseline = _baseline(_as_numbers(data[names])[rows], untreated, self._seed)
+        mean = baseline + treated * self._effects.mean() / unit
+        return _Null(rows, mean, untreated - baseline, self._clusters[rows], list(classes))
+
+    def refute_estimate(self, show_progress_bar: bool = False) -> CateRefutation:
+        """Run the simulations and return the verdict."""
+        if not self._refit.modifiers and not self._target_estimand.get_adjustment_set():
+            raise ValueError(
+                "The estimate has no columns for the effect to vary with: pass effect_modifiers."
+            )
+        once = partial(_null_spread, self._refit, self._data, self._target_estimand, self._null())
+        spreads, observed = self._simulate(once, show_progress_bar), float(self._effects.std())
+        # Spreads that differ by rounding alone are ties, and count against the heterogeneity.
+        as_large = int((spreads >= observed - 1e-9 * np.abs(self._effects).max()).sum())
+        p_value, level = (1 + as_large) / (1 + len(spreads)), self._options["significance_level"]
+        passed = p_value <= level
+        verdict = (
+            f"{'PASSED: the heterogeneity is supported' if passed else 'NOT PASSED: the heterogeneity could be noise'}. "
+            f"The effects' standard deviation is {observed:.3g}. With a constant effect it averages "
+            f"{spreads.mean():.3g}, and was as large in {as_large} of {len(spreads)} simulations: "
+            f"p = {p_value:.3g}. Here a small p supports the estimate, unlike in DoWhy's other refuters."
+        )
+        if 1 / (1 + len(spreads)) > level:
+            verdict += f" So few simulations cannot reach p = {level:g}: raise num_simulations."
+        refutation = CateRefutation(
+            observed,
+            float(spreads.mean()),
+            "Refute: Compare the Spread of Effects with a Constant Effect's",
+            statistic="standard deviation of the effects",
+            reference_distribution=spreads,
+            benchmark=observed,
+            verdict=verdict,
+        )
+        return self._conclude(
+            refutation, passed=passed, p_value=p_value, is_statistically_significant=passed
+        )

@@ -1,0 +1,35 @@
+"""Estimate the effect of job training on earnings, with survey respondents as the controls."""
+
+import networkx as nx
+from dowhy import CausalModel
+
+from econml_krrcate.datasets import load_lalonde
+
+data = load_lalonde()
+confounders = [name for name in data.columns if name not in ("treat", "re78")]
+graph = nx.DiGraph([("treat", "re78")])
+graph.add_edges_from((name, target) for name in confounders for target in ("treat", "re78"))
+
+model = CausalModel(data, treatment="treat", outcome="re78", graph=graph)
+estimand = model.identify_effect()
+estimate = model.estimate_effect(estimand, method_name="backdoor.krrcate", target_units="att")
+low, high = estimate.get_confidence_intervals()
+
+treated, controls = (data.loc[data["treat"] == arm, "re78"] for arm in (1, 0))
+experiment = load_lalonde(controls="nsw").groupby("treat")["re78"].mean()
+print(
+    f"1978 earnings of {len(treated)} trainees against {len(controls):,} CPS controls, in dollars"
+)
+print(f"  raw gap:               {treated.mean() - controls.mean():7,.0f}")
+print(f"  effect on the treated: {estimate.value:7,.0f}   95% interval {low:,.0f} to {high:,.0f}")
+print(f"  the experiment found:  {experiment[1] - experiment[0]:7,.0f}\n")
+
+placebo = model.refute_estimate(
+    estimand,
+    estimate,
+    method_name="placebo_treatment_refuter",
+    placebo_type="permute",
+    num_simulations=5,
+    random_state=0,
+)
+print(placebo)

@@ -71,7 +71,7 @@ def contenders(results: pd.DataFrame, problem: str) -> list[str]:
 
 
 def compare(results: pd.DataFrame, problem: str) -> tuple[dict[str, Any], float, float]:
-    """Return the table's row, our RMSE over the best peer's, and that ratio's paired standard error."""
+    """Return the table's row, our RMSE over the best peer's, and its paired standard error."""
     rmse = results[results["problem"] == problem].pivot(
         index="draw", columns="learner", values="rmse"
     )
@@ -119,7 +119,10 @@ def main() -> None:
     rows, ratios, errors = zip(*(compare(results, problem) for problem in draws), strict=True)
     held_out, logs = np.isin(list(draws), problems.HELD_OUT), np.log(ratios)
     means = [np.exp(part.mean()) for part in (logs, logs[~held_out], logs[held_out])]
-    note = "Geometric mean of the ratios: {:.2f} over all problems, {:.2f} over the development ones and {:.2f} over the last four."
+    note = (
+        "Geometric mean of the ratios: {:.2f} over all problems, {:.2f} over the development "
+        "ones and {:.2f} over the last four."
+    )
     records.publish("accuracy", list(rows), note.format(*means))
 
     ours = results[results["learner"] == OURS].set_index("problem")["rmse"] ** 2

@@ -34,7 +34,7 @@ def measure(problem: str, draw: int) -> dict[str, Any]:
 
 
 def measure_clustered(draw: int) -> dict[str, Any]:
-    """60 clusters of 10, treated whole, with a shared covariate and a shared error. The ATE is 1."""
+    """60 clusters of 10, treated whole, that share a covariate and an error. The ATE is 1."""
     rng = np.random.default_rng(draw)
     groups = np.repeat(np.arange(60), 10)
     site, x = rng.standard_normal(60), rng.standard_normal((600, 2))
@@ -82,7 +82,8 @@ def main() -> None:
     )
     covered = (clustered["error"].abs() <= Z * clustered["stderr"]).mean()
     note = (
-        f"{results['draw'].nunique()} draws a problem. With treatment assigned to 60 clusters of 10 rows, "
+        f"{results['draw'].nunique()} draws a problem. "
+        "With treatment assigned to 60 clusters of 10 rows, "
         f"the interval around `ate_` covered {covered:.1%} of {len(clustered)} draws."
     )
     records.publish("coverage", rows, note)

@@ -1,7 +1,7 @@
 """KRRCate as DoWhy's ``backdoor.krrcate``, and refuters of fitted effect curves.
 
-The wheel also installs small modules into DoWhy's folders, so DoWhy finds these names with no import
-of ours. Importing this package registers them too, for when DoWhy lives in another site directory.
+The wheel also installs small modules into DoWhy's folders, so DoWhy finds these names with no
+import of ours. Importing this package registers them too, in case DoWhy is installed elsewhere.
 """
 
 import sys

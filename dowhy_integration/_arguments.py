@@ -41,7 +41,8 @@ def check_estimand(estimand: IdentifiedEstimand) -> None:
 def require_columns(data: pd.DataFrame, names: Iterable[Any], role: str) -> None:
     if absent := [name for name in names if name not in data.columns]:
         raise ValueError(
-            f"{role} names {absent}, which the data frame lacks. Its columns are {list(data.columns)[:30]}."
+            f"{role} names {absent}, which the data frame lacks. "
+            f"Its columns are {list(data.columns)[:30]}."
         )
 
 

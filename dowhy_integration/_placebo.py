@@ -17,6 +17,9 @@ from econml_krrcate._inputs.survey import Survey
 
 from ._refuter import CateRefutation, CateRefuter, Refit
 
+_SUPPORTED = "PASSED: the heterogeneity is supported."
+_UNSUPPORTED = "NOT PASSED: the heterogeneity could be noise."
+
 
 @dataclass(frozen=True)
 class _Null:
@@ -102,17 +105,16 @@ class CatePlaceboRefuter(CateRefuter):
         )
         if not treated.any() or not control.any():
             raise ValueError(
-                "cate_placebo_refuter needs a discrete treatment that holds the estimate's two values."
+                "cate_placebo_refuter needs a discrete treatment that holds the estimate's two "
+                "values."
             )
         rows = np.flatnonzero(treated | control)
         learner = getattr(self._estimate.estimator, "estimator", None)
         classes = Survey.of(outcome, np.ones(len(data)), "Y", as_levels=True).levels
         classes = classes if len(classes) == 2 else []
         labelled = (
-            (isinstance(learner, KRRCate)
-            and learner.discrete_outcome)
-            or not pd.api.types.is_numeric_dtype(outcome)
-        )
+            isinstance(learner, KRRCate) and learner.discrete_outcome
+        ) or not pd.api.types.is_numeric_dtype(outcome)
         # A two-valued outcome is simulated as a probability, whatever its two values are.
         unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]
         y = (outcome.to_numpy() == classes[1] if classes else outcome.to_numpy())[rows].astype(
@@ -138,10 +140,12 @@ class CatePlaceboRefuter(CateRefuter):
         p_value, level = (1 + as_large) / (1 + len(spreads)), self._options["significance_level"]
         passed = p_value <= level
         verdict = (
-            f"{'PASSED: the heterogeneity is supported' if passed else 'NOT PASSED: the heterogeneity could be noise'}. "
-            f"The effects' standard deviation is {observed:.3g}. With a constant effect it averages "
+            f"{_SUPPORTED if passed else _UNSUPPORTED} "
+            f"The effects' standard deviation is {observed:.3g}. "
+            "With a constant effect it averages "
             f"{spreads.mean():.3g}, and was as large in {as_large} of {len(spreads)} simulations: "
-            f"p = {p_value:.3g}. Here a small p supports the estimate, unlike in DoWhy's other refuters."
+            f"p = {p_value:.3g}. Here a small p supports the estimate, unlike in DoWhy's other "
+            "refuters."
         )
         if 1 / (1 + len(spreads)) > level:
             verdict += f" So few simulations cannot reach p = {level:g}: raise num_simulations."

@@ -80,7 +80,8 @@ class Refit:
         effects = np.ravel(getattr(estimate, "cate_estimates", []))
         if len(effects) != len(data):
             raise ValueError(
-                "This refuter needs an estimate with one effect for each row: use backdoor.krrcate, "
+                "This refuter needs an estimate with one effect for each row: "
+                "use backdoor.krrcate, "
                 "or an EconML method with effect_modifiers and a single treatment_value."
             )
         return effects

@@ -73,13 +73,17 @@ class _StabilityRefuter(CateRefuter):
         most, least = self._options["max_change"], self._options["min_rank_correlation"]
         passed = change <= most and correlation >= least
         verdict = (
-            f"{'PASSED: the per-row effects are' if passed else 'NOT PASSED: the per-row effects are not'} stable. "
+            f"{'NOT ' * (not passed)}PASSED: the per-row effects are {'un' * (not passed)}stable. "
             f"In the median of {len(changes)} refits they moved by {change:.2g} of their standard "
-            f"deviation (at most {most:g} allowed), and their rank correlation with the original was "
+            f"deviation (at most {most:g} allowed), and their rank correlation with the original "
+            "was "
             f"{correlation:.2f} (at least {least:g} needed)."
         )
         if not passed:
-            verdict += " If the effect barely varies, this says only that its ranking is noise; the average may be sound."
+            verdict += (
+                " If the effect barely varies, this says only that its ranking is noise; the "
+                "average may be sound."
+            )
         refutation = CateRefutation(
             float(self._effects.mean()),
             float(means.mean()),

@@ -50,18 +50,20 @@ class DiscreteDoWhyWrapper(DoWhyWrapper):
 
 
 def read_inference(inference: Any) -> tuple[bool, int, str]:
-    """Return whether to measure errors, the number of bootstrap refits, and their kind of interval."""
+    """Return whether to measure errors, and the bootstrap's size and kind of interval."""
     if inference is None or inference == "auto":
         return inference is not None, 0, ""
     if inference == "bootstrap":
         inference = BootstrapInference()
     if not isinstance(inference, BootstrapInference):
         raise ValueError(
-            f"inference must be 'auto', 'bootstrap', a BootstrapInference or None, not {inference!r}."
+            "inference must be 'auto', 'bootstrap', a BootstrapInference or None, not "
+            f"{inference!r}."
         )
     count, kind = inference._n_bootstrap_samples, inference._bootstrap_type
     if count < 2 or kind not in ("pivot", "percentile", "normal"):
         raise ValueError(
-            "inference needs n_bootstrap_samples of 2 or more, and a bootstrap_type of 'pivot', 'percentile' or 'normal'."
+            "inference needs n_bootstrap_samples of 2 or more, and a bootstrap_type of 'pivot', "
+            "'percentile' or 'normal'."
         )
     return True, count, kind

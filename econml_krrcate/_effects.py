@@ -100,7 +100,7 @@ class EffectMethods(LinearCateEstimator):
         point = query.limit(np.column_stack([(effects * own).sum(axis=1) for own in each])).reshape(
             -1, *shape
         )
-        shared = {
+        shared: dict[str, Any] = {
             "d_t": n_arms if signs is None else None,
             "d_y": 1,
             "pred": point,
@@ -196,7 +196,7 @@ class EffectMethods(LinearCateEstimator):
         return low, high
 
     def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
-        """Return the mean of :meth:`effect` over X. To report an average effect, prefer ``ate_``."""
+        """Return the mean of :meth:`effect` over X. For an average to report, see ``ate_``."""
         if is_lazy(X):
             return self.effect(X, T0=T0, T1=T1).mean().compute()  # type: ignore[attr-defined]
         query, signs = self._comparison(X, T0, T1)

@@ -220,7 +220,7 @@ class KRRCate(EffectMethods, BaseEstimator):
 
     @property
     def selection_(self) -> pd.DataFrame:
-        """A row per candidate: ``kernel``, ``penalty`` on a split, held-out ``loss`` and ``weight``."""
+        """A row per candidate: ``kernel``, ``penalty``, held-out ``loss`` and ``weight``."""
         table = _reports.selection(self._fit)
         return table.assign(loss=table["loss"] * self._fit.schema.outcome.scale**2)
 

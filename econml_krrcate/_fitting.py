@@ -31,7 +31,7 @@ _QUIET_SECONDS = 3.0
 
 @dataclass(frozen=True)
 class Fit:
-    """All that a fitted estimator knows. ``replicas`` are bootstrap refits, if any were asked for."""
+    """All that a fitted estimator knows. ``replicas`` are its bootstrap refits, if any."""
 
     schema: Schema
     model: Model
@@ -129,7 +129,7 @@ def _study(
 def _resample(
     schema: Schema, source: LocalSource, rng: np.random.Generator
 ) -> tuple[Schema, LocalSource]:
-    """Draw clusters within each arm and split. Repeats become weights, so none straddles a split."""
+    """Draw clusters within each arm and split. Repeats become weights, and stay together."""
     rows = source.rows
     cell = 3 * cluster_strata(rows.arm, rows.group, schema.arm_count)
     cell[rows.group] += rows.split

@@ -74,7 +74,8 @@ class Query:
             return Spread(stderr, float(draws.mean(axis=1).std(ddof=1)), largest)
         if self.fit.model.contrasts[0].uncertainty is None:
             raise AttributeError(
-                "The model was fitted with inference=None: refit with inference='auto' for intervals."
+                "The model was fitted with inference=None: "
+                "refit with inference='auto' for intervals."
             )
         scaled, expand = signs * self.fit.schema.outcome.scale, self.fit.schema.covariates.expand
         with use_threads(self.n_jobs) as threads:

@@ -125,7 +125,7 @@ def _contrast_label(fit: Fit, arm: int) -> str:
 
 
 def extrapolation_message(fit: Fit, arm: int, name: str, share: float | None = None) -> str | None:
-    """Explain an average that rests on extrapolation; ``share`` is for rows of the user's choice."""
+    """Explain an average that rests on extrapolation; ``share`` is for chosen rows."""
     own = fit.model.contrasts[arm - 1].uncertainty
     if own is None:
         return None
@@ -144,7 +144,8 @@ def extrapolation_message(fit: Fit, arm: int, name: str, share: float | None = N
     )
     subject = name.upper() if name in AVERAGES else name
     return (
-        f"The {subject} ({_contrast_label(fit, arm)}) rests on extrapolation: {share:.0%} of its rows "
+        f"The {subject} ({_contrast_label(fit, arm)}) rests on extrapolation: "
+        f"{share:.0%} of its rows "
         f"have no counterpart in the other arm. {cure} See overlap_."
     )
 
@@ -208,7 +209,8 @@ def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> S
     lines = ["Rows by arm: " + ", ".join(f"{label}: {count:,}" for label, count in counts)]
     if schema.outcome.classes:
         lines.append(
-            f"Effects are differences in the probability that {schema.outcome.name} is {schema.outcome.classes[1]!r}"
+            f"Effects are differences in the probability that {schema.outcome.name} is "
+            f"{schema.outcome.classes[1]!r}"
         )
     leading = pd.Series(importances, index=schema.covariates.given["X"]).nlargest(5)
     if len(leading := leading[leading >= 0.01]):

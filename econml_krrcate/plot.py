@@ -93,7 +93,10 @@ def effect(
         low, high = (
             end.ravel() for end in est.effect_interval(rows, alpha=alpha, uniform=uniform, **arms)
         )
-        label = f"effect, with {100 * (1 - alpha):g}% {'uniform band' if uniform else 'pointwise intervals'}"
+        label = (
+            f"effect, with {100 * (1 - alpha):g}% "
+            f"{'uniform band' if uniform else 'pointwise intervals'}"
+        )
     ax = _axes(ax)
     if discrete:
         ax.plot(grid.astype(str).tolist(), point, "o")

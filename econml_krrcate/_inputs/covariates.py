@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -129,7 +130,8 @@ class Column:
             kind = kind_of(series, self.label)
             if kind != self.kind and series.notna().any():
                 raise ValueError(
-                    f"{self.label} holds {kind} values, but held {self.kind} values in training: convert it."
+                    f"{self.label} holds {kind} values, but held {self.kind} values in training: "
+                    "convert it."
                 )
             values = as_numbers(series, kind) if kind == self.kind else np.full(len(series), np.nan)
         missing = int(np.isnan(values).sum())
@@ -156,7 +158,7 @@ class Column:
 def describe_column(
     name: Hashable, argument: str, position: int, survey: Survey, allow_missing: bool
 ) -> tuple[Column, list[tuple[float, float, float, float]]]:
-    """Check a column; return it, and each encoded column's mean, spread, least and greatest value."""
+    """Check a column; return it, and the mean, spread and range of each encoded column."""
     label, levels = f"{argument} column {name!r}", survey.levels
     refuse_faults(label, 0 if allow_missing else survey.missing, survey.infinite, _IMPUTE)
     if not survey.kind:
@@ -208,7 +210,7 @@ class Covariates:
     @cached_property
     def spans(self) -> list[list[int]]:
         ends = np.cumsum([0] + [len(column.encoded_names) for column in self.columns])
-        return [list(range(start, end)) for start, end in zip(ends, ends[1:], strict=False)]
+        return [list(range(start, end)) for start, end in pairwise(ends)]
 
     def scale(self, encoded: np.ndarray) -> np.ndarray:
         if not self.standardize:
@@ -236,24 +238,27 @@ class Covariates:
         return out
 
     def arrange(self, value: Any, argument: str) -> pd.DataFrame:
-        """Put new rows' columns in the training order: by name if both have names, else as they are."""
+        """Put new columns in the training order: by name if both have names, else as given."""
         names = self.given[argument]
         if value is None:
             if names:
                 raise ValueError(
-                    f"{argument} is None, but the model was fitted with {argument}: pass {names[:10]}."
+                    f"{argument} is None, but the model was fitted with {argument}: "
+                    f"pass {names[:10]}."
                 )
             return pd.DataFrame(index=range(1))
         frame = as_frame(value, argument)
         if self.named[argument] and has_names(value):
             if absent := [name for name in names if name not in frame.columns]:
                 raise ValueError(
-                    f"{argument} lacks the columns {absent}, which the model was fitted with: add them."
+                    f"{argument} lacks the columns {absent}, which the model was fitted with: "
+                    "add them."
                 )
             return frame[names]
         if frame.shape[1] != len(names):
             raise ValueError(
-                f"{argument} has {frame.shape[1]} columns, but the model was fitted with {len(names)}: "
+                f"{argument} has {frame.shape[1]} columns, but the model was fitted with "
+                f"{len(names)}: "
                 f"{names[:10]}. For a single row, keep two dimensions, as in X[:1]."
             )
         return frame

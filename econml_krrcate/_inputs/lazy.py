@@ -36,20 +36,22 @@ def _narrow(wide: pd.DataFrame, keys: list[tuple[str, Any]]) -> Table:
 
 
 def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
-    """A delayed table for each partition. With groups, rows are shuffled so that clusters are whole."""
+    """A delayed table per partition. With groups, rows are shuffled to keep clusters whole."""
     import dask.dataframe as dd
     from dask import delayed
 
     arguments = {name: value for name, value in arguments.items() if value is not None}
     if eager := [name for name, value in arguments.items() if not is_lazy(value)]:
         raise TypeError(
-            f"{eager} are in memory while the other inputs are Dask collections: use one kind for all."
+            f"{eager} are in memory while the other inputs are Dask collections: "
+            "use one kind for all."
         )
     pieces = {name: _pieces(value) for name, value in arguments.items()}
     counts = {name: len(own) for name, own in pieces.items()}
     if len(set(counts.values())) > 1:
         raise ValueError(
-            f"The inputs differ in their partitions: {counts}. Take them from one frame, or rechunk them alike."
+            f"The inputs differ in their partitions: {counts}. "
+            "Take them from one frame, or rechunk them alike."
         )
     partitions = [dict(zip(pieces, own, strict=True)) for own in zip(*pieces.values(), strict=True)]
     if "groups" not in arguments:

@@ -49,7 +49,8 @@ class Outcome:
                 else "labels"
             )
             raise ValueError(
-                f"{label} holds {found}. Convert it with pd.to_numeric, or set discrete_outcome=True "
+                f"{label} holds {found}. "
+                "Convert it with pd.to_numeric, or set discrete_outcome=True "
                 "if it has two classes."
             )
         centre = survey.mean if survey.spread else survey.low

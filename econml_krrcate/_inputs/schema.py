@@ -25,7 +25,7 @@ _FEW_CLUSTERS = 15
 
 @dataclass(frozen=True)
 class TableSurvey:
-    """``surveys`` is keyed by (argument, name). ``copies`` are (W, X) positions of equal columns."""
+    """``surveys`` is keyed by (argument, name); ``copies`` are equal columns, as (W, X)."""
 
     surveys: dict[tuple[str, Hashable], Survey]
     copies: set[tuple[int, int]] | None
@@ -138,7 +138,7 @@ class Schema:
         )
 
     def encode(self, table: Table, earlier: np.ndarray, seed: int, whole: bool = False) -> Rows:
-        """``earlier`` counts each arm's rows in earlier partitions; ``whole`` says there are no others."""
+        """``earlier`` counts each arm's rows in earlier partitions; ``whole``: no others."""
         z = self.covariates.compact({"X": table.x, "W": table.w})
         y, arm = self.outcome.standardize(table.y), self.treatment.codes(table.t)
         group = unit = np.arange(len(y))
@@ -176,7 +176,8 @@ class Schema:
             for column, span in zip(self.covariates.columns, self.covariates.spans, strict=True):
                 if leaks[span].any():
                     raise ValueError(
-                        f"{column.label} is a copy of the {role}, so no effect can be told from it. Drop it."
+                        f"{column.label} is a copy of the {role}, so no effect can be told from "
+                        "it. Drop it."
                     )
 
 
@@ -190,5 +191,6 @@ def _check_clusters(by_arm: Counter[Hashable]) -> None:
         )
     if count < _FEW_CLUSTERS:
         warn(
-            f"The arm {label!r} has only {count} clusters in groups: expect intervals that are too narrow."
+            f"The arm {label!r} has only {count} clusters in groups: "
+            "expect intervals that are too narrow."
         )

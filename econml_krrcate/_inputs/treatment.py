@@ -29,7 +29,8 @@ def _is_control(label: Hashable) -> bool:
 def warn_if_unlikely_baseline(labels: list[Hashable], cure: str) -> None:
     if not _is_control(labels[0]) and (likely := [label for label in labels if _is_control(label)]):
         warn(
-            f"The baseline arm is {labels[0]!r}, because it sorts first, though {likely[0]!r} looks like the control. {cure}"
+            f"The baseline arm is {labels[0]!r}, because it sorts first, though {likely[0]!r} "
+            f"looks like the control. {cure}"
         )
 
 
@@ -47,7 +48,8 @@ class Treatment:
         seen = survey.levels
         if len(seen) > MAX_ARMS:
             raise ValueError(
-                f"{label} looks continuous: it has over {MAX_ARMS} distinct values, the limit on arms. "
+                f"{label} looks continuous: "
+                f"it has over {MAX_ARMS} distinct values, the limit on arms. "
                 "Cut it into a few arms. In DoWhy's unobserved-cause refuter, pass "
                 "confounders_effect_on_treatment='binary_flip'."
             )
@@ -78,7 +80,8 @@ class Treatment:
             if (count := survey.counts[level]) < MIN_ROWS_PER_ARM:
                 raise ValueError(
                     f"{label} has too few rows in the arm {level!r}: {count}, where each arm needs "
-                    f"{MIN_ROWS_PER_ARM}. Merge or drop that arm, or cut a continuous treatment into arms."
+                    f"{MIN_ROWS_PER_ARM}. Merge or drop that arm, or cut a continuous treatment "
+                    "into arms."
                 )
         return cls(name, seen)
 
@@ -88,7 +91,8 @@ class Treatment:
             (codes < 0).any()
         ):
             raise ValueError(
-                f"{argument} has the value {unknown[0]!r}, which is not an arm. The arms are {self.labels}."
+                f"{argument} has the value {unknown[0]!r}, which is not an arm. "
+                f"The arms are {self.labels}."
             )
         return np.array([self.labels.index(level) for level in seen], dtype=np.int8)[codes]
 
@@ -104,7 +108,8 @@ class Treatment:
             others = [label for label in self.labels if label != base]
             if len(others) > 1 and 1 not in others:
                 raise ValueError(
-                    f"The arms are {self.labels}: say which two to compare, with {' and '.join(names)}."
+                    f"The arms are {self.labels}: "
+                    f"say which two to compare, with {' and '.join(names)}."
                 )
             T1 = 1 if 1 in others else others[0]
         return self.labels[0] if T0 is None else T0, T1
@@ -119,7 +124,7 @@ class Treatment:
         ]
 
     def signs(self, T0: Any, T1: Any, n: int | None) -> np.ndarray:
-        """Return what each contrast with the baseline adds to each row's effect of T1 against T0."""
+        """Return what each contrast adds to each row's effect of T1 against T0."""
         before, after = self.arms(T0, T1)
         n = max(len(before), len(after)) if n is None else n
         if {len(before), len(after)} - {1, n}:

@@ -1,7 +1,7 @@
 """Debiased average effects, and the test of whether the effect varies.
 
-Both are weighted sums of effects imputed by strongly undersmoothed nuisances. The test's weights are
-smooth functions of X that are chosen without the outcomes, so selection cannot bend its level.
+Both are weighted sums of effects imputed by strongly undersmoothed nuisances. The test's weights
+are smooth functions of X, chosen without the outcomes, so selection cannot bend its level.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """How well each kind of effect explains a sample, by its marginal likelihood.
 
-The working model is y = g + (a - share treated) h + noise, with g ~ the baseline kernel. Integrating
-g out leaves a linear model with white noise for h's coefficients.
+The working model is y = g + (a - share treated) h + noise, with g ~ the baseline kernel.
+Integrating g out leaves a linear model with white noise for h's coefficients.
 """
 
 from __future__ import annotations

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -164,9 +165,7 @@ def _with_errors(study: Study, fits: list[_Fitted]) -> list[Contrast]:
     covariance *= study.n_clusters / (study.n_clusters - 1)
     starts = np.cumsum([0] + [len(own.baseline_bias) for own in errors])
     n_sums = len(fits[0].averages.weights)
-    of_curves = np.concatenate(
-        [np.arange(start + n_sums, end) for start, end in zip(starts, starts[1:], strict=False)]
-    )
+    of_curves = np.concatenate([np.arange(start + n_sums, end) for start, end in pairwise(starts)])
     biases = [own.baseline_bias[n_sums:] @ own.baseline_bias[n_sums:].T for own in errors]
     root = _root(covariance[np.ix_(of_curves, of_curves)] + block_diag(*biases))
     roots = np.split(root, np.cumsum([len(bias) for bias in biases])[:-1])

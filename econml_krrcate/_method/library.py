@@ -102,14 +102,14 @@ def build_library(
     kernels = [kernel.on_first(study.x_width) for kernel in learned.kernels]
     of_effect = np.diff(learned.loadings)[:, 0] ** 2
     of_arms = (learned.loadings**2).mean(axis=1)
+    first: list[tuple[str, Kernel, int, float]] = [
+        ("learned weights", _mix(kernels, of_effect), _LEARNED_RANK, of_effect.sum()),
+        ("nuisance kernel", _mix(kernels, of_arms), _SMOOTH_RANK, of_arms.sum()),
+        ("linear", Warped(Linear(), warp), min(width, 1000), np.inf),
+        ("smooth", smooth_kernel(warp, study), _SMOOTH_RANK, 1.0),
+    ]
     (main, pilot), (nuisance, _), (linear, _), (smooth, _) = study.threads.map(
-        lambda arguments: weigh(*arguments),
-        [
-            ("learned weights", _mix(kernels, of_effect), _LEARNED_RANK, of_effect.sum()),
-            ("nuisance kernel", _mix(kernels, of_arms), _SMOOTH_RANK, of_arms.sum()),
-            ("linear", Warped(Linear(), warp), min(width, 1000), 1e12),
-            ("smooth", smooth_kernel(warp, study), _SMOOTH_RANK),
-        ],
+        lambda job: weigh(*job), first
     )
     decay = np.array([kernel.column_weights(study.x_width)[warp.columns] for kernel in kernels])
     slopes = _slopes(pilot, pool[:300], warp, of_effect @ decay / of_effect.sum())

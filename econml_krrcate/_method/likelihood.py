@@ -101,7 +101,7 @@ def _pair_sums(
 
 
 class Evaluation:
-    """The block's covariance at ``theta``, inverted. Weights that are not ``free`` count as zero."""
+    """The block's covariance at ``theta``, inverted. Weights that are not ``free`` are zero."""
 
     def __init__(self, block: Block, layout: Layout, theta: np.ndarray, free: np.ndarray) -> None:
         self.block, self.layout, self.theta, self.free = block, layout, theta, free

@@ -39,7 +39,7 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class Contrast:
-    """One arm against the baseline. The effect is the mean over ``curves`` of their clipped sums."""
+    """One arm against the baseline. The effect is the mean of the ``curves``' clipped sums."""
 
     curves: list[list[Expansion]]
     nuisances: list[Expansion]

@@ -47,7 +47,7 @@ class Penalty:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A contrast kernel with its penalties. ``basis`` is set if its landmarks are already chosen."""
+    """A contrast kernel with its penalties. ``basis`` is set if it is already chosen."""
 
     name: str
     kernel: Kernel

@@ -172,7 +172,7 @@ def _echoes(request: Request, outside: Sums) -> list[list[Expansion]]:
 
 
 def measure_errors(source: Source, requests: list[Request]) -> tuple[np.ndarray, list[Errors]]:
-    """Return the noise covariance of all the estimates together, and each contrast's other errors."""
+    """Return the noise covariance of all estimates together, and each contrast's other errors."""
     # Only the echoes need the statistics' solves, so the passes need not carry them to workers.
     light = [
         replace(

@@ -9,6 +9,7 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numba.extending import get_cython_function_address
@@ -30,7 +31,7 @@ def _call(library: str, name: str, *arguments: bytes | int | float | np.ndarray)
         elif isinstance(argument, bytes):
             pointers.append(argument)
         else:
-            scalar = ctypes.c_int if isinstance(argument, int) else ctypes.c_double
+            scalar: Any = ctypes.c_int if isinstance(argument, int) else ctypes.c_double
             pointers.append(ctypes.byref(scalar(argument)))
     _routine(library, name, len(pointers))(*pointers)
 

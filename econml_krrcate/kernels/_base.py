@@ -82,7 +82,7 @@ class Kernel:
             object.__setattr__(self, "columns", columns)
 
     def __call__(self, A: ArrayLike, B: ArrayLike | None = None) -> np.ndarray:
-        """Return k(A, B). Outside a fit, default scales come from these rows, and ranges are [0, 1]."""
+        """Return k(A, B). Default scales come from these rows, and ranges are [0, 1]."""
         names = list(getattr(A, "columns", []))
         if names and hasattr(B, "columns"):
             B = B[names]  # type: ignore[index]

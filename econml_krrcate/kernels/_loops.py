@@ -45,7 +45,7 @@ def _distances(
 
 @compiled
 def _decay(values: np.ndarray) -> None:
-    """Replace t >= 0 by exp(-t), to within 1e-13: a polynomial vectorises, and libm's exp does not."""
+    """Replace t >= 0 by exp(-t), to 1e-13: a polynomial vectorises, and libm's exp does not."""
     for k in range(len(values)):
         t = min(values[k], 40.0) * (-1.0 / 128.0)
         p = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880))))

@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The install compiles nothing in advance, so imports must be free to cache their bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks
 
@@ -22,7 +24,7 @@ notebooks: $(VENV)/.test
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# A stamp for each extra. Not compiling every dependency in advance halves the time.
+# A stamp for each extra.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

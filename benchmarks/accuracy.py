@@ -82,8 +82,10 @@ def compare(results: pd.DataFrame, problem: str) -> tuple[dict[str, Any], float,
     row = {"Problem": problem, "Draws": len(paired)}
     for learner in (OURS, *PEERS):
         values = rmse.loc[paired.index, learner].dropna()
-        text = f"{values.mean():.4g}" if values.mean() >= 1 else f"{values.mean():.3f}"
-        row[learner] = text if len(values) == len(paired) else f"({text})"
+        if len(values) == len(paired):
+            row[learner] = f"{values.mean():.3f}" if values.mean() < 1 else f"{values.mean():.2f}"
+        else:  # draws differ in difficulty, so only a ratio on the same ones means anything
+            row[learner] = f"({values.mean() / rmse.loc[values.index, OURS].mean():.1f}x)"
     return row | {"Ratio": f"{ratio:.2f} ± {error:.2f}"}, ratio, error
 
 

@@ -12,9 +12,22 @@ from econml.metalearners import TLearner
 from sklearn.tree import DecisionTreeRegressor
 
 from benchmarks import problems, records
+from dowhy_integration import CatePlaceboRefuter
 from econml_krrcate import KRRCate
 
 NAMES = [f"x{j}" for j in range(6)]
+
+
+class CurtailedPlacebo(CatePlaceboRefuter):
+    """The same verdict, sooner: after two larger spreads in 39, p cannot reach 0.05."""
+
+    def _simulate(self, once: Any, show_progress_bar: bool) -> np.ndarray:
+        spreads = np.zeros(self._num_simulations)
+        for k, rng in enumerate(np.random.default_rng(self._seed).spawn(len(spreads))):
+            spreads[k] = once(rng)
+            if (spreads >= self._effects.std()).sum() == 2:
+                break
+        return spreads
 
 
 def study(family: str, draw: int, unstable: bool = False) -> tuple[CausalModel, Any, Any]:
@@ -36,10 +49,14 @@ def study(family: str, draw: int, unstable: bool = False) -> tuple[CausalModel, 
 
 def measure(refuter: str, problem: str, unstable: bool, draw: int) -> dict[str, Any]:
     model, estimand, estimate = study(problem, draw, unstable)
-    simulations = 39 if refuter == "cate_placebo_refuter" else 5
-    result = model.refute_estimate(
-        estimand, estimate, refuter, num_simulations=simulations, random_state=draw
-    )
+    if refuter == "cate_placebo_refuter":
+        result = CurtailedPlacebo(
+            model._data, estimand, estimate, num_simulations=39, random_state=draw
+        ).refute_estimate()
+    else:
+        result = model.refute_estimate(
+            estimand, estimate, refuter, num_simulations=5, random_state=draw
+        )
     return {"passed": result.refutation_result["passed"]}
 
 

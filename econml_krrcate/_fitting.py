@@ -183,7 +183,6 @@ def average_over(
     with use_threads(n_jobs) as threads:
         source = LocalSource(rows, schema.covariates.expand, threads)
         value, stderr = average_over_targets(
-            fit.model.contrasts[arm - 1], arm, source, schema.arm_count
+            fit.model.contrasts[arm - 1], arm, source, schema.arm_count, schema.n_clusters
         )
-    inflation = np.sqrt(schema.n_clusters / (schema.n_clusters - 1))
-    return float(value * schema.outcome.scale), float(stderr * inflation * schema.outcome.scale)
+    return float(value * schema.outcome.scale), float(stderr * schema.outcome.scale)

@@ -16,7 +16,9 @@ _ORDER = "order"
 def _pieces(value: Any) -> list[Any]:
     if hasattr(value, "chunks") and value.ndim == 2:
         value = value.rechunk({1: -1})
-    return list(np.ravel(np.array(value.to_delayed(), dtype=object)))
+    # Optimising each input alone would merge Parquet files by its own width, and misalign them.
+    pieces = value.to_delayed(optimize_graph=False)
+    return pieces if isinstance(pieces, list) else list(pieces.ravel())
 
 
 def _widen(arguments: dict[str, Any], partition: int, keys: list[tuple[str, Any]]) -> pd.DataFrame:

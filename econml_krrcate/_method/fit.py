@@ -161,8 +161,9 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 
 def _with_errors(study: Study, fits: list[_Fitted]) -> list[Contrast]:
-    covariance, errors = measure_errors(study.source, [fit.request for fit in fits])
-    covariance *= study.n_clusters / (study.n_clusters - 1)
+    covariance, errors = measure_errors(
+        study.source, [fit.request for fit in fits], study.n_clusters
+    )
     starts = np.cumsum([0] + [len(own.baseline_bias) for own in errors])
     n_sums = len(fits[0].averages.weights)
     of_curves = np.concatenate([np.arange(start + n_sums, end) for start, end in pairwise(starts)])
@@ -204,7 +205,7 @@ def fit_model(study: Study, settings: Settings, with_errors: bool) -> Model:
 
 
 def average_over_targets(
-    contrast: Contrast, arm: int, source: Source, arm_count: np.ndarray
+    contrast: Contrast, arm: int, source: Source, arm_count: np.ndarray, n_clusters: int
 ) -> tuple[float, float]:
     """The debiased average over the training rows marked as targets, and its standard error.
 
@@ -228,5 +229,5 @@ def average_over_targets(
     request = _request(
         arm_count, arm, [Statistic(targets, sharp, averages.centre)], full, priors, targets
     )
-    covariance, (errors,) = measure_errors(source, [request])
+    covariance, (errors,) = measure_errors(source, [request], n_clusters)
     return averages.values[0], averages.stderr(covariance, errors)[0]

@@ -42,7 +42,8 @@ def _tail_start(own: np.ndarray, other: np.ndarray, scarcity: float) -> float:
     own_share = 1 - own.searchsorted(own) / len(own)
     other_share = 1 - other.searchsorted(own) / len(other)
     thin = other_share * max(scarcity, 1) * _RARITY < own_share
-    beyond_chance = own_share * min(len(own), len(other)) >= 5
+    # In a small sample, a fair share of one arm can lie beyond all of the other by chance.
+    beyond_chance = own_share * min(len(own), len(other)) >= np.where(own_share > 0.6, 5, 25)
     starts = own[thin & beyond_chance]
     return float(starts[0]) - 1e-9 if len(starts) else np.inf
 

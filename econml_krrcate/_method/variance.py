@@ -171,7 +171,9 @@ def _echoes(request: Request, outside: Sums) -> list[list[Expansion]]:
     return echoes
 
 
-def measure_errors(source: Source, requests: list[Request]) -> tuple[np.ndarray, list[Errors]]:
+def measure_errors(
+    source: Source, requests: list[Request], n_clusters: int
+) -> tuple[np.ndarray, list[Errors]]:
     """Return the noise covariance of all estimates together, and each contrast's other errors."""
     # Only the echoes need the statistics' solves, so the passes need not carry them to workers.
     light = [
@@ -199,4 +201,4 @@ def measure_errors(source: Source, requests: list[Request]) -> tuple[np.ndarray,
                 balance[:, :, 1:] / total,
             )
         )
-    return sums["covariance"], errors
+    return sums["covariance"] * n_clusters / (n_clusters - 1), errors

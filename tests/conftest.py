@@ -1,0 +1,24 @@
+import matplotlib
+import pytest
+from threadpoolctl import threadpool_limits
+
+from econml_krrcate import KRRCate
+from tests.studies import make_study
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_per_worker():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def study():
+    return make_study(600)
+
+
+@pytest.fixture(scope="session")
+def fitted(study):
+    return KRRCate().fit(study.y, study.t, X=study[["age", "dose", "site"]], W=study[["risk"]])

@@ -1,0 +1,166 @@
+"""Kernel learning, the library of structures, and the default's invariances."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import multivariate_normal
+from sklearn.base import clone
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from benchmarks import problems
+from econml_krrcate import KRRCate
+from econml_krrcate._method.likelihood import LEVEL_VARIANCE, NOISE_FLOOR, Block, Evaluation, Layout
+from econml_krrcate.kernels import Linear, Matern
+from tests.studies import X_NAMES, fixed, make_study, rms
+
+
+def test_the_likelihood_and_its_gradient():
+    rng, layout = np.random.default_rng(0), Layout(5, 6)
+    block = Block(
+        rng.standard_normal((11, 40)),
+        rng.standard_normal(40),
+        rng.integers(2, size=40),
+        rng.integers(9, size=40),
+    )
+    theta, free = 0.3 * rng.standard_normal(layout.size), np.ones(layout.size, bool)
+    theta[layout.weights] -= 3
+    free[layout.weights[0, 2]] = False
+
+    gaps, sign = block.coordinates.T[:, None] - block.coordinates.T, 2 * block.arm - 1
+    db, dc = theta[layout.loadings]
+    covariance = LEVEL_VARIANCE * np.equal.outer(sign, sign) + np.diag(
+        np.exp(theta[layout.noises])[block.arm] + NOISE_FLOOR
+    )
+    covariance += np.exp(theta[layout.cluster]) * np.equal.outer(block.group, block.group)
+    for q, loading in enumerate((1 + db * sign, dc + sign / 2)):
+        w = np.exp(theta[layout.weights[q]]) * free[layout.weights[q]]
+        distance = (
+            gaps[..., :5] ** 2 @ w[:5]
+            + np.abs(gaps[..., 5:]) @ w[5:]
+            + (gaps[..., :5] @ theta[layout.directions[q]]) ** 2
+        )
+        covariance += np.outer(loading, loading) * np.exp(theta[layout.amplitudes[q]] - distance)
+    evaluation = Evaluation(block, layout, theta, free)
+    assert evaluation.loss + 20 * np.log(2 * np.pi) == pytest.approx(
+        -multivariate_normal(cov=covariance).logpdf(block.y)
+    )
+
+    def loss(step):
+        return Evaluation(block, layout, theta + step, free).loss
+
+    differences = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(layout.size)[free]]
+    assert_allclose(evaluation.derivatives()[0], differences, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("effect", "winner"),
+    [
+        (lambda x: 2.0 * (x[:, 0] > 0.4) - 1.5 * (x[:, 3] > -0.5), {"additive steps"}),
+        (
+            lambda x: 2 * np.tanh(x[:, :4] @ [1, -1, 1, 1]),
+            {"projection on 1 direction", "learned weights"},
+        ),
+        (lambda x: 2 * np.sin(x[:, 1] * x[:, 4]), None),
+    ],
+    ids=["steps", "oblique", "interaction"],
+)
+def test_it_finds_the_structure(effect, winner):
+    rng = np.random.default_rng(0)
+    (X, new), T = rng.uniform(-1.5, 1.5, (2, 700, 6)), rng.integers(2, size=700)
+    Y = X[:, 2] + (T - 0.5) * effect(X) + 0.4 * rng.standard_normal(700)
+    est = KRRCate().fit(Y, T, X=X, inference=None)
+    assert rms(est.effect(new) - effect(new)) < 0.2 * effect(new).std()
+    if winner:
+        assert est.selection_.groupby("kernel")["weight"].sum().idxmax() in winner
+    else:
+        assert est.feature_importances_[[1, 4]].sum() > 0.95
+
+
+def test_effects_importances_outcomes_and_score(fitted, study):
+    new = make_study(400, seed=1)
+    assert rms(fitted.effect(new) - new.effect) < 0.2
+    assert_allclose(fitted.feature_importances_, [9 / 11, 0, 2 / 11], atol=0.08)
+    untreated = new.age + np.sin(new.dose) + new.risk
+    assert (
+        rms(
+            fitted.predict_outcomes(new, new) - np.column_stack([untreated, untreated + new.effect])
+        )
+        < 0.25
+    )
+    flat = KRRCate(penalties=100.0, contrast_kernels=Linear()).fit(
+        study.y, study.t, X=study[X_NAMES], W=study[["risk"]]
+    )
+    assert 0.2 < fitted.score(new.y, new.t, new, new) < 0.4 < 1 < flat.score(new.y, new.t, new, new)
+
+
+def test_a_constant_effect_is_fitted_as_nearly_flat():
+    task = problems.load("nwC-1000", 0)
+    assert KRRCate().fit(task.Y, task.T, X=task.X, inference=None).effect(task.X_test).std() < 0.1
+
+
+@pytest.mark.parametrize(
+    "est",
+    [
+        fixed(),
+        fixed(contrast_kernels=[Linear(), Matern()], penalties=[0.01, 0.1], rank=60),
+        KRRCate(),
+    ],
+    ids=["one", "several", "default"],
+)
+def test_units_and_arm_order_do_not_matter(est):
+    data = make_study(300)
+    X, tolerance = (
+        data[["age", "dose", "risk"]].to_numpy(),
+        0.02 * data.y.std() if est.rank == est.penalties else 1e-6,
+    )
+
+    def effect(Y, T, X):
+        return clone(est).fit(Y, T, X=X, inference=None).effect(X)
+
+    expected = effect(data.y, data.t, X)
+    assert (
+        rms(effect(1e4 * data.y - 7e6, data.t, X * [1e-5, -3, 1e6] + [1, 50, -2]) / 1e4 - expected)
+        < tolerance
+    )
+    assert rms(effect(data.y, 1 - data.t, X) + expected) < tolerance
+
+
+def test_the_seed_alone_decides_and_global_state_is_left_alone():
+    data, state = make_study(300), np.random.get_state()[1].copy()  # noqa: NPY002
+
+    def effect(**params):
+        return KRRCate(**params).fit(data.y, data.t, X=data[X_NAMES], W=data[["risk"]]).effect(data)
+
+    with threadpool_limits(2):
+        before = threadpool_info()
+        assert_array_equal(effect(n_jobs=1), effect(n_jobs=2))
+        assert threadpool_info() == before
+    assert rms(effect(random_state=None) - effect()) > 0
+    assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"nuisance_kernel": Matern()},
+        {"contrast_kernels": [Linear(), Matern(columns=["age"])]},
+        {"nuisance_penalty": 1e-4, "penalties": [1e-3, 1e-2]},
+        {"rank": None},
+        {"rank": 50, "selection": "rotate"},
+        {"standardize": False},
+    ],
+    ids=str,
+)
+def test_automatic_and_fixed_settings_mix(params):
+    data = make_study(300)
+    est = KRRCate(**params).fit(data.y, data.t, X=data[X_NAMES], W=data[["risk"]])
+    low, high = est.effect_interval(data)
+    assert rms(est.effect(data) - data.effect) < 0.55
+    assert np.mean((low < data.effect) & (data.effect < high)) > 0.85
+
+
+def test_the_progress_bar_shows_only_when_wanted(study, capsys):
+    fixed().fit(study.y, study.t, X=study[X_NAMES], inference=None)
+    assert capsys.readouterr().err == ""
+    fixed(verbose=True).fit(study.y, study.t, X=study[X_NAMES], inference=None)
+    assert "KRRCate:" in capsys.readouterr().err

@@ -1,0 +1,188 @@
+"""DoWhy's own refuters on our estimate, and ours on any estimate."""
+
+import numpy as np
+import pytest
+from dowhy.causal_refuters.assess_overlap_overrule import OverlapConfig
+from econml.metalearners import TLearner
+from numpy.testing import assert_array_equal
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
+
+from benchmarks.refuters import measure_resample
+from econml_krrcate import plot
+from tests.studies import FIXED, causal_model, make_study
+
+DATA = make_study(300).assign(site=lambda d: (d.site == "south").astype(float))
+
+
+def refuter(data=DATA, method="backdoor.krrcate", init=None, **options):
+    model, estimand = causal_model(data)
+    params = {"init_params": init or {}, "fit_params": {}}
+    estimate = model.estimate_effect(estimand, method_name=method, method_params=params, **options)
+    return estimate, lambda name, **kwargs: model.refute_estimate(
+        estimand, estimate, name, **kwargs
+    )
+
+
+@pytest.fixture(scope="module")
+def default():
+    return refuter()
+
+
+@pytest.fixture(autouse=True)
+def seeded_global_generator():
+    np.random.seed(0)  # noqa: NPY002 - DoWhy's refuters draw from it
+
+
+@pytest.mark.parametrize("kind", [None, "permute"])
+def test_placebo(default, kind):
+    assert (
+        abs(
+            default[1]("placebo_treatment_refuter", placebo_type=kind, num_simulations=4).new_effect
+        )
+        < 0.35
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["random_common_cause", "data_subset_refuter", "bootstrap_refuter"]
+)
+def test_refits_stay_within_a_standard_error(default, name):
+    estimate, refute = default
+    assert (
+        0
+        < abs(refute(name, num_simulations=6).new_effect - estimate.value)
+        < estimate.get_standard_error()
+    )
+
+
+def test_repeated_rows_do_not_wreck_the_fit():
+    errors = measure_resample(0)
+    assert errors["resample"] < 1.5 * errors["distinct"]
+
+
+def test_dummy_outcome():
+    confounded = [(lambda X: X.sum(axis=1), {}), ("noise", {"std_dev": 0.3})]
+    _, refute = refuter(DATA.astype({"t": bool}))
+    results = refute("dummy_outcome_refuter", num_simulations=2, transformation_list=confounded)
+    assert np.mean([result.new_effect for result in results]) == pytest.approx(0, abs=0.15)
+
+
+def test_a_simulated_unobserved_cause():
+    estimate, refute = refuter(init=FIXED)
+    options = {
+        "effect_strength_on_treatment": 0.2,
+        "effect_strength_on_outcome": 0.01,
+        "confounders_effect_on_outcome": "linear",
+    }
+    result = refute(
+        "add_unobserved_common_cause", confounders_effect_on_treatment="binary_flip", **options
+    )
+    assert (
+        0.3 < result.new_effect / estimate.value < 0.85
+    )  # flipping a fifth of the labels dilutes it
+    with pytest.raises(ValueError, match="binary_flip"):
+        refute("add_unobserved_common_cause", confounders_effect_on_treatment="linear", **options)
+
+
+def test_non_parametric_partial_r2(default):
+    estimate, refute = default
+    analysis = refute(
+        "add_unobserved_common_cause",
+        simulation_method="non-parametric-partial-R2",
+        partial_r2_confounder_treatment=np.array([0.1, 0.2]),
+        partial_r2_confounder_outcome=np.array([0.1, 0.2]),
+        plugin_reisz=True,
+        plot_estimate=False,
+        g_s_estimator_list=[LinearRegression()],
+        g_s_estimator_param_list=[{}],
+        alpha_s_estimator_list=[LogisticRegression()],
+        alpha_s_estimator_param_list=[{}],
+    )
+    assert analysis.theta_s == estimate.value
+    assert 0.5 < analysis.RV < 1  # an effect of four noise deviations takes a strong confounder
+
+
+def test_assess_overlap():
+    analysis = refuter(DATA[:120], init=FIXED)[1](
+        "assess_overlap",
+        overlap_only=True,
+        overlap_config=OverlapConfig(num_thresh=3, K=3, D=2, iterMax=1),
+    )
+    assert analysis.predict_overlap_support(DATA).mean() > 0.8
+
+
+def test_an_all_zero_placebo_is_refused():
+    with pytest.raises(ValueError, match="placebo_type='permute'"):
+        refuter(DATA.astype({"t": float}), init=FIXED)[1](
+            "placebo_treatment_refuter", num_simulations=1
+        )
+
+
+def test_the_cate_placebo_tells_real_from_spurious():
+    real = refuter(init=FIXED)[1]("cate_placebo_refuter", num_simulations=19)
+    assert real.refutation_result["passed"]
+    assert real.refutation_result["p_value"] == 0.05
+    assert "PASSED: the heterogeneity is supported" in str(real)
+    assert len(plot.refutation(real).patches) == 15
+    spurious = refuter(DATA.assign(y=DATA.y - DATA.t * (DATA.effect - 2)), init=FIXED)[1](
+        "cate_placebo_refuter", num_simulations=19
+    )
+    assert not spurious.refutation_result["passed"]
+    assert spurious.new_effect == pytest.approx(spurious.estimated_effect, rel=0.6)
+
+
+def test_the_null_keeps_the_confounding_and_the_average_effect(default):
+    estimate, refute = default
+    null = refute("cate_placebo_refuter", num_simulations=1).refuter._null()
+    simulated = DATA.assign(y=null.draw(DATA.y, np.random.default_rng(0)))
+    refit = refuter(simulated)[0]
+    assert refit.value == pytest.approx(estimate.value, abs=0.2)
+    assert refit.cate_estimates.std() < 0.2
+    assert simulated.groupby("t").y.mean().diff()[1] > refit.value + 0.6
+
+
+@pytest.mark.parametrize("name", ["cate_subset_refuter", "cate_random_cause_refuter"])
+def test_stability_passes_ours_and_flags_an_unstable_learner(default, name):
+    assert default[1](name, num_simulations=3).refutation_result["passed"]
+    _, refute = refuter(
+        method=f"backdoor.econml.metalearners.{TLearner.__name__}",
+        init={"models": DecisionTreeRegressor(max_features=1)},
+    )
+    assert "NOT PASSED" in str(refute(name, num_simulations=3))
+
+
+def test_the_cate_placebo_works_on_an_econml_estimate():
+    init = {
+        "model_y": LinearRegression(),
+        "model_t": LogisticRegression(),
+        "discrete_treatment": True,
+    }
+    _, refute = refuter(
+        method="backdoor.econml.dml.LinearDML",
+        init=init,
+        effect_modifiers=["age"],
+        target_units="ate",
+    )
+    assert refute("cate_placebo_refuter", num_simulations=19).refutation_result["passed"]
+
+
+def test_two_jobs_give_the_same_answer_as_one():
+    estimate, refute = refuter(init=FIXED)
+    one, two = (
+        refute("cate_subset_refuter", num_simulations=3, n_jobs=jobs, random_state=5)
+        for jobs in (1, 2)
+    )
+    assert_array_equal(one.reference_distribution, two.reference_distribution)
+    assert refute("data_subset_refuter", num_simulations=4, n_jobs=2).new_effect == pytest.approx(
+        estimate.value, abs=0.2
+    )
+
+
+def test_mistakes(default):
+    with pytest.raises(ValueError, match="Did you mean 'num_simulations'"):
+        default[1]("cate_placebo_refuter", num_simulation=3)
+    with pytest.raises(ValueError, match="subset_fraction must be below 1"):
+        default[1]("cate_subset_refuter", subset_fraction=1)
+    with pytest.raises(ValueError, match="one effect for each row"):
+        refuter(method="backdoor.linear_regression")[1]("cate_subset_refuter")

@@ -1,0 +1,60 @@
+import json
+import pickle
+import pickletools
+from pathlib import Path
+
+import joblib
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from econml_krrcate import KRRCate
+from econml_krrcate.kernels import NTK, RBF, Linear, Polynomial, Projected, Sobolev
+from tests.studies import X_NAMES, fixed, make_study
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_a_round_trip_is_exact_and_names_no_internal_module(fitted, study, tmp_path):
+    kernels = [
+        2 * RBF() + Linear() * Sobolev(columns=["age"]),
+        NTK() + Polynomial(),
+        Projected(RBF(), [1, 2], columns=[0, 1]),
+    ]
+    custom = fixed(contrast_kernels=kernels, rank=30).fit(study.y, study.t, X=study[X_NAMES])
+    for est in (fitted, custom):
+        joblib.dump(est, tmp_path / "model")
+        for restored in (pickle.loads(pickle.dumps(est)), joblib.load(tmp_path / "model")):
+            assert_allclose(restored.effect_interval(study), est.effect_interval(study), rtol=1e-12)
+            assert str(restored.summary()) == str(est.summary())
+            assert repr(restored) == repr(est)
+        names = [
+            text for _, text, _ in pickletools.genops(pickle.dumps(est)) if "krrcate" in str(text)
+        ]
+        assert names == ["econml_krrcate"]
+
+
+def test_a_model_saved_in_format_1_opens_whole():
+    saved = pickle.loads((FIXTURES / "format_1.pickle").read_bytes())
+    expected = json.loads((FIXTURES / "format_1.json").read_text())
+    for est, own in zip(saved, expected["models"], strict=True):
+        rows = expected["rows"]
+        assert_allclose(est.effect_interval(rows), own["intervals"], atol=1e-7)
+        assert_allclose(est.predict_outcomes(rows, rows), own["outcomes"], atol=1e-7)
+        assert_allclose(
+            [est.att_, est.att_stderr_, *est.feature_importances_], own["figures"], atol=1e-7
+        )
+        assert list(est.selection_["kernel"].unique()) == own["kernels"]
+        assert_array_equal(est.overlap_.extrapolated, own["extrapolated"])
+
+
+def test_a_newer_format_is_refused(fitted):
+    with pytest.raises(ValueError, match="Upgrade econml-krrcate"):
+        KRRCate().__setstate__(fitted.__getstate__() | {"format": 99})
+
+
+def test_the_size_does_not_grow_with_the_rows():
+    def size(n):
+        data = make_study(n)
+        return len(pickle.dumps(fixed(rank=30).fit(data.y, data.t, X=data[["age", "risk"]])))
+
+    assert size(20_000) < 1.3 * size(2000)

@@ -100,6 +100,9 @@ class Adapter(CausalEstimator):
         require_columns(data, estimand.get_adjustment_set(), "The adjustment set")
         adjustment = self._ordered(data, estimand.get_adjustment_set())
         x_names = modifiers or adjustment * self._adjustment_set_is_x
+        if self._is_refit and isinstance(self._target_units, pd.DataFrame):
+            # New rows lack a refuter's added column, so it can only be adjusted for.
+            x_names = [name for name in x_names if name in self._target_units]
         columns = {
             "Y": estimand.outcome_variable[0],
             "T": estimand.treatment_variable[0],

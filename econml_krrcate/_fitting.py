@@ -27,6 +27,7 @@ from ._solver.threads import Threads, use_threads
 from .kernels._base import Context
 
 _QUIET_SECONDS = 3.0
+_LIBRARY_SIZE = 10
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,8 @@ def _study(
     per_arm = SAMPLE_PER_ARM
     if not is_auto(settings.rank):
         landmarks = min(settings.rank, n) if isinstance(settings.rank, int) else n
-        refuse_oversized(landmarks, len(settings.contrast_kernels or "auto"), settings.rank)
+        n_kernels = len(settings.contrast_kernels) if settings.contrast_kernels else _LIBRARY_SIZE
+        refuse_oversized(landmarks, n_kernels, settings.rank)
         per_arm = max(per_arm, 3 * landmarks)
     sample = source.sample(per_arm)
     schema.refuse_leaks(sample)

@@ -56,13 +56,20 @@ def test_refits_stay_within_a_standard_error(default, name):
     )
 
 
+def test_a_random_cause_with_new_rows_as_the_target():
+    estimate, refute = refuter(init=FIXED, target_units=DATA[:50])
+    assert refute("random_common_cause", num_simulations=2).new_effect == pytest.approx(
+        estimate.value, abs=0.1
+    )
+
+
 def test_repeated_rows_do_not_wreck_the_fit():
     errors = measure_resample(0)
     assert errors["resample"] < 1.5 * errors["distinct"]
 
 
 def test_dummy_outcome():
-    confounded = [(lambda X: X.sum(axis=1), {}), ("noise", {"std_dev": 0.3})]
+    confounded = [(lambda X, y: lambda rows: rows.sum(axis=1), {}), ("noise", {"std_dev": 0.3})]
     _, refute = refuter(DATA.astype({"t": bool}))
     results = refute("dummy_outcome_refuter", num_simulations=2, transformation_list=confounded)
     assert np.mean([result.new_effect for result in results]) == pytest.approx(0, abs=0.15)
@@ -109,7 +116,7 @@ def test_assess_overlap():
         overlap_only=True,
         overlap_config=OverlapConfig(num_thresh=3, K=3, D=2, iterMax=1),
     )
-    assert analysis.predict_overlap_support(DATA).mean() > 0.8
+    assert analysis.RS_overlap_estimator.predict(analysis.X).mean() > 0.8
 
 
 def test_an_all_zero_placebo_is_refused():

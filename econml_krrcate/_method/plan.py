@@ -191,9 +191,11 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
         [*_mean_scales(structures), varies * effect_noise / study.n],
     )
     # Confounding too faint to be learned still biases an average by more than its standard error.
+    # On many rows the learned kernels have been widened instead, at less cost.
+    seen_share = (1 - unseen_share) * (study.n <= _MANY_ROWS)
     faint = _sum(
         [smooth_kernel(warp, study)],
-        [(1 - unseen_share) * _SMOOTH_FLOOR * noise.mean() / max(len(rows), 1000)],
+        [seen_share * _SMOOTH_FLOOR * noise.mean() / max(len(rows), 1000)],
     )
     arm_kernels = [] if fixed_nuisance else _arm_kernels(learned, structures, rows, warp)
     return Plan(

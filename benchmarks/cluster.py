@@ -63,13 +63,13 @@ def main() -> None:
         disturbed, disturbed_seconds = fit(Path(name))
         if victim.is_running():
             raise RuntimeError("The fit ended before the worker was killed.")
+    change = np.abs(steady.effect(test.X) - disturbed.effect(test.X)).max()
     row = {
         "Rows": f"{PARTITIONS * PARTITION_ROWS:,}",
         "Parquet": f"{size / 1e9:.2f} GB",
         "Memory limit": f"2 workers of {WORKER_BYTES / 1e9:.2f} GB",
         "Time with a kill, over time without": f"{disturbed_seconds / seconds:.2f}",
-        "Largest change in an effect": "
-        "f"{np.abs(steady.effect(test.X) - disturbed.effect(test.X)).max():.1g}",
+        "Largest change in an effect": f"{change:.1g}",
     }
     records.publish("cluster", [row])
 

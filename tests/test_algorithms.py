@@ -111,7 +111,7 @@ def test_algorithm_2_matches_a_dense_implementation(selection):
 
 
 def test_the_splits_are_disjoint_and_stratified():
-    """Changing the second and third splits' outcomes cannot move a candidate fitted on the first."""
+    """The other splits' outcomes cannot move a candidate that is fitted on the first."""
     est = exact(
         contrast_kernels=RBF(2.0), penalties=[0.01, 0.01], selection="single", truncation=None
     )

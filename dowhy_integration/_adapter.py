@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from sklearn.base import clone
 
 from econml_krrcate import KRRCate
 from econml_krrcate._inputs.survey import Survey
-from econml_krrcate._inputs.treatment import warn_if_unlikely_baseline
+from econml_krrcate._inputs.treatment import Treatment, warn_if_unlikely_baseline
 from econml_krrcate._parameters import is_auto
 from econml_krrcate._warnings import warn
 
@@ -141,7 +142,8 @@ class Adapter(CausalEstimator):
             if (weight := arguments["sample_weight"]) is not None:
                 present = set(arguments["T"][np.ravel(weight) != 0])
                 labels = [label for label in labels if label in present]
-        if isinstance(labels, list | tuple | np.ndarray):
+        if isinstance(labels, Iterable) and not isinstance(labels, str | set | dict):
+            self._labels = list(labels)
             learner.categories = sorted(labels, key=lambda label: label != self._baseline)
         inference = self._fit_params.get("inference", "auto")
         if self._is_refit:
@@ -171,16 +173,10 @@ class Adapter(CausalEstimator):
     ) -> Adapter:
         """Return an unfitted copy for a refuter. It skips intervals and shows no progress bar."""
         new = copy.copy(self)
-        new._target_estimand, new.estimator, new._data, new._is_refit = (
-            identified_estimand,
-            self._template,
-            None,
-            True,
-        )
-        new._significance_test, new._effect_strength_eval = (
-            test_significance,
-            evaluate_effect_strength,
-        )
+        new._target_estimand, new._is_refit = identified_estimand, True
+        new.estimator, new._data = self._template, None
+        new._significance_test = test_significance
+        new._effect_strength_eval = evaluate_effect_strength
         new._confidence_intervals = bool(confidence_intervals or test_significance)
         new.need_conditional_estimates = False
         return new
@@ -199,7 +195,8 @@ class Adapter(CausalEstimator):
                 "Give one control_value and one treatment_value; for another arm, call again "
                 "with fit_estimator=False."
             )
-        treatment = self.estimator._fit.schema.treatment
+        # Default values refer to the labels' own order, whatever an earlier call made the baseline.
+        treatment = Treatment(self._columns["T"], self._labels)
         control, treated = (
             int(code[0])
             for code in treatment.arms(
@@ -219,7 +216,7 @@ class Adapter(CausalEstimator):
             warn_if_unlikely_baseline(
                 treatment.labels, "Pass control_value and treatment_value to choose."
             )
-        if control:
+        if treatment.labels[control] != self.estimator.categories_[0]:
             self._baseline = treatment.labels[control]
             self._fit_learner()
         self._arms = {"T0": treatment.labels[control], "T1": treatment.labels[treated]}

@@ -15,6 +15,7 @@ from scipy.stats import norm
 from econml_krrcate import _reports
 from econml_krrcate._econml import whole_treatment
 from econml_krrcate._fitting import average_over
+from econml_krrcate._inputs.tables import Table
 from econml_krrcate._parameters import is_auto
 from econml_krrcate._prediction import Query
 
@@ -171,8 +172,8 @@ class KrrcateEstimator(Adapter):
                 f"{confidence_level!r}."
             )
         margin = float(norm.ppf((1 + confidence_level) / 2)) * self._estimate_std_error(method)
-        limit = 1.0 if self.estimator.discrete_outcome else np.inf
-        return max(self._value - margin, -limit), min(self._value + margin, limit)
+        limit = self.estimator._fit.schema.outcome.limit
+        return float(limit(self._value - margin)), float(limit(self._value + margin))
 
     def _test_significance(
         self, estimate_value: float, method: Any = None, **kwargs: Any
@@ -197,16 +198,13 @@ class KrrcateEstimator(Adapter):
         count = num_quantiles or self.num_quantiles_to_discretize_cont_cols
         keys = [
             pd.qcut(column, count, duplicates="drop").rename(f"{self.TEMP_CAT_COLUMN_PREFIX}{name}")
-            if pd.api.types.is_numeric_dtype(column) and column.nunique() > count
+            if column.dtype.kind in "iufmM" and column.nunique() > count
             else column
             for name, column in data[names].reset_index(drop=True).items()
         ]
         arguments, effects = self._arguments(data), self.effect(data)
-        weight = (
-            np.ones(len(data))
-            if arguments["sample_weight"] is None
-            else np.ravel(arguments["sample_weight"])
-        )
+        weight = arguments["sample_weight"]
+        weight = np.ones(len(data)) if weight is None else np.ravel(weight)
         arm = self.estimator.categories_.index(self._arms["T1"])
 
         def average(rows: pd.Series) -> float:
@@ -216,9 +214,10 @@ class KrrcateEstimator(Adapter):
                 return float(np.average(effects[rows], weights=weight[rows]))
             # The curve does not vary with W, so it cannot answer for groups of W.
             chosen = np.isin(np.arange(len(data)), rows)
-            return average_over(self.estimator._fit, arm, arguments, chosen, self.estimator.n_jobs)[
-                0
-            ]
+            value, _ = average_over(
+                self.estimator._fit, arm, arguments, chosen, self.estimator.n_jobs
+            )
+            return value
 
         return (
             pd.Series(np.arange(len(data)))
@@ -226,36 +225,34 @@ class KrrcateEstimator(Adapter):
             .apply(average)
         )
 
-    def _numeric_outcome(self, data: pd.DataFrame) -> np.ndarray:
-        outcome = self.estimator._fit.schema.outcome
-        return outcome.standardize(data[self._columns["Y"]]) * outcome.scale + outcome.centre
+    def _mean_outcome(self, data: pd.DataFrame, label: Any = None) -> float:
+        """The weighted mean over one arm, or over all of them."""
+        outcome, table = self.estimator._fit.schema.outcome, Table.of(self._arguments(data))
+        weight = table.weight * (label is None or table.t.to_numpy() == label)
+        return (
+            np.average(outcome.standardize(table.y), weights=weight) * outcome.scale
+            + outcome.centre
+        )
 
     def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
         """Return the raw difference between the two arms' mean outcomes."""
-        y, labels = self._numeric_outcome(data), data[self._columns["T"]].to_numpy()
-        gap = y[labels == self._arms["T1"]].mean() - y[labels == self._arms["T0"]].mean()
+        gap = self._mean_outcome(data, self._arms["T1"]) - self._mean_outcome(
+            data, self._arms["T0"]
+        )
         return CausalEstimate(
             data, None, None, gap, None, None, self._control_value, self._treatment_value
         )
 
     def _do(self, x: Any, data_df: pd.DataFrame | None = None) -> float:
         """The mean outcome if every row had the arm x."""
-        fit, arguments = self.estimator._fit, self._arguments(self._fitted_data)
-        arm = int(fit.schema.treatment.codes(pd.Series(parse_state(x)), "x")[0])
+        learner, schema = self.estimator, self.estimator._fit.schema
+        arm = int(schema.treatment.codes(pd.Series(parse_state(x)), "x")[0])
         if data_df is not None:
-            return float(
-                self.estimator.predict_outcomes(
-                    self._x(data_df), data_df if self._columns["W"] else None
-                )[:, arm].mean()
-            )
-        weight = (
-            None if arguments["sample_weight"] is None else np.ravel(arguments["sample_weight"])
-        )
+            W = data_df if self._columns["W"] else None
+            return float(learner.predict_outcomes(self._x(data_df), W)[:, arm].mean())
         # Taking the debiased averages from the observed mean makes do(1) - do(0) equal the ATE.
-        shares = fit.schema.arm_weight[1:] / fit.schema.arm_weight.sum()
-        untreated = np.average(
-            self._numeric_outcome(self._fitted_data), weights=weight
-        ) - shares @ np.ravel(self.estimator.att_)
+        shares = schema.arm_weight[1:] / schema.arm_weight.sum()
+        untreated = self._mean_outcome(self._fitted_data) - shares @ np.ravel(learner.att_)
         return float(untreated + (np.ravel(self.estimator.ate_)[arm - 1] if arm else 0))
 
 

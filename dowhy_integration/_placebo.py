@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from dowhy.causal_identifier import IdentifiedEstimand
+from scipy.stats import norm
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import GroupKFold, cross_val_predict
 
 from econml_krrcate import KRRCate
 from econml_krrcate._inputs.covariates import Covariates, describe_column
-from econml_krrcate._inputs.survey import Survey
+from econml_krrcate._inputs.survey import Survey, as_numbers, kind_of
 
 from ._refuter import CateRefutation, CateRefuter, Refit
 
@@ -31,20 +33,31 @@ class _Null:
     clusters: np.ndarray
     classes: list[object]
 
+    def _shared_variance(self) -> float:
+        """The share of a latent normal that a cluster must share, to match the residuals."""
+        sums, sizes = np.bincount(self.clusters, self.residual), np.bincount(self.clusters)
+        if not (pairs := sizes @ (sizes - 1)):
+            return 0.0
+        squares = self.residual @ self.residual
+        correlation = (sums @ sums - squares) / pairs / max(squares / len(self.residual), 1e-300)
+        return float(np.sin(np.pi / 2 * np.clip(correlation, 0, 1)))
+
     def draw(self, outcome: pd.Series, rng: np.random.Generator) -> pd.Series:
+        count = self.clusters.max() + 1
         if self.classes:
-            drawn = outcome.copy()
-            positive = rng.uniform(size=len(self.mean)) < self.mean
-            drawn.iloc[self.rows] = [self.classes[k] for k in positive.astype(int)]
+            drawn, shared = outcome.copy(), self._shared_variance()
+            latent = np.sqrt(shared) * rng.standard_normal(count)[self.clusters]
+            latent += np.sqrt(1 - shared) * rng.standard_normal(len(self.mean))
+            drawn.iloc[self.rows] = [self.classes[int(k)] for k in norm.cdf(latent) < self.mean]
             return drawn
         # Random signs keep each row's noise level, and each cluster's shared error.
-        signs = rng.choice([-1.0, 1.0], size=self.clusters.max() + 1)[self.clusters]
-        values = outcome.to_numpy(dtype=float, copy=True)
+        signs = rng.choice([-1.0, 1.0], size=count)[self.clusters]
+        values = as_numbers(outcome, kind_of(outcome, "Y")).copy()
         values[self.rows] = self.mean + signs * self.residual
         return pd.Series(values, index=outcome.index)
 
 
-def _as_numbers(frame: pd.DataFrame) -> np.ndarray:
+def _encoded(frame: pd.DataFrame) -> np.ndarray:
     weight = np.ones(len(frame))
     described = [
         describe_column(name, "X", j, Survey.of(series, weight, str(name)), allow_missing=True)
@@ -55,13 +68,17 @@ def _as_numbers(frame: pd.DataFrame) -> np.ndarray:
     return coder.expand(coder.compact({"X": frame}))
 
 
-def _baseline(z: np.ndarray, untreated: np.ndarray, seed: int) -> np.ndarray:
-    """A linear fit, plus a forest's out-of-bag predictions so that the residuals are not shrunk."""
+def _baseline(z: np.ndarray, untreated: np.ndarray, clusters: np.ndarray, seed: int) -> np.ndarray:
+    """A linear fit plus a forest's, which sees neither a row nor its cluster when predicting it."""
     linear = RidgeCV(np.logspace(-2, 4, 13)).fit(z, untreated).predict(z)
-    forest = RandomForestRegressor(
-        min_samples_leaf=5, max_samples=min(len(z), 10_000), oob_score=True, random_state=seed
+    features, rest = np.column_stack([z, linear]), untreated - linear
+    forest = RandomForestRegressor(min_samples_leaf=5, random_state=seed)
+    forest.set_params(max_samples=min(1.0, 10_000 / len(z)))
+    if (count := len(np.unique(clusters))) == len(z):
+        return linear + forest.set_params(oob_score=True).fit(features, rest).oob_prediction_
+    return linear + cross_val_predict(
+        forest, features, rest, groups=clusters, cv=GroupKFold(min(count, 5))
     )
-    return linear + forest.fit(np.column_stack([z, linear]), untreated - linear).oob_prediction_
 
 
 def _null_spread(
@@ -111,21 +128,23 @@ class CatePlaceboRefuter(CateRefuter):
         rows = np.flatnonzero(treated | control)
         learner = getattr(self._estimate.estimator, "estimator", None)
         classes = Survey.of(outcome, np.ones(len(data)), "Y", as_levels=True).levels
-        classes = classes if len(classes) == 2 else []
+        classes = classes if len(classes) == 2 and outcome.dtype.kind not in "mM" else []
         labelled = (
             isinstance(learner, KRRCate) and learner.discrete_outcome
         ) or not pd.api.types.is_numeric_dtype(outcome)
         # A two-valued outcome is simulated as a probability, whatever its two values are.
         unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]
-        y = (outcome.to_numpy() == classes[1] if classes else outcome.to_numpy())[rows].astype(
-            float
+        y = (
+            outcome.to_numpy() == classes[1]
+            if classes
+            else as_numbers(outcome, kind_of(outcome, "Y"))
         )
         effects, treated = self._effects[rows] / unit, treated[rows]
         names = sorted({*estimand.get_adjustment_set(), *refit.modifiers}, key=str)
-        untreated = y - treated * effects
-        baseline = _baseline(_as_numbers(data[names])[rows], untreated, self._seed)
+        untreated, clusters = y[rows] - treated * effects, self._clusters[rows]
+        baseline = _baseline(_encoded(data[names])[rows], untreated, clusters, self._seed)
         mean = baseline + treated * self._effects.mean() / unit
-        return _Null(rows, mean, untreated - baseline, self._clusters[rows], list(classes))
+        return _Null(rows, mean, untreated - baseline, clusters, list(classes))
 
     def refute_estimate(self, show_progress_bar: bool = False) -> CateRefutation:
         """Run the simulations and return the verdict."""

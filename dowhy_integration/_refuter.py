@@ -90,6 +90,7 @@ class Refit:
         self, data: pd.DataFrame, estimand: IdentifiedEstimand, modifiers: list[str]
     ) -> np.ndarray:
         new = self.estimator.get_new_estimator_object(estimand, confidence_intervals=False)
+        new.update_input(self.treatment_value, self.control_value, "ate")
         new.fit(data, effect_modifier_names=modifiers, **getattr(new, "_fit_params", {}))
         return self.effects(new, data)
 

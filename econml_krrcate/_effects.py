@@ -21,7 +21,7 @@ from ._econml import (
 )
 from ._fitting import Fit
 from ._inputs.lazy import predict_lazily
-from ._inputs.tables import as_series, has_names, is_lazy
+from ._inputs.tables import as_series, check_indexes_agree, has_names, is_lazy
 from ._prediction import Query
 
 Interval = tuple[np.ndarray, np.ndarray]
@@ -84,7 +84,9 @@ class EffectMethods(LinearCateEstimator):
     def _comparison(self, X: Any, T0: Any, T1: Any) -> tuple[Query, np.ndarray]:
         treatment = self._fit.schema.treatment
         query = self._query(X, len(treatment.signs(T0, T1, None)) if X is None else 1)
-        return query, treatment.signs(T0, T1, len(query))
+        signs = treatment.signs(T0, T1, len(query))
+        check_indexes_agree({"X": X, "T0": T0, "T1": T1})
+        return query, signs
 
     def _marginal_query(self, T: Any, X: Any) -> Query:
         return self._query(X, 1 if np.ndim(T) == 0 else len(as_series(T, "T")))
@@ -97,9 +99,9 @@ class EffectMethods(LinearCateEstimator):
         )
         shape = self._d_y + self._d_t * (signs is None)
         effects = query.effects()
-        point = query.limit(np.column_stack([(effects * own).sum(axis=1) for own in each])).reshape(
-            -1, *shape
-        )
+        point = self._fit.schema.outcome.limit(
+            np.column_stack([(effects * own).sum(axis=1) for own in each])
+        ).reshape(-1, *shape)
         shared: dict[str, Any] = {
             "d_t": n_arms if signs is None else None,
             "d_y": 1,
@@ -128,8 +130,8 @@ class EffectMethods(LinearCateEstimator):
         check_alpha(alpha)
         is_mean = isinstance(results, PopulationSummaryResults)
         low, high = results.conf_int_mean(alpha=alpha) if is_mean else results.conf_int(alpha=alpha)
-        limit = 1 if self._fit.schema.outcome.classes else np.inf
-        return np.clip(low, -limit, limit), np.clip(high, -limit, limit)
+        limit = self._fit.schema.outcome.limit
+        return limit(low), limit(high)
 
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> np.ndarray:
         """Estimate each row's effect of the arm T1 against the arm T0.
@@ -140,7 +142,7 @@ class EffectMethods(LinearCateEstimator):
             Matched to the training columns by name if both have names, else by position. A Dask
             collection gives a lazy, one-dimensional result.
         T0, T1 : label, or array of m labels, optional
-            By default 0 and 1 if those are labels, else the baseline and the other arm.
+            By default 0 and 1 if both are labels, else the baseline and the other arm.
 
         Returns
         -------
@@ -191,7 +193,8 @@ class EffectMethods(LinearCateEstimator):
         spread, point = query.spread(signs, uniform=True), query.compare(signs)
         margin = max(np.quantile(spread.largest, 1 - alpha), norm.isf(alpha / 2)) * spread.rows
         low, high = (
-            query.limit(end).reshape(-1, *self._d_y) for end in (point - margin, point + margin)
+            self._fit.schema.outcome.limit(end).reshape(-1, *self._d_y)
+            for end in (point - margin, point + margin)
         )
         return low, high
 
@@ -229,8 +232,21 @@ class EffectMethods(LinearCateEstimator):
         """Give intervals around :meth:`const_marginal_effect`."""
         return self._interval(self.const_marginal_effect_inference(X), alpha)
 
+    def _warn_for_every_arm(self, X: Any) -> None:
+        self._warn_if_extrapolated(self._query(X), np.ones((1, *self._d_t)))
+
+    def const_marginal_ate(self, X: Any = None) -> np.ndarray:
+        """Return the mean of :meth:`const_marginal_effect`."""
+        self._warn_for_every_arm(X)
+        return self.const_marginal_effect(X).mean(axis=0)
+
+    def marginal_ate(self, T: Any, X: Any = None) -> np.ndarray:
+        """Return :meth:`const_marginal_ate`: between arms, it does not depend on T."""
+        return self.const_marginal_ate(X)
+
     def const_marginal_ate_inference(self, X: Any = None) -> PopulationSummaryResults:
         """Return the mean of :meth:`const_marginal_effect` with its standard error."""
+        self._warn_for_every_arm(X)
         return self.const_marginal_effect_inference(X).population_summary()
 
     def const_marginal_ate_interval(self, X: Any = None, *, alpha: float = 0.05) -> Interval:
@@ -252,6 +268,7 @@ class EffectMethods(LinearCateEstimator):
 
     def marginal_ate_inference(self, T: Any, X: Any = None) -> PopulationSummaryResults:
         """Return the mean of :meth:`marginal_effect` with its standard error."""
+        self._warn_for_every_arm(X)
         return self.marginal_effect_inference(T, X).population_summary()
 
     def marginal_ate_interval(self, T: Any, X: Any = None, *, alpha: float = 0.05) -> Interval:

@@ -159,9 +159,9 @@ class KRRCate(EffectMethods, BaseEstimator):
         self._state = fit
 
     def _warn_once(self, message: str | None) -> None:
-        if message and message not in self._warned:
+        if message and (subject := message.rpartition("extrapolation:")[0]) not in self._warned:
             warn(message, OverlapWarning)
-            self._warned.add(message)
+            self._warned.add(subject)
 
     def _warn_if_extrapolated(self, query: Query, signs: np.ndarray) -> None:
         covariates = self._fit.schema.covariates

@@ -187,4 +187,6 @@ def average_over(
         value, stderr = average_over_targets(
             fit.model.contrasts[arm - 1], arm, source, schema.arm_count, schema.n_clusters
         )
-    return float(value * schema.outcome.scale), float(stderr * schema.outcome.scale)
+    return float(schema.outcome.limit(value * schema.outcome.scale)), float(
+        stderr * schema.outcome.scale
+    )

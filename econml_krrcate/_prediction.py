@@ -54,11 +54,8 @@ class Query:
         values = self.apply(self.fit.model.outcomes) * outcome.scale + outcome.centre
         return values.clip(0, 1) if outcome.classes else values
 
-    def limit(self, effects: np.ndarray) -> np.ndarray:
-        return effects.clip(-1, 1) if self.fit.schema.outcome.classes else effects
-
-    def compare(self, signs: np.ndarray, model: Model | None = None) -> np.ndarray:
-        return self.limit((self.effects(model) * signs).sum(axis=1))
+    def compare(self, signs: np.ndarray) -> np.ndarray:
+        return self.fit.schema.outcome.limit((self.effects() * signs).sum(axis=1))
 
     @cached_property
     def replicas(self) -> np.ndarray:

@@ -74,7 +74,7 @@ def average_values(fit: Fit, name: str) -> np.ndarray:
     values = (
         np.array([c.averages[AVERAGES.index(name)] for c in fit.model.contrasts]) * outcome.scale
     )
-    return values.clip(-1, 1) if outcome.classes else values
+    return outcome.limit(values)
 
 
 def average_stderrs(fit: Fit, name: str) -> np.ndarray:
@@ -179,14 +179,14 @@ def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> S
     columns = {"point_estimate": point}
     if measured := fit.model.contrasts[0].uncertainty is not None:
         stderr = np.ravel([average_stderrs(fit, name) for name in AVERAGES], order="F")
-        margin, limit = norm.isf(alpha / 2) * stderr, 1 if schema.outcome.classes else np.inf
+        margin, limit = norm.isf(alpha / 2) * stderr, schema.outcome.limit
         columns |= {
             "stderr": stderr,
             "pvalue": 2 * norm.sf(np.abs(point) / np.maximum(stderr, 1e-300)),
         }
         columns |= {
-            "ci_lower": (point - margin).clip(-limit),
-            "ci_upper": (point + margin).clip(None, limit),
+            "ci_lower": limit(point - margin),
+            "ci_upper": limit(point + margin),
         }
     # Rounding must not turn effects in tiny units into zeros.
     decimals += max(0, -1 - int(np.floor(np.log10(schema.outcome.scale))))

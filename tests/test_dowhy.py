@@ -219,3 +219,34 @@ def test_an_instrument_is_refused_even_where_one_exists():
     )
     with pytest.raises(ValueError, match="needs a backdoor estimand"):
         estimate(model, model.identify_effect(), "iv.krrcate")
+
+
+def test_default_arms_ignore_an_earlier_calls_baseline():
+    model, estimand = causal_model(DATA.assign(t=DATA.t.map({0: "a", 1: "b"})))
+    swapped = estimate(model, estimand, control_value="b", treatment_value="a")
+    again = estimate(model, estimand, fit_estimator=False)
+    assert (swapped.value, again.value) == pytest.approx((-DIRECT.ate_, DIRECT.ate_))
+
+
+def test_effect_strength_is_weighted():
+    data = DATA.assign(wt=np.where(DATA.age > 0, 9.0, 1.0))
+    result = estimate(
+        *causal_model(data), fit={"sample_weight": "wt"}, evaluate_effect_strength=True
+    )
+    means = [np.average(own.y, weights=own.wt) for _, own in data.groupby("t")]
+    assert result.effect_strength["fraction-effect"] == pytest.approx(
+        result.value / (means[1] - means[0])
+    )
+
+
+def test_every_difference_of_probability_is_within_one():
+    model, estimand = causal_model(DATA.assign(y=(DATA.t == 1) ^ (DATA.age > 1.5)))
+    result = estimate(
+        model,
+        estimand,
+        init={"discrete_outcome": True},
+        target_units=lambda d: d.age < 0.5,
+        effect_modifiers=["dose"],
+    )
+    assert 0.9 < result.value <= 1
+    assert result.estimate_conditional_effects("age").abs().max() == 1

@@ -124,6 +124,7 @@ def test_bad_parameters(params):
         ({"X": None}, "X is None"),
         ({"T1": 2}, "T1 has the value 2"),
         ({"T1": [0, 1]}, "one for each of the 150 rows"),
+        ({"T1": DATA.t[::-1]}, "indexes of X and T1 disagree"),
         ({"alpha": 95}, "alpha must"),
     ],
 )

@@ -149,6 +149,8 @@ def test_lalonde():
         assert est.ate_ == est.ate_
     assert len(caught) == 1
     assert caught[0].filename == __file__
+    with pytest.warns(OverlapWarning, match="over these rows"):
+        est.const_marginal_ate(X[::20])
     balance = est.overlap_.balance
     assert_allclose(balance["before"], X.groupby(data.treat).mean().diff().iloc[1] / X.std(ddof=0))
     assert balance["att"].abs().max() < 0.05

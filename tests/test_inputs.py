@@ -1,6 +1,7 @@
 """Untidy tables that must give the clean table's answer."""
 
 import datetime
+from collections import defaultdict
 from functools import cache
 
 import numpy as np
@@ -84,10 +85,12 @@ def test_new_rows_in_any_arrangement():
         DATA[DATA.columns[::-1]],
         X.to_numpy(),
         pl.from_pandas(X[X_NAMES[::-1]]),
-        X.to_dict("list"),
+        defaultdict(list, X[X_NAMES[::-1]].to_dict("list")),
+        list(X[X_NAMES[::-1]].itertuples(index=False)),
     ):
         assert_allclose(est.effect(rows), expected)
     assert_allclose(est.effect(X[:1]), expected[:1])
+    assert_allclose(est.effect(X.iloc[0].to_dict()), expected[:1])
     assert_allclose(est.effect(X[south]), expected[south])
     assert_allclose(est.effect(pd.concat([X] * 30)), np.tile(expected, 30))  # several blocks
 
@@ -243,3 +246,12 @@ def test_a_failed_or_interrupted_fit_leaves_the_earlier_one(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         est.fit(DATA[["y"]], LABELS, X=DATA[["age"]])
     assert_array_equal(est.effect_interval(X), expected)
+
+
+@pytest.mark.parametrize(
+    ("labels", "categories"), [([0, 1], [1, 0]), ([1, 2], "auto"), (["a", "b"], "auto")]
+)
+def test_omitted_arms_follow_one_rule(labels, categories):
+    est = fixed(categories=categories).fit(**CLEAN | {"T": DATA.t.map(dict(enumerate(labels)))})
+    for arms in ({}, {"T0": labels[0]}, {"T1": labels[1]}):
+        assert_allclose(est.effect(X, **arms), clean_fit(False).effect(X), atol=1e-6)

@@ -1,6 +1,7 @@
 """DoWhy's own refuters on our estimate, and ours on any estimate."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from dowhy.causal_refuters.assess_overlap_overrule import OverlapConfig
 from econml.metalearners import TLearner
@@ -193,3 +194,42 @@ def test_mistakes(default):
         default[1]("cate_subset_refuter", subset_fraction=1)
     with pytest.raises(ValueError, match="one effect for each row"):
         refuter(method="backdoor.linear_regression")[1]("cate_subset_refuter")
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_the_cate_placebo_does_not_take_cluster_noise_for_heterogeneity(binary):
+    ratios = []
+    for seed in range(3):
+        data = make_study(30, seed).loc[np.repeat(range(30), 8)].reset_index(names="g")
+        rng = np.random.default_rng(seed)
+        y = rng.standard_normal(30)[data.g] + 0.5 * rng.standard_normal(240)
+        model, estimand = causal_model(
+            data.assign(y=y > 0 if binary else y, t=data.g % 2), ("age", "dose")
+        )
+        params = {"init_params": FIXED, "fit_params": {"groups": "g"}}
+        estimate = model.estimate_effect(estimand, "backdoor.krrcate", method_params=params)
+        result = model.refute_estimate(
+            estimand, estimate, "cate_placebo_refuter", num_simulations=6
+        )
+        ratios.append(result.new_effect / result.estimated_effect)
+    assert 0.75 < np.mean(ratios) < 1.6
+
+
+def test_the_cate_placebo_takes_a_duration_in_seconds():
+    spreads = [
+        refuter(DATA.assign(y=y), init=FIXED)[1](
+            "cate_placebo_refuter", num_simulations=1
+        ).new_effect
+        for y in (DATA.y, pd.to_timedelta(DATA.y, unit="s"))
+    ]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.05)
+
+
+def test_the_random_cause_joins_x_whatever_the_target():
+    changes = [
+        refuter(init=FIXED, target_units=target)[1](
+            "cate_random_cause_refuter", num_simulations=1
+        ).refutation_result["change"]
+        for target in ("ate", DATA[:9])
+    ]
+    assert changes[0] == changes[1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -70,3 +71,7 @@ class Outcome:
             "The outcome Y", int(np.isnan(values).sum()), int(np.isinf(values).sum()), _DROP
         )
         return (values - self.centre) / self.scale
+
+    def limit(self, effects: Any) -> Any:
+        """Keep differences of probability within [-1, 1]."""
+        return np.clip(effects, -1, 1) if self.classes else effects

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,12 +20,14 @@ def is_lazy(value: Any) -> bool:
 def has_names(value: Any) -> bool:
     """Whether columns can be matched by name: frames, mappings, records and named series."""
     if isinstance(value, list | tuple):
-        return bool(value) and isinstance(value[0], dict)
+        return bool(value) and (isinstance(value[0], Mapping) or hasattr(value[0], "_fields"))
     if isinstance(value, np.ndarray):
         return value.dtype.names is not None
     if isinstance(value, pd.Series):
         return isinstance(value.name, str)
-    return hasattr(type(value), "columns") or type(value) is dict
+    return hasattr(type(value), "columns") or (
+        isinstance(value, Mapping) and not sparse.issparse(value)
+    )
 
 
 def check_width(width: int, argument: str) -> None:
@@ -57,6 +60,8 @@ def as_frame(value: Any, argument: str) -> pd.DataFrame:
     if sparse.issparse(value):
         check_width(value.shape[-1], argument)
         value = value.toarray()
+    if isinstance(value, Mapping):
+        value = dict(value) if any(map(np.ndim, value.values())) else [dict(value)]
     if np.isscalar(value) or getattr(value, "ndim", 1) not in (1, 2):
         raise ValueError(f"{argument} must have a row for each unit, in one or two dimensions.")
     if (
@@ -84,6 +89,10 @@ def check_rows_agree(arguments: dict[str, Any], frames: dict[str, Any]) -> None:
     lengths = {name: len(frame) for name, frame in frames.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The inputs differ in length: {lengths}. Pass the same rows in each.")
+    check_indexes_agree(arguments)
+
+
+def check_indexes_agree(arguments: dict[str, Any]) -> None:
     indexed = [
         (k, v.index) for k, v in arguments.items() if isinstance(v, pd.DataFrame | pd.Series)
     ]

@@ -101,18 +101,17 @@ class Treatment:
         numeric = any(isinstance(label, int | float) for label in self.labels)
         if not numeric and np.isscalar(T0) and np.isscalar(T1) and (T0, T1) == (0, 1):
             T0 = T1 = None
-        if T0 is None and T1 is None and 0 in self.labels and 1 in self.labels:
-            return 0, 1
+        if T0 is None:
+            T0 = 0 if 0 in self.labels and 1 in self.labels else self.labels[0]
         if T1 is None:
-            base = self.labels[0] if T0 is None or not np.isscalar(T0) else T0
-            others = [label for label in self.labels if label != base]
-            if len(others) > 1 and 1 not in others:
+            others = [label for label in self.labels if np.ndim(T0) or label != T0]
+            if len(self.labels) > 2 and 1 not in others:
                 raise ValueError(
                     f"The arms are {self.labels}: "
                     f"say which two to compare, with {' and '.join(names)}."
                 )
-            T1 = 1 if 1 in others else others[0]
-        return self.labels[0] if T0 is None else T0, T1
+            T1 = 1 if 1 in others else others[-1]
+        return T0, T1
 
     def arms(self, T0: Any, T1: Any, names: tuple[str, str] = ("T0", "T1")) -> list[np.ndarray]:
         """The arm codes of T0 and T1, each one value or one per row."""

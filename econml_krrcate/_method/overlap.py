@@ -8,6 +8,7 @@ import numpy as np
 
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.ridge import gram, ridge_inverse
+from .._solver.rows import Rows
 from ..kernels import Linear
 from ..kernels._base import Sum
 from ..kernels._learned import Warp, Warped
@@ -16,6 +17,7 @@ from .study import Study
 
 # A tail lacks the other arm if that is this much rarer there than in an even mix.
 _RARITY = 50
+_FOLDS = 10
 # An average rests on extrapolation if more than this share of its rows are in such tails.
 EXTRAPOLATION_LIMIT = 0.1
 
@@ -33,19 +35,43 @@ class Support:
         return (score < self.low) | (score > self.high)
 
 
-def _tail_start(own: np.ndarray, other: np.ndarray, scarcity: float) -> float:
+def _tail_start(own: np.ndarray, other: np.ndarray, scarcity: float, units: int) -> float:
     """The start of the longest upper tail of ``own`` scores that holds almost no ``other`` ones.
 
     ``scarcity`` is the other arm's size over this arm's: a plentiful arm may be thin and suffice.
+    ``units`` counts the independent assignments to the smaller arm.
     """
     own, other = np.sort(own), np.sort(other)
     own_share = 1 - own.searchsorted(own) / len(own)
     other_share = 1 - other.searchsorted(own) / len(other)
     thin = other_share * max(scarcity, 1) * _RARITY < own_share
     # In a small sample, a fair share of one arm can lie beyond all of the other by chance.
-    beyond_chance = own_share * min(len(own), len(other)) >= np.where(own_share > 0.6, 5, 25)
+    beyond_chance = own_share * units >= np.where(own_share > 0.6, 5, 25)
     starts = own[thin & beyond_chance]
     return float(starts[0]) - 1e-9 if len(starts) else np.inf
+
+
+def _held_out_scores(features: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients that separate the arms, and scores that no row's own cluster shaped.
+
+    Otherwise overfitting would pass for separation.
+    """
+    weight = len(rows) / 2 / np.bincount(rows.arm)[rows.arm]
+    moments, cross = gram(features, weight), (weight * rows.arm) @ features
+    inverse = ridge_inverse(moments, 1.0)
+    clusters, index = np.unique(rows.group, return_inverse=True)
+    scores = features @ (inverse @ cross)
+    if len(clusters) == len(rows):
+        leverage = weight * (features @ inverse * features).sum(axis=1)
+        return inverse @ cross, rows.arm - (rows.arm - scores) / (1 - leverage).clip(1e-6)
+    for held in (index % _FOLDS == fold for fold in range(_FOLDS)):
+        if held.all() or not held.any():
+            continue
+        without = ridge_inverse(moments - gram(features[held], weight[held]), 1.0)
+        scores[held] = features[held] @ (
+            without @ (cross - (weight * rows.arm)[held] @ features[held])
+        )
+    return inverse @ cross, scores
 
 
 def find_support(study: Study, arm: int) -> tuple[Support, np.ndarray]:
@@ -55,16 +81,17 @@ def find_support(study: Study, arm: int) -> tuple[Support, np.ndarray]:
         [smooth_kernel(warp, study), Warped(Linear(), warp)], [1.0, 1 / max(len(warp.columns), 1)]
     )
     basis = landmark_basis(kernel, rows.z[:1000], True, 96 + min(len(warp.columns), 300), 1e-4)
-    features = basis.features(rows.z)
-    weight = len(rows) / 2 / np.bincount(rows.arm)[rows.arm]
-    solved = features @ ridge_inverse(gram(features, weight), 1.0)
-    coefficients = (weight * rows.arm) @ solved
-    fitted, leverage = features @ coefficients, weight * (solved * features).sum(axis=1)
-    # Leave-one-out scores, or overfitting would pass for separation.
-    scores = rows.arm - (rows.arm - fitted) / (1 - leverage).clip(1e-6)
+    coefficients, scores = _held_out_scores(basis.features(rows.z), rows)
     control, treated = scores[rows.arm == 0], scores[rows.arm == 1]
+    clusters = [set(rows.group[rows.arm == own]) for own in (0, 1)]
+    units = (
+        min(map(len, clusters))
+        if clusters[0].isdisjoint(clusters[1])
+        else np.bincount(rows.arm).min()
+    )
     ratio = study.arm_count[0] / study.arm_count[arm]
-    high, low = _tail_start(treated, control, ratio), -_tail_start(-control, -treated, 1 / ratio)
+    high = _tail_start(treated, control, ratio, units)
+    low = -_tail_start(-control, -treated, 1 / ratio, units)
     support = Support(basis.expansion(coefficients), low, high)
     shares = np.zeros(len(study.arm_count))
     for own in set(range(len(shares))) - {0, arm}:

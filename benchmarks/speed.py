@@ -111,9 +111,10 @@ def main() -> None:
     parser.add_argument(
         "--budget", type=float, default=900, help="skip a fit expected to take longer, in seconds"
     )
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     options = parser.parse_args()
     for d in options.columns:
-        for learner in (OURS, *PEERS):
+        for learner in (OURS, *options.peers):
             seconds_per_row = 0.0
             for n in options.rows:
                 if n * seconds_per_row > options.budget:

@@ -139,12 +139,12 @@ class CatePlaceboRefuter(CateRefuter):
             if classes
             else as_numbers(outcome, kind_of(outcome, "Y"))
         )
-        effects, treated = self._effects[rows] / unit, treated[rows]
+        # Only the average is taken out: overfitted effects would take the noise out with them.
+        shift = treated[rows] * self._effects.mean() / unit
         names = sorted({*estimand.get_adjustment_set(), *refit.modifiers}, key=str)
-        untreated, clusters = y[rows] - treated * effects, self._clusters[rows]
+        untreated, clusters = y[rows] - shift, self._clusters[rows]
         baseline = _baseline(_encoded(data[names])[rows], untreated, clusters, self._seed)
-        mean = baseline + treated * self._effects.mean() / unit
-        return _Null(rows, mean, untreated - baseline, clusters, list(classes))
+        return _Null(rows, baseline + shift, untreated - baseline, clusters, list(classes))
 
     def refute_estimate(self, show_progress_bar: bool = False) -> CateRefutation:
         """Run the simulations and return the verdict."""

@@ -233,3 +233,14 @@ def test_the_random_cause_joins_x_whatever_the_target():
         for target in ("ate", DATA[:9])
     ]
     assert changes[0] == changes[1]
+
+
+def test_an_overfitted_learner_does_not_shrink_its_own_null():
+    _, refute = refuter(
+        DATA.assign(y=DATA.y - DATA.t * (DATA.effect - 2)),
+        method="backdoor.econml.metalearners.TLearner",
+        init={"models": DecisionTreeRegressor(random_state=0)},
+    )
+    result = refute("cate_placebo_refuter", num_simulations=19)
+    assert not result.refutation_result["passed"]
+    assert result.new_effect == pytest.approx(result.estimated_effect, rel=0.25)

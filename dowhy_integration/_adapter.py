@@ -117,7 +117,7 @@ class Adapter(CausalEstimator):
         fitted._given_for = self._given_for if self._is_refit else data.index
         fitted._bootstrap_estimates = fitted._bootstrap_null_estimates = None
         fitted._fit_learner()
-        self.__dict__ = vars(fitted)
+        self.__dict__.update(fitted.__dict__)
         return self
 
     def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:

@@ -87,7 +87,7 @@ def find_support(study: Study, arm: int) -> tuple[Support, np.ndarray]:
     units = (
         min(map(len, clusters))
         if clusters[0].isdisjoint(clusters[1])
-        else np.bincount(rows.arm).min()
+        else min(len(control), len(treated))
     )
     ratio = study.arm_count[0] / study.arm_count[arm]
     high = _tail_start(treated, control, ratio, units)

@@ -156,7 +156,7 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
     unequal_weights = (rows.weight**2).mean() / rows.weight.mean() ** 2
     # n times the variance of a difference between the arms' means.
     row_noise = unequal_weights * (noise + cluster_noise * study.n / study.n_clusters)
-    effect_noise = row_noise @ (study.n / study.arm_weight[[0, arm]])
+    effect_noise = float(row_noise @ (study.n / study.arm_weight[[0, arm]]))
 
     structures = []
     if searches:

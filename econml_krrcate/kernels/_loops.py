@@ -105,7 +105,8 @@ def add_matern(
 def lower_kernel(coordinates: np.ndarray, weights: np.ndarray, n_smooth: int) -> np.ndarray:
     """Return exp(-weighted distance) among one set of rows, lower triangle only."""
     n, active = coordinates.shape[1], np.flatnonzero(weights)
-    coordinates, weights, n_smooth = coordinates[active], weights[active], (active < n_smooth).sum()
+    coordinates, weights = coordinates[active], weights[active]
+    n_smooth = int((active < n_smooth).sum())
     out = np.zeros((n, n))
     for i in range(n):
         row = out[i, : i + 1]

@@ -8,6 +8,7 @@ from sklearn.kernel_ridge import KernelRidge
 
 from econml_krrcate import KRRCate, _fitting
 from econml_krrcate._solver.basis import exact_basis, landmark_basis
+from econml_krrcate._solver.lapack import invert_in_place
 from econml_krrcate._solver.ridge import RidgePath
 from econml_krrcate._solver.threads import use_threads
 from econml_krrcate.datasets import make_dense, make_sparse
@@ -159,6 +160,26 @@ def test_landmarks_stop_by_the_residual_diagonal():
     basis = landmark_basis(RBF(5.0), pool, False, 500, tolerance=1e-6)
     assert basis.rank < 300
     assert 1 - (basis.features(pool) ** 2).sum(axis=1).mean() <= 1e-6 * basis.rank
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_does_not_decide_the_landmarks(seed):
+    rows = np.random.default_rng(seed).standard_normal((400, 3))
+    first, second = (landmark_basis(RBF(2), z, True, 80) for z in (rows, rows * (1 + 4e-16)))
+    assert_allclose(first.landmarks, second.landmarks)
+
+
+@pytest.mark.parametrize("size", [1, 128, 129, 517])
+@pytest.mark.parametrize("noise", [1.0, 1e-6, 1e-9])
+def test_inverting_by_halves_matches_a_plain_solve(size, noise):
+    rng = np.random.default_rng(size)
+    matrix = gp.RBF(2)(rng.standard_normal((size, 3))) + noise * np.eye(size)
+    inverse = np.tril(matrix)
+    log_determinant = invert_in_place(inverse, noise)
+    expected = np.linalg.inv(matrix)
+    rounding = 1e-15 * np.linalg.cond(matrix)
+    assert np.abs(inverse - np.tril(expected)).max() <= rounding * np.abs(expected).max()
+    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=size * rounding)
 
 
 def test_landmarks_approach_the_exact_fit():

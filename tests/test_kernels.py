@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,7 +20,7 @@ from econml_krrcate.kernels import (
     Projected,
     Sobolev,
 )
-from econml_krrcate.kernels._loops import _decay
+from econml_krrcate.kernels._learned import interpolate
 
 A, B = np.random.default_rng(0).uniform(size=(2, 41, 7))
 P = np.random.default_rng(1).standard_normal((7, 2))
@@ -88,10 +92,59 @@ def test_ntk_matches_the_gradients_of_wide_networks():
 
 
 def test_the_vectorised_exponential():
-    t = np.linspace(0, 60, 1001)
-    values = t.copy()
-    _decay(values)
-    assert_allclose(values, np.exp(-t), rtol=0, atol=1e-13)
+    t = np.append(np.linspace(0, 60, 1001), [1e3, 1e300])
+    values = RBF(np.sqrt(0.5))(np.sqrt(t), [0.0])[:, 0]
+    assert_allclose(values, np.exp(-t), rtol=1e-13, atol=1e-17)
+
+
+@pytest.mark.parametrize("n_left", [1, 3, 16, 17, 50])
+@pytest.mark.parametrize("n_right", [1, 2, 4, 5, 33])
+def test_shapes_that_tiles_do_not_divide(n_left, n_right):
+    a, b = np.split(np.random.default_rng(0).standard_normal((n_left + n_right, 3)), [n_left])
+    expected = gp.RBF(2) + gp.Matern(1, nu=1.5) + gp.DotProduct(0)
+    assert_allclose((RBF(2) + Matern(1.5, 1) + Linear())(a, b), expected(a, b), atol=1e-12)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, np.inf])
+@pytest.mark.parametrize("offset", [0, 2, 1e6])
+def test_close_rows_keep_their_digits_far_from_the_origin(nu, offset):
+    a, b = A + offset, A + 1e-7 * B + offset
+    expected = gp.Matern(0.5, nu=nu)(a - offset, b - offset)
+    inputs_rounding = 8 * np.spacing(offset + 1.0)  # expanded squares would lose offset times this
+    assert_allclose(Matern(nu, 0.5)(a, b), expected, rtol=0, atol=1e-12 + inputs_rounding)
+
+
+@pytest.mark.parametrize("kernel", [RBF(1), Matern(0.5, 1), Matern(2.5, 1), Linear()])
+def test_a_missing_value_spoils_its_own_row_and_no_other(kernel):
+    holed = A.copy()
+    holed[5, 2] = np.nan
+    expected = kernel(A, B)
+    expected[5] = np.nan
+    assert_allclose(kernel(holed, B), expected)
+    assert_allclose(kernel(B, holed), expected.T)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 64, 257])
+def test_interpolation_matches_numpy(count):
+    rng = np.random.default_rng(count)
+    knots, values = np.sort(rng.standard_normal(count)), rng.standard_normal(count)
+    x = np.append(3 * rng.standard_normal(200), knots)
+    found = interpolate(np.column_stack([0 * x, x]), np.array([1]), [knots], [values])
+    assert_allclose(found[:, 0], np.interp(x, knots, values), atol=1e-12)
+
+
+def test_tiles_on_a_processor_with_narrow_registers(tmp_path):
+    script = """
+import numpy as np
+from sklearn.gaussian_process import kernels as gp
+from econml_krrcate.kernels import RBF, Matern, _tile
+a, b = np.random.default_rng(0).standard_normal((2, 39, 3))
+expected = (gp.RBF(2) + gp.Matern(1, nu=0.5))(a, b)
+print(_tile.HEIGHT, np.abs((RBF(2) + Matern(0.5, 1))(a, b) - expected).max() < 1e-12)
+"""
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | plain)
+    assert printed.split() == [b"2", b"True"]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from benchmarks.refuters import measure_resample
-from econml_krrcate import plot
+from econml_krrcate import OverlapWarning, plot
 from tests.studies import FIXED, causal_model, make_study
 
 DATA = make_study(300).assign(site=lambda d: (d.site == "south").astype(float))
@@ -112,12 +112,19 @@ def test_non_parametric_partial_r2(default):
 
 
 def test_assess_overlap():
-    analysis = refuter(DATA[:120], init=FIXED)[1](
+    forced = DATA.risk > DATA.risk.quantile(0.6)
+    data = DATA.assign(t=np.where(forced, 1, DATA.index % 2).astype(DATA.t.dtype))
+    with pytest.warns(OverlapWarning):
+        _, refute = refuter(data, init=FIXED)
+    analysis = refute(
         "assess_overlap",
         overlap_only=True,
-        overlap_config=OverlapConfig(num_thresh=3, K=3, D=2, iterMax=1),
+        overlap_eps=0.2,
+        overlap_config=OverlapConfig(num_thresh=4, K=3, D=2, iterMax=1),
     )
-    assert analysis.RS_overlap_estimator.predict(analysis.X).mean() > 0.8
+    covered = analysis.RS_overlap_estimator.predict(analysis.X)
+    assert covered[~forced].mean() > 0.8
+    assert covered[forced].mean() < 0.2
 
 
 def test_an_all_zero_placebo_is_refused():

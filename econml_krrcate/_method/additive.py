@@ -6,7 +6,10 @@ sum of single effects by variational Bayes, each averaged over its column, shape
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
+from scipy import sparse
 
 from ..kernels._learned import Additive, Warp, quantile_knots
 from .evidence import WorkingModel
@@ -20,7 +23,10 @@ _VARIANCES = np.array([0.003, 0.02, 0.15, 1.0])[:, None]
 def _hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The matrix that interpolates linearly from the knots to the values."""
     position = np.interp(values, knots, np.arange(len(knots)))
-    return np.maximum(1 - np.abs(position[:, None] - np.arange(len(knots))), 0)
+    below, rows = position.astype(int), np.arange(len(values))
+    hats = np.zeros((len(values), len(knots) + 1))
+    hats[rows, below], hats[rows, below + 1] = 1 - (position - below), position - below
+    return hats[:, :-1]
 
 
 def _shapes(coded: np.ndarray) -> list[np.ndarray]:
@@ -34,27 +40,37 @@ def _shapes(coded: np.ndarray) -> list[np.ndarray]:
 
 
 def _single_effects(
-    design: np.ndarray, response: np.ndarray, log_prior: np.ndarray
-) -> tuple[np.ndarray, float, float]:
-    """Return the mean coefficients, their gain in log likelihood, and the cost of the search."""
-    shrinkage = _VARIANCES / (1 + _VARIANCES * (design**2).sum(axis=0))
+    design: np.ndarray, shapes: list[np.ndarray], response: np.ndarray, log_prior: np.ndarray
+) -> tuple[list[np.ndarray], float, float]:
+    """Return each column's mean curve, their gain in log likelihood, and the cost of the search.
+
+    The design has a column for each knot. The sweeps need only its Gram matrix.
+    """
+    gram, cross = design.T @ design, response @ design
+    spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, shapes)]))]
+    sizes = [(gram[own, own] @ s * s).sum(axis=0) for own, s in zip(spans, shapes, strict=True)]
+    to_knots = sparse.block_diag(shapes, format="csr")
+    to_shapes = to_knots.T
+    shrinkage = _VARIANCES / (1 + _VARIANCES * np.concatenate(sizes))
     base = np.log(shrinkage / _VARIANCES) / 2 + log_prior - np.log(len(_VARIANCES))
-    coefficients, fits = np.zeros((_EFFECTS, design.shape[1])), np.zeros((_EFFECTS, len(design)))
-    costs, residual = np.zeros(_EFFECTS), response.copy()
+    curves, explained = np.zeros((2, _EFFECTS, len(gram)))
+    costs, residual = np.zeros(_EFFECTS), cross.copy()
     for _ in range(_SWEEPS):
         for k in range(_EFFECTS):
-            residual += fits[k]
-            signal = residual @ design
+            residual += explained[k]
+            signal = to_shapes @ residual
             # Every effect but the first is absent with probability one half.
             odds = base + shrinkage * signal**2 / 2 - (np.log(2) if k else 0)
             peak = odds.max()
             chances = np.exp(odds - peak)
             total = np.logaddexp(peak + np.log(chances.sum()), -np.log(2) if k else -np.inf)
-            coefficients[k] = np.exp(peak - total) * (chances * shrinkage).sum(axis=0) * signal
-            fits[k] = design @ coefficients[k]
-            costs[k] = residual @ fits[k] - fits[k] @ fits[k] / 2 - total
-            residual -= fits[k]
-    return coefficients.sum(axis=0), (response @ response - residual @ residual) / 2, costs.sum()
+            coefficients = np.exp(peak - total) * (chances * shrinkage).sum(axis=0) * signal
+            curves[k] = to_knots @ coefficients
+            explained[k] = gram @ curves[k]
+            costs[k] = curves[k] @ (residual - explained[k] / 2) - total
+            residual -= explained[k]
+    fitted = curves.sum(axis=0)
+    return [fitted[own] for own in spans], fitted @ (cross + residual) / 2, costs.sum()
 
 
 def find_additive(model: WorkingModel, warp: Warp, n_columns: int) -> tuple[Additive, float, float]:
@@ -71,11 +87,9 @@ def find_additive(model: WorkingModel, warp: Warp, n_columns: int) -> tuple[Addi
         values /= np.sqrt(share @ values**2).clip(0.2)
         knots.append(points)
         shapes.append(values)
-        designs.append(model.design(hats) @ values)
+        designs.append(model.design(hats))
         log_prior += [np.full(k.shape[1], -np.log(3 * n_columns * k.shape[1])) for k in kinds]
-    fitted, gain, cost = _single_effects(
-        np.hstack(designs), model.response, np.concatenate(log_prior)
+    curves, gain, cost = _single_effects(
+        np.hstack(designs), shapes, model.response, np.concatenate(log_prior)
     )
-    parts = np.split(fitted, np.cumsum([values.shape[1] for values in shapes])[:-1])
-    curves = [values @ part for values, part in zip(shapes, parts, strict=True)]
     return Additive(warp.columns, knots, curves), gain, cost

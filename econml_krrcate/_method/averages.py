@@ -13,9 +13,8 @@ from scipy.stats import chi2
 
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.rows import Sums
-from ..kernels._learned import Warp
+from .blocks import Block
 from .library import smooth_kernel, x_warp
-from .nuisance import Block
 from .study import Study
 from .variance import Errors
 
@@ -25,7 +24,7 @@ _PROBES = 40
 
 def make_probes(study: Study) -> Expansion | None:
     """The leading principal components of a smooth kernel on X."""
-    warp = x_warp(Warp.fit(study.context), study)
+    warp = x_warp(study.warp, study)
     if not len(warp.columns):
         return None
     pool = study.pool[:1000, : study.x_width]
@@ -58,7 +57,7 @@ class Targets:
         z = block.rows.z
         return {
             "target weight": weighted.sum(axis=0),
-            "target effect": block.impute(functions, self.arm) @ weighted,
+            "target effect": block.impute(functions) @ weighted,
             "target columns": weighted[:, : self.count].T @ z,
         }
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .._solver.basis import Basis, Expansion
-from .._solver.lapack import invert_lower, multiply_in_place
+from .._solver.lapack import invert_factor_in_place, multiply_in_place
 from .._solver.rows import Rows
 from .._solver.threads import Threads
 from ..kernels import Kernel
@@ -44,13 +44,14 @@ class WorkingModel:
         threads: Threads,
     ) -> None:
         def whitener(block: Rows) -> np.ndarray:
-            matrix = baseline._matrix(block.z, block.z)
+            matrix = baseline._matrix(block.z, block.z).T
             rounding = 1e-10 * matrix.diagonal().max()
             matrix += _LEVEL_VARIANCE * (block.arm[:, None] == block.arm)
             if cluster_noise:
                 matrix += cluster_noise * (block.group[:, None] == block.group)
             matrix[np.diag_indices(len(block))] += noise[block.arm] + rounding
-            return invert_lower(np.linalg.cholesky(matrix))
+            invert_factor_in_place(matrix, noise.min())
+            return matrix  # only its lower triangle is ever read
 
         blocks = deal(rows, _BLOCK_ROWS)
         self.rows = Rows.join(blocks)
@@ -58,9 +59,11 @@ class WorkingModel:
         self.response = self._whiten(self.rows.y[:, None])[:, 0]
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
+        columns = np.array(columns, order="C")
         parts = np.split(columns, np.cumsum([len(w) for w in self._whiteners])[:-1])
-        pairs = zip(parts, self._whiteners, strict=True)
-        return np.hstack([multiply_in_place(part.T.copy(), w) for part, w in pairs]).T
+        for part, whitener in zip(parts, self._whiteners, strict=True):
+            multiply_in_place(part.T, whitener)
+        return columns
 
     def design(self, features: np.ndarray) -> np.ndarray:
         """Whiten the effect's features, given at ``self.rows``."""

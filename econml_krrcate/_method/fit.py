@@ -10,11 +10,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._solver.basis import Basis, Expansion, exact_basis, landmark_basis
-from .._solver.rows import Rows, Source, Sums
+from .._solver.rows import Source, Sums
 from .averages import Averages, Targets, make_probes
+from .blocks import Block, sum_blocks
 from .folds import ALL_SPLITS, Fold, make_folds
 from .model import Contrast, Model, Uncertainty
-from .nuisance import ArmSums, Block, Nuisances
+from .nuisance import ArmSums, Nuisances
 from .overlap import find_support
 from .plan import Plan, landmark_tolerance, make_plan
 from .selection import (
@@ -44,14 +45,14 @@ class _Fitted:
 
 
 def _stage_two_sums(
-    trainings: list[Training], targets: Targets, sharp: list[Expansion], rows: Rows
+    trainings: list[Training], targets: Targets, sharp: list[Expansion], block: Block
 ) -> Sums:
-    block = Block(rows)
-    return candidate_sums(trainings, targets.arm, block) | targets.sums(sharp, block)
+    return candidate_sums(trainings, block) | targets.sums(sharp, block)
 
 
 def _joined(functions: list[Expansion], block: Block) -> np.ndarray:
-    return np.hstack([block.predict(function) for function in functions])
+    parts = [block.predict(function) for function in functions]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def _summed(functions: list[Expansion], block: Block) -> np.ndarray:
@@ -89,7 +90,7 @@ def _fit_contrast(
         (f.splits, own.functions, f.candidate_bases)
         for f, own in zip(folds, nuisances, strict=True)
     ]
-    sums = source.sum(partial(_stage_two_sums, trainings, targets, sharp.functions))
+    sums = sum_blocks(source, arm, partial(_stage_two_sums, trainings, targets, sharp.functions))
     averages = Averages.of(targets, sums)
     fit_rows = study.n / 3 if selects else study.n
 
@@ -218,7 +219,7 @@ def average_over_targets(
     sharp = arm_sums.solve(0, contrast.average_diagonals)
     targets = Targets(arm, only_first=True)
     averages = Averages.of(
-        targets, source.sum(partial(_stage_two_sums, [], targets, sharp.functions))
+        targets, sum_blocks(source, arm, partial(_stage_two_sums, [], targets, sharp.functions))
     )
     if (own := contrast.uncertainty) is None:
         return averages.values[0], np.nan

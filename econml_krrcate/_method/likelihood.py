@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._solver.lapack import invert_in_place
-from ..kernels._loops import compiled, lower_kernel
+from ..kernels._loops import DECAY, compiled
+from ..kernels._terms import Columns, Fused, Term
 
 LEVEL_VARIANCE = 4.0
 # Keeps the matrix positive when the outcome, of variance 1, has no noise.
@@ -41,11 +42,42 @@ class Block:
 
 
 @compiled
-def _add_scaled(out: np.ndarray, kernel: np.ndarray, loading: np.ndarray) -> None:
+def _covariance(
+    kernels: tuple[np.ndarray, np.ndarray],
+    loadings: np.ndarray,
+    arm: np.ndarray,
+    noise: np.ndarray,
+) -> np.ndarray:
+    """Like the other loops here, this touches lower triangles only."""
+    out = np.zeros((len(arm), len(arm)))
+    b, c = loadings[0], loadings[1]
     for i in range(len(out)):
-        row, source, own = out[i], kernel[i], loading[i]
+        row, first, second = out[i], kernels[0][i], kernels[1][i]
         for k in range(i + 1):
-            row[k] += own * loading[k] * source[k]
+            level = LEVEL_VARIANCE * (arm[i] == arm[k])
+            row[k] = level + b[i] * b[k] * first[k] + c[i] * c[k] * second[k]
+        row[i] += noise[i]
+    return out
+
+
+@compiled
+def _row_sums(kernel: np.ndarray, inverse: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """For the vectors u, v and w, return kernel @ u, kernel @ v and (kernel * inverse) @ w."""
+    out = np.zeros(vectors.shape)
+    u, v, w, of_u, of_v, of_w = vectors[0], vectors[1], vectors[2], out[0], out[1], out[2]
+    for i in range(len(kernel)):
+        row, inverse_row, own_u, own_v, own_w = kernel[i], inverse[i], u[i], v[i], w[i]
+        sum_u, sum_v, sum_w = row[i] * own_u, row[i] * own_v, row[i] * inverse_row[i] * own_w
+        for k in range(i):
+            entry, product = row[k], row[k] * inverse_row[k]
+            sum_u += entry * u[k]
+            sum_v += entry * v[k]
+            sum_w += product * w[k]
+            of_u[k] += entry * own_u
+            of_v[k] += entry * own_v
+            of_w[k] += product * own_w
+        of_u[i], of_v[i], of_w[i] = sum_u, sum_v, sum_w
+    return out
 
 
 @compiled
@@ -109,26 +141,32 @@ class Evaluation:
         self.projections = theta[layout.directions] @ block.coordinates[: layout.n_smooth]
         sign = 2.0 * block.arm - 1
         (root_f, root_h), (db, dc) = np.exp(theta[layout.amplitudes] / 2), theta[layout.loadings]
-        self.loadings = [root_f * (1 + db * sign), root_h * (dc + sign / 2)]
+        self.loadings = np.array([root_f * (1 + db * sign), root_h * (dc + sign / 2)])
         self.loading_slopes = [root_f * sign, np.full(len(sign), root_h)]
         self.noise = np.exp(theta[layout.noises])[block.arm]
-        self.kernels = [
-            lower_kernel(
-                np.vstack([p, block.coordinates]), np.append(p.any(), w), layout.n_smooth + 1
-            )
-            for p, w in zip(self.projections, self.weights, strict=True)
-        ]
-        matrix = LEVEL_VARIANCE * (block.arm[:, None] == block.arm)
-        matrix[np.diag_indices(len(sign))] += self.noise + NOISE_FLOOR
+        self.kernels = self._kernel(0), self._kernel(1)
+        noise = self.noise + NOISE_FLOOR
+        matrix = _covariance(self.kernels, self.loadings, block.arm, noise)
         if free[layout.cluster]:
             self.shared = np.exp(theta[layout.cluster]) * (block.group[:, None] == block.group)
             matrix += self.shared
-        for kernel, loading in zip(self.kernels, self.loadings, strict=True):
-            _add_scaled(matrix, kernel, loading)
-        log_determinant = invert_in_place(matrix)
+        log_determinant = invert_in_place(matrix, noise.min())
         self.inverse = _mirror(matrix)
         self.alpha = self.inverse @ block.y
         self.loss = (log_determinant + block.y @ self.alpha) / 2
+
+    def _kernel(self, q: int) -> np.ndarray:
+        """Return the lower triangle of F or H."""
+        weights, coordinates = self.weights[q], self.block.coordinates
+        smooth, rough = (
+            terms[weights[terms] > 0]
+            for terms in np.split(np.arange(len(weights)), [self.layout.n_smooth])
+        )
+        scaled = [(coordinates[smooth].T, np.sqrt(weights[smooth]))]
+        scaled.append((self.projections[q][:, None], np.ones(1)))
+        terms: list[Term] = [Fused(1.0, DECAY, scaled, [(coordinates[rough].T, weights[rough])])]
+        n_rows = len(self.block.y)
+        return Columns(terms, n_rows).matrix(terms, n_rows, upper=True).T
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the loss's gradient and the average information, for the free parameters.
@@ -138,7 +176,7 @@ class Evaluation:
         layout, alpha, coordinates = self.layout, self.alpha, self.block.coordinates
         traces, vectors = np.zeros(layout.size), np.zeros((layout.size, len(alpha)))
         for q, (b, slope) in enumerate(zip(self.loadings, self.loading_slopes, strict=True)):
-            kernel = _mirror(self.kernels[q])
+            kernel = self.kernels[q]
             shared = (kernel, self.inverse, b, b * alpha, coordinates)
             for places, factors, projection in (
                 (layout.weights[q], -self.weights[q], np.zeros(0)),
@@ -148,10 +186,12 @@ class Evaluation:
                     trace, vector = _pair_sums(*shared, active, layout.n_smooth, projection)
                     traces[places[active]] = factors[active] * trace
                     vectors[places[active]] = factors[active, None] * vector * b
-            fitted, row_traces = kernel @ (b * alpha), (kernel * self.inverse) @ b
+            fitted, sloped, row_traces = _row_sums(
+                kernel, self.inverse, np.array([b * alpha, slope * alpha, b])
+            )
             traces[layout.amplitudes[q]], vectors[layout.amplitudes[q]] = row_traces @ b, b * fitted
             traces[layout.loadings[q]] = 2 * row_traces @ slope
-            vectors[layout.loadings[q]] = slope * fitted + b * (kernel @ (slope * alpha))
+            vectors[layout.loadings[q]] = slope * fitted + b * sloped
         for arm, place in enumerate(layout.noises):
             noise = self.noise * (self.block.arm == arm)
             traces[place], vectors[place] = self.inverse.diagonal() @ noise, noise * alpha

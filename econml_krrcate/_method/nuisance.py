@@ -1,60 +1,17 @@
-"""Stage one: a ridge regression per arm, and the switch imputation that it allows."""
+"""Stage one: a ridge regression per arm."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._solver.basis import Basis, Expansion, Landmarked
-from .._solver.ridge import gram, ridge_inverse
-from .._solver.rows import Rows, Source, Sums
+from .._solver.basis import Basis, Expansion
+from .._solver.ridge import ridge_inverse
+from .._solver.rows import Source, Sums
+from .blocks import Block, sum_blocks
 from .folds import Fold
-
-
-class Block:
-    """Rows with a memory, so that folds and estimates that share landmarks share the work."""
-
-    def __init__(self, rows: Rows) -> None:
-        self.rows = rows
-        self._memory: dict[Hashable, Any] = {}
-
-    def _once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        if key not in self._memory:
-            self._memory[key] = compute()
-        return self._memory[key]
-
-    def similarities(self, of: Landmarked, arm: int = -1, inside: bool = False) -> np.ndarray:
-        """Kernel values at the rows inside or outside an arm; by default, at all rows."""
-        mask = (self.rows.arm == arm) == inside
-        return self._once(
-            (id(of.landmarks), arm, inside), lambda: of.similarities(self.rows.z[mask])
-        )
-
-    def predict(self, function: Expansion, arm: int = -1, inside: bool = False) -> np.ndarray:
-        return function.at(self.similarities(function, arm, inside))
-
-    def moments(
-        self, basis: Basis, arm: int = -1, inside: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weighted features' Gram matrix, and the features."""
-
-        def compute() -> tuple[np.ndarray, np.ndarray]:
-            mask = (self.rows.arm == arm) == inside
-            features = basis.features(self.rows.z[mask])
-            return gram(features, self.rows.weight[mask]), features
-
-        return self._once(("moments", id(basis)), compute)
-
-    def impute(self, functions: Sequence[Expansion], arm: int) -> np.ndarray:
-        """Return y - f0 on the arm's rows, f1 - y on the baseline's, and f1 - f0 on any others."""
-        outcomes = np.array([self.rows.y, self.rows.y])
-        for outcome, function, own in zip(outcomes, functions, (0, arm), strict=True):
-            outcome[self.rows.arm != own] = self.predict(function, own)
-        return outcomes[1] - outcomes[0]
 
 
 @dataclass(frozen=True)
@@ -68,17 +25,18 @@ class Nuisances:
     functions: list[Expansion]
 
 
-def _arm_sums(folds: list[Fold], arm: int, rows: Rows) -> Sums:
-    block, sums = Block(rows), Sums()
+def _arm_sums(folds: list[Fold], block: Block) -> Sums:
+    rows, side, sums = block.rows, block.side, Sums()
+    crosses: dict[int, np.ndarray] = {}
     for index, fold in enumerate(folds):
-        if rows.split[0] in fold.splits:
+        if block.split in fold.splits:
             sums["weight", index] = rows.weight.sum()
-            for side, own in enumerate((0, arm)):
-                if (mask := rows.arm == own).any():
-                    sums["gram", index, side], features = block.moments(
-                        fold.arm_bases[side], own, True
-                    )
-                    sums["cross", index, side] = (rows.weight * rows.y)[mask] @ features
+            if side is not None:
+                basis = fold.arm_bases[side]
+                if id(basis) not in crosses:
+                    crosses[id(basis)] = (rows.weight * rows.y) @ block.features(basis)
+                sums["gram", index, side] = block.gram(basis)
+                sums["cross", index, side] = crosses[id(basis)]
     return sums
 
 
@@ -87,9 +45,8 @@ class ArmSums:
 
     def __init__(self, source: Source, folds: list[Fold], arm: int) -> None:
         self._folds = folds
-        self._sums = source.sum(
-            partial(_arm_sums, [Fold(f.splits, f.arm_bases, []) for f in folds], arm)
-        )
+        light = [Fold(f.splits, f.arm_bases, []) for f in folds]
+        self._sums = sum_blocks(source, arm, partial(_arm_sums, light))
         if any(
             ("gram", index, side) not in self._sums
             for index in range(len(folds))

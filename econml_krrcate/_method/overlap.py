@@ -11,7 +11,7 @@ from .._solver.ridge import gram, ridge_inverse
 from .._solver.rows import Rows
 from ..kernels import Linear
 from ..kernels._base import Sum
-from ..kernels._learned import Warp, Warped
+from ..kernels._learned import Warped
 from .library import smooth_kernel
 from .study import Study
 
@@ -76,7 +76,7 @@ def _held_out_scores(features: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.n
 
 def find_support(study: Study, arm: int) -> tuple[Support, np.ndarray]:
     """Return the support, and the shares of all, treated and baseline rows that lie outside it."""
-    rows, warp = study.pair(arm, 4000), Warp.fit(study.context)
+    rows, warp = study.pair(arm, 4000), study.warp
     kernel = Sum(
         [smooth_kernel(warp, study), Warped(Linear(), warp)], [1.0, 1 / max(len(warp.columns), 1)]
     )

@@ -139,7 +139,7 @@ def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> 
     if fixed_nuisance and settings.nuisance_penalty and candidates and not with_priors:
         return Plan([fixed_nuisance] * 2, settings.intercept, nuisance_penalty, candidates)
 
-    rows, warp = study.pair(arm, LEARNING_ROWS), Warp.fit(study.context)
+    rows, warp = study.pair(arm, LEARNING_ROWS), study.warp
     rows = replace(rows, y=rows.y - rows.y.mean())
     unseen_share = max(1 - LEARNING_ROWS / study.arm_count[[0, arm]].sum(), 0)
     amplitude, cluster_noise = 1.0, 0.0

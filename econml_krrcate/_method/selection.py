@@ -11,9 +11,9 @@ from scipy.special import softmax
 
 from .._solver.basis import Basis, Expansion
 from .._solver.ridge import RidgePath
-from .._solver.rows import Rows, Sums
+from .._solver.rows import Sums
+from .blocks import Block, sum_blocks
 from .learning import LEARNING_ROWS
-from .nuisance import Block
 from .plan import EVIDENCE_SHARE, Candidate
 from .study import Study
 
@@ -25,14 +25,14 @@ _LEAST_WEIGHT = 0.002
 Training = tuple[tuple[int, ...], list[Expansion], list[Basis]]
 
 
-def candidate_sums(trainings: list[Training], arm: int, block: Block) -> Sums:
-    rows, sums = block.rows, Sums()
+def candidate_sums(trainings: list[Training], block: Block) -> Sums:
+    sums = Sums()
     for index, (splits, functions, bases) in enumerate(trainings):
-        if rows.split[0] in splits and bases:
-            imputed = rows.weight * block.impute(functions, arm)
+        if block.split in splits and bases:
+            imputed = block.rows.weight * block.impute(functions)
             for c, basis in enumerate(bases):
-                sums["gram", index, c], features = block.moments(basis)
-                sums["cross", index, c] = imputed @ features
+                sums["gram", index, c] = block.gram(basis)
+                sums["cross", index, c] = imputed @ block.features(basis)
     return sums
 
 
@@ -69,14 +69,14 @@ class Regression:
 
 
 def _losses(
-    rotations: list[tuple[list[Expansion], list[Expansion]]], arm: int, bound: float, rows: Rows
+    rotations: list[tuple[list[Expansion], list[Expansion]]], bound: float, block: Block
 ) -> Sums:
     """Rotation k fits on split k, builds the proxy on the next, and scores on the one after."""
-    rotation = (rows.split[0] + 1) % 3
+    rotation = (block.split + 1) % 3
     if rotation >= len(rotations):
         return {}
-    (curves, proxy), block = rotations[rotation], Block(rows)
-    labels = block.impute(proxy, arm)
+    (curves, proxy), rows = rotations[rotation], block.rows
+    labels = block.impute(proxy)
     errors = (
         np.hstack([block.predict(curve) for curve in curves]).clip(-bound, bound) - labels[:, None]
     )
@@ -91,7 +91,7 @@ def score_candidates(
     rotations = [
         ([r.curves() for r in own], proxies[(k + 1) % 3]) for k, own in enumerate(regressions)
     ]
-    sums = study.source.sum(partial(_losses, rotations, arm, study.bound))
+    sums = sum_blocks(study.source, arm, partial(_losses, rotations, study.bound))
     moments = np.array([sums["moments", k] for k in range(len(rotations))])
     losses = np.array([sums["loss", k] for k in range(len(rotations))]) / moments[:, :1]
     _, mean, square = moments.sum(axis=0) / moments[:, 0].sum()

@@ -11,6 +11,7 @@ from .._solver.rows import Rows, Source
 from .._solver.threads import Threads
 from ..kernels import Kernel
 from ..kernels._base import Context
+from ..kernels._learned import Warp
 
 SAMPLE_PER_ARM = 4500
 
@@ -53,6 +54,10 @@ class Study:
     @property
     def has_w(self) -> bool:
         return bool((self.context.high > self.context.low)[self.x_width :].any())
+
+    @cached_property
+    def warp(self) -> Warp:
+        return Warp.fit(self.context)
 
     @cached_property
     def pool(self) -> np.ndarray:

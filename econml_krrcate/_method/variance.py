@@ -16,8 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from .._solver.basis import Basis, Expansion
-from .._solver.rows import Rows, Source, Sums
-from .nuisance import Block, Nuisances
+from .._solver.rows import Rows, Source, Sums, add_up
+from .blocks import Block, split_by_side
+from .nuisance import Nuisances
 
 # With this many rows per landmark, leverages are too small to be worth computing.
 _ROWS_PER_LANDMARK = 30
@@ -60,19 +61,25 @@ class Errors:
     weighted_means: np.ndarray  # (arm, average, column)
 
 
-def _outside_sums(requests: list[Request], rows: Rows) -> Sums:
-    block, sums = Block(rows), Sums()
-    for request in requests:
-        for index, statistic in enumerate(request.statistics):
-            if rows.split[0] in statistic.nuisances.splits:
-                weighted = rows.weight[:, None] * statistic.features(block)
-                for basis, own in zip(statistic.nuisances.bases, (0, request.arm), strict=True):
-                    outside = weighted[rows.arm != own]
-                    sums["outside", request.arm, index, own] = outside.T @ block.similarities(
-                        basis, own
-                    )
-                    sums["total", request.arm, index, own] = outside.sum(axis=0)
+def _outside_block(request: Request, block: Block) -> Sums:
+    sums = Sums()
+    for index, statistic in enumerate(request.statistics):
+        if block.split in statistic.nuisances.splits:
+            weighted = block.weighted(statistic.features(block))
+            for side, basis in enumerate(statistic.nuisances.bases):
+                if side != block.side:
+                    key = request.arm, index, side
+                    sums["outside", key] = weighted.T @ block.similarities(basis)
+                    sums["total", key] = weighted.sum(axis=0)
     return sums
+
+
+def _outside_sums(requests: list[Request], rows: Rows) -> Sums:
+    return add_up(
+        _outside_block(request, block)
+        for request in requests
+        for _, block in split_by_side(rows, request.arm)
+    )
 
 
 def _clusters(group: np.ndarray) -> sparse.csr_array | None:
@@ -85,13 +92,12 @@ def _clusters(group: np.ndarray) -> sparse.csr_array | None:
 
 def _noise(block: Block, request: Request, side: int) -> np.ndarray:
     """One arm's residuals, scaled up by what the fit took from them."""
-    own, nuisances = (0, request.arm)[side], request.nuisances
-    mask, basis = block.rows.arm == own, nuisances.bases[side]
-    residuals = block.rows.y[mask] - block.predict(nuisances.functions[side], own, True)
-    weight, clusters = block.rows.weight[mask], _clusters(block.rows.group[mask])
+    rows, nuisances = block.rows, request.nuisances
+    residuals, basis = rows.y - block.predict(nuisances.functions[side]), nuisances.bases[side]
+    weight, clusters = rows.weight, _clusters(rows.group)
     if clusters is None and request.arm_count[side] > _ROWS_PER_LANDMARK * basis.rank + 1000:
         return residuals / np.sqrt(1 - basis.rank / request.arm_count[side])
-    features = basis.whiten(block.similarities(basis, own, True))
+    features = basis.whiten(block.similarities(basis))
     solved = features @ nuisances.inverses[side]
     if clusters is not None:
         # A cluster's rows absorb their shared error together: restore it as leaving it out would.
@@ -106,56 +112,63 @@ def _noise(block: Block, request: Request, side: int) -> np.ndarray:
     return residuals / np.sqrt((1 - weight * (2 * leverage - squared)).clip(1e-8))
 
 
+def _bias_sums(request: Request, block: Block, side: int, weights: np.ndarray) -> Sums:
+    """Apply the rows' weights, less their side's sign, to the priors' features and the columns."""
+    sign, rows = 2 * side - 1, block.rows
+    baseline, effect = (weights.T @ block.similarities(basis) for basis in request.priors)
+    baseline *= sign
+    effect *= sign * (side - request.share)
+    of_averages = sign * weights[:, : request.n_averages]
+    return {
+        ("baseline", request.arm): baseline,
+        ("response", request.arm): effect,
+        ("balance", request.arm, side): np.column_stack(
+            [of_averages.sum(axis=0), of_averages.T @ rows.z]
+        ),
+        ("squares", request.arm, side): (of_averages**2).sum(axis=0),
+    }
+
+
 def _influence(
-    block: Block, request: Request, echoes: list[list[Expansion]], sums: Sums
-) -> np.ndarray:
-    """Return each row's contribution to each estimate's error, and add to the bias sums."""
-    rows, arms = block.rows, (0, request.arm)
-    noise, fitted = np.zeros(len(rows)), np.zeros((2, len(rows)))
-    for side, own in enumerate(arms):
-        noise[rows.arm == own] = _noise(block, request, side)
-        for inside in (True, False):
-            fitted[side, (rows.arm == own) == inside] = block.predict(
-                request.nuisances.functions[side], own, inside
-            )
-    all_weights, all_influence = [], []
-    for statistic, echo in zip(request.statistics, echoes, strict=True):
-        weights, influence = np.zeros((2, len(rows), len(echo[0].intercept)))
-        if rows.split[0] in statistic.nuisances.splits:
+    request: Request, echoes: list[list[Expansion]], block: Block
+) -> tuple[np.ndarray, Sums]:
+    """Return each row's contribution to each estimate's error, and the sums that measure bias."""
+    ends = np.cumsum([len(echo[0].intercept) for echo in echoes])
+    weights, side = np.zeros((len(block.rows), ends[-1])), block.side
+    untreated, treated = (block.predict(function) for function in request.nuisances.functions)
+    spreads = []
+    for statistic, echo, end in zip(request.statistics, echoes, ends, strict=True):
+        if block.split in statistic.nuisances.splits:
             features = statistic.features(block)
-            for side, own in enumerate(arms):
-                mask = rows.arm == own
-                weights[mask] = (2 * side - 1) * (
-                    features[mask] + block.predict(echo[side], own, True)
-                )
-            influence = weights * noise[:, None]
+            own = slice(end - features.shape[1], end)
+            if side is not None:
+                np.add(features, block.predict(echo[side]), out=weights[:, own])
             if statistic.centre:
-                influence += features * ((fitted[1] - fitted[0])[:, None] - statistic.centre(block))
-        all_weights.append(weights)
-        all_influence.append(influence)
-    weights = rows.weight[:, None] * np.hstack(all_weights)
-    loading = ((rows.arm == request.arm) - request.share)[:, None]
-    baseline, effect = (block.similarities(basis) for basis in request.priors)
-    sums["baseline", request.arm] = weights.T @ baseline
-    sums["response", request.arm] = (loading * weights).T @ effect
-    sums["target", request.arm] = (
-        rows.weight[:, None] * request.statistics[0].features(block)
-    ).T @ effect
-    by_arm = np.array([weights[:, : request.n_averages].T * (rows.arm == own) for own in arms])
-    sums["balance", request.arm] = by_arm @ np.column_stack([np.ones(len(rows)), rows.z])
-    sums["squares", request.arm] = (by_arm**2).sum(axis=2)
-    return rows.weight[:, None] * np.hstack(all_influence)
+                excess = (treated - untreated)[:, None] - statistic.centre(block)
+                spreads.append((own, block.weighted(excess) * features))
+    targets = block.weighted(request.statistics[0].features(block))
+    sums: Sums = {("target", request.arm): targets.T @ block.similarities(request.priors[1])}
+    influence = block.weighted(weights)
+    if side is not None:
+        sums |= _bias_sums(request, block, side, influence)
+        influence *= (2 * side - 1) * _noise(block, request, side)[:, None]
+    for own, spread in spreads:
+        influence[:, own] += spread
+    return influence, sums
 
 
 def _error_sums(requests: list[Request], echoes: list[list[list[Expansion]]], rows: Rows) -> Sums:
-    block, sums = Block(rows), Sums()
-    influence = np.hstack(
-        [_influence(block, *pair, sums) for pair in zip(requests, echoes, strict=True)]
-    )
+    columns, parts = [], []
+    for request, own in zip(requests, echoes, strict=True):
+        masks, blocks = zip(*split_by_side(rows, request.arm), strict=True)
+        influences, sums = zip(*(_influence(request, own, block) for block in blocks), strict=True)
+        order = np.argsort(np.concatenate([np.flatnonzero(mask) for mask in masks]))
+        columns.append(influences[0] if len(masks) == 1 else np.vstack(influences)[order])
+        parts += sums
+    influence = columns[0] if len(columns) == 1 else np.hstack(columns)
     if (clusters := _clusters(rows.group)) is not None:
         influence = clusters @ influence
-    sums["covariance"] = influence.T @ influence
-    return sums
+    return add_up(parts) | {"covariance": influence.T @ influence}
 
 
 def _echoes(request: Request, outside: Sums) -> list[list[Expansion]]:
@@ -163,9 +176,9 @@ def _echoes(request: Request, outside: Sums) -> list[list[Expansion]]:
     echoes = []
     for index, statistic in enumerate(request.statistics):
         echo = []
-        for side, own in enumerate((0, request.arm)):
-            basis, key = statistic.nuisances.bases[side], (request.arm, index, own)
-            summed = basis.whiten(outside[("outside", *key)], outside[("total", *key)])
+        for side, basis in enumerate(statistic.nuisances.bases):
+            key = request.arm, index, side
+            summed = basis.whiten(outside["outside", key], outside["total", key])
             echo.append(basis.expansion(statistic.nuisances.inverses[side] @ summed.T))
         echoes.append(echo)
     return echoes
@@ -190,14 +203,17 @@ def measure_errors(
     errors = []
     for request in requests:
         baseline, effect = request.priors
-        balance = sums["balance", request.arm]
+        balance, squares = (
+            np.array([sums[name, request.arm, side] for side in (0, 1)])
+            for name in ("balance", "squares")
+        )
         total = balance[:, :, :1]
         errors.append(
             Errors(
                 baseline.whiten(sums["baseline", request.arm])[:, :-1],
                 effect.whiten(sums["response", request.arm])[:, :-1],
                 effect.whiten(sums["target", request.arm])[:, :-1],
-                total[:, :, 0] ** 2 / sums["squares", request.arm],
+                total[:, :, 0] ** 2 / squares,
                 balance[:, :, 1:] / total,
             )
         )

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ..kernels import Kernel
+from ..kernels._terms import Columns
 from .lapack import invert_lower, multiply_in_place
 
 # A row whose residual is under this share of the largest diagonal is a repeat, up to rounding.
@@ -28,12 +28,13 @@ class Landmarked:
         return len(self.landmarks)
 
     @cached_property
-    def _prepared(self) -> Any:
+    def _prepared(self) -> Columns | None:
         return self.kernel._prepare(self.landmarks) if self.rank else None
 
-    def similarities(self, z: np.ndarray) -> np.ndarray:
+    def similarities(self, z: np.ndarray, spare: int = 0) -> np.ndarray:
         """k(z, landmarks). Landmarks made of X alone ignore the W columns of z."""
-        return self.kernel._matrix(z[:, : self.landmarks.shape[1]], self.landmarks, self._prepared)
+        z = z[:, : self.landmarks.shape[1]]
+        return self.kernel._matrix(z, self.landmarks, self._prepared, spare)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,9 @@ class Expansion(Landmarked):
         return self.at(self.similarities(z))
 
     def at(self, similarities: np.ndarray) -> np.ndarray:
-        return similarities @ self.coefficients + self.intercept
+        values = similarities @ self.coefficients
+        values += self.intercept
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +65,16 @@ class Basis(Landmarked):
 
     def whiten(self, similarities: np.ndarray, total: np.ndarray | float = 1.0) -> np.ndarray:
         """Turn rows of similarities into features. For weighted sums of rows, give ``total``."""
-        features = np.empty((len(similarities), self.rank + 1))
+        features = np.empty((len(similarities), self.rank + 1), order="F")
         features[:, :-1] = similarities
-        features[:, -1] = total * self.intercept
-        return multiply_in_place(features, self.inverse_factor)
+        return self._finish(features, total)
 
     def features(self, z: np.ndarray) -> np.ndarray:
-        return self.whiten(self.similarities(z))
+        return self._finish(self.similarities(z, spare=1), 1.0)
+
+    def _finish(self, features: np.ndarray, total: np.ndarray | float) -> np.ndarray:
+        features[:, -1] = total * self.intercept
+        return multiply_in_place(features, self.inverse_factor)
 
     def expansion(self, coefficients: np.ndarray) -> Expansion:
         raw = self.inverse_factor.T @ coefficients
@@ -86,7 +92,7 @@ def _assemble(kernel: Kernel, landmarks: np.ndarray, factor: np.ndarray, interce
 def _pivoted_cholesky(matrix: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
     if not len(matrix) or matrix.diagonal().max() <= floor:
         return np.zeros(0, int), np.zeros((0, 0))
-    factor, pivots, rank, _ = dpstrf(matrix.T, tol=floor, lower=1, overwrite_a=1)
+    factor, pivots, rank, _ = dpstrf(matrix, tol=floor, lower=1, overwrite_a=1)
     return pivots[:rank] - 1, np.tril(factor[:rank, :rank])
 
 
@@ -126,9 +132,12 @@ def landmark_basis(
         )
         # A pivot far below the others would amplify rounding; it can be drawn again later.
         least = max(floor, 1e-4 * residual[tried].max())
-        kept, corner = _pivoted_cholesky(columns[:, tried], least)
+        # Diagonals tie in the first round. A tilt keeps rounding from deciding their order.
+        tilt = 1 - 1e-8 * np.arange(len(tried))
+        kept, corner = _pivoted_cholesky(columns[:, tried] * np.outer(tilt, tilt), least)
         if not len(kept):
             break
+        corner /= tilt[kept, None]
         new = factor[rank : rank + len(kept)] = invert_lower(corner) @ columns[kept]
         residual = np.maximum(residual - (new**2).sum(axis=0), 0)
         chosen = np.concatenate([chosen, tried[kept]])

@@ -14,6 +14,10 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
+_LEAF_ROWS = 128
+# Inverting by halves loses digits as the root of the condition number.
+_HALVING_CONDITION = 1e10
+
 
 @cache
 def _routine(library: str, name: str, n_arguments: int) -> Callable[..., None]:
@@ -22,12 +26,16 @@ def _routine(library: str, name: str, n_arguments: int) -> Callable[..., None]:
 
 
 def _call(library: str, name: str, *arguments: bytes | int | float | np.ndarray) -> None:
+    """A matrix may be a block of a larger one, and is followed by the distance between its rows."""
     pointers: list[object] = []
     for argument in arguments:
         if isinstance(argument, np.ndarray):
-            if not argument.flags.c_contiguous or argument.dtype not in (np.float64, np.intc):
+            if argument.dtype not in (np.float64, np.intc) or not argument[:1].flags.c_contiguous:
                 raise TypeError(f"{name} needs C-ordered double arrays.")
             pointers.append(argument.ctypes.data)
+            if argument.ndim == 2:
+                stride = max(argument.strides[0] // argument.itemsize, argument.shape[1], 1)
+                pointers.append(ctypes.byref(ctypes.c_int(stride)))
         elif isinstance(argument, bytes):
             pointers.append(argument)
         else:
@@ -38,16 +46,42 @@ def _call(library: str, name: str, *arguments: bytes | int | float | np.ndarray)
 
 def _run_in_place(name: str, flags: tuple[bytes, ...], matrix: np.ndarray) -> None:
     info = np.zeros(1, np.intc)
-    _call("lapack", name, *flags, len(matrix), matrix, max(len(matrix), 1), info)
+    _call("lapack", name, *flags, len(matrix), matrix, info)
     if info[0]:
         raise np.linalg.LinAlgError(f"{name} failed at row {info[0]}.")
 
 
-def invert_in_place(matrix: np.ndarray) -> float:
+def _invert_factor(matrix: np.ndarray, leaf_rows: int) -> None:
+    if len(matrix) <= leaf_rows:
+        _run_in_place("dpotrf", (b"U",), matrix)
+        _run_in_place("dtrtri", (b"U", b"N"), matrix)
+        return
+    half = len(matrix) // 16 * 8
+    first, corner, second = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
+    shape = corner.shape[::-1]
+    _invert_factor(first, leaf_rows)
+    _call("blas", "dtrmm", b"L", b"U", b"T", b"N", *shape, 1.0, first, corner)
+    _call("blas", "dsyrk", b"U", b"T", len(second), half, -1.0, corner, 1.0, second)
+    _invert_factor(second, leaf_rows)
+    _call("blas", "dtrmm", b"L", b"U", b"N", b"N", *shape, 1.0, first, corner)
+    _call("blas", "dtrmm", b"R", b"U", b"N", b"N", *shape, -1.0, second, corner)
+
+
+def invert_factor_in_place(matrix: np.ndarray, least_eigenvalue: float = 0.0) -> None:
+    """Replace the lower triangle of a positive matrix by the inverse of its Cholesky factor.
+
+    If a bound on the eigenvalues shows it to be safe, this goes by halves. That needs only
+    products, which OpenBLAS runs at twice the rate of its triangular solves.
+    """
+    is_safe = matrix.trace() < _HALVING_CONDITION * least_eigenvalue
+    _invert_factor(matrix, _LEAF_ROWS if is_safe else len(matrix))
+
+
+def invert_in_place(matrix: np.ndarray, least_eigenvalue: float = 0.0) -> float:
     """Replace the lower triangle of a positive matrix by its inverse's; return the log det."""
-    _run_in_place("dpotrf", (b"U",), matrix)
-    log_determinant = 2 * np.log(matrix.diagonal()).sum()
-    _run_in_place("dpotri", (b"U",), matrix)
+    invert_factor_in_place(matrix, least_eigenvalue)
+    log_determinant = -2 * np.log(matrix.diagonal()).sum()
+    _run_in_place("dlauum", (b"U",), matrix)
     return float(log_determinant)
 
 
@@ -59,8 +93,7 @@ def invert_lower(factor: np.ndarray) -> np.ndarray:
 
 
 def multiply_in_place(rows: np.ndarray, lower: np.ndarray) -> np.ndarray:
-    """Overwrite ``rows`` with ``rows @ lower.T``, at half the cost of a full product."""
-    n, rank = rows.shape
+    """Overwrite Fortran-ordered ``rows`` with ``rows @ lower.T``, at half the usual cost."""
     if rows.size:
-        _call("blas", "dtrmm", b"L", b"U", b"T", b"N", rank, n, 1.0, lower, rank, rows, rank)
+        _call("blas", "dtrmm", b"R", b"U", b"N", b"N", *rows.shape, 1.0, lower, rows.T)
     return rows

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -38,7 +40,10 @@ class Rows:
         return len(self.y)
 
     def __getitem__(self, index: np.ndarray | slice) -> Rows:
-        return Rows(*(getattr(self, item.name)[index] for item in fields(self)))
+        columns = (getattr(self, item.name) for item in fields(self))
+        if isinstance(index, np.ndarray) and index.dtype.kind == "i" and self.z.flags.c_contiguous:
+            return Rows(*(column.take(index, axis=0) for column in columns))  # twice as fast
+        return Rows(*(column[index] for column in columns))
 
     @classmethod
     def join(cls, parts: Sequence[Rows]) -> Rows:
@@ -75,7 +80,10 @@ def add_up(parts: Iterable[Sums]) -> Sums:
     total: Sums = {}
     for part in parts:
         for key, value in part.items():
-            total[key] = total[key] + value if key in total else value
+            if key in total:
+                total[key] += value
+            else:
+                total[key] = copy(value)
     return total
 
 
@@ -88,15 +96,20 @@ class LocalSource:
     threads: Threads
     tick: Callable[[float], None] = lambda share: None
 
-    def _blocks(self) -> Iterator[np.ndarray]:
+    @cached_property
+    def _blocks(self) -> list[np.ndarray]:
+        """Row numbers. Ordering clusters by arm gives most blocks one arm, for larger products."""
+        rows, blocks = self.rows, []
         # Small fits get small blocks, so that every thread has one.
-        size = BLOCK_ROWS if len(self.rows) > 4 * BLOCK_ROWS else BLOCK_ROWS // 2
-        for split in np.unique(self.rows.split):
-            index = np.flatnonzero(self.rows.split == split)
-            index = index[np.argsort(self.rows.group[index], kind="stable")]
-            group = self.rows.group[index]
-            cuts = np.unique(group.searchsorted(group[::size]))
-            yield from np.split(index, cuts[1:])
+        size = BLOCK_ROWS if len(rows) > 4 * BLOCK_ROWS else BLOCK_ROWS // 2
+        _, first, cluster = np.unique(rows.group, return_index=True, return_inverse=True)
+        place = rows.arm[first][cluster].astype(np.int64) * len(first) + cluster
+        for split in np.unique(rows.split):
+            index = np.flatnonzero(rows.split == split)
+            index = index[np.argsort(place[index], kind="stable")]
+            cuts = np.unique(place[index].searchsorted(place[index[::size]]))
+            blocks += np.split(index, cuts[1:])
+        return blocks
 
     def _expanded(self, rows: Rows) -> Rows:
         return replace(rows, z=self.expand(rows.z))
@@ -107,7 +120,7 @@ class LocalSource:
             self.tick(len(index) / len(self.rows))
             return sums
 
-        return add_up(self.threads.stream(run, self._blocks()))
+        return add_up(self.threads.stream(run, self._blocks))
 
     def sample(self, per_arm: int) -> Rows:
         return self._expanded(self.rows.sample(per_arm))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-KernelFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
+from ._terms import Columns, KernelFunction, Plain, Term
+
+# Codings of one set of rows, which the terms of a sum share.
+Memo = dict[Hashable, np.ndarray]
 
 
 def check_positive(name: str, value: object, *, whole: bool = False) -> None:
@@ -127,25 +130,26 @@ class Kernel:
         return self
 
     def _view(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.columns is None else rows[:, np.array(self.columns, dtype=int)]
+        return rows if self.columns is None else rows.take(np.array(self.columns, int), axis=1)
 
     def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         """Return the matrix for rows already cut to the kernel's columns."""
         raise NotImplementedError
 
-    def _prepare(self, B: np.ndarray) -> Any:
-        """Do the work that depends on the right-hand rows alone."""
-        return self._view(B)
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        """Factor times the kernel. One with a compiled form overrides this, not ``_evaluate``."""
+        return [Plain(factor, self._evaluate, self._view(rows))]
 
-    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
-        """Add factor * k(A, B); a kernel with a fused loop overrides this, not ``_evaluate``."""
-        out += factor * self._evaluate(self._view(A), prepared)
+    def _prepare(self, B: np.ndarray) -> Columns:
+        return Columns(self._terms(B, 1.0, {}), len(B))
 
-    def _matrix(self, A: np.ndarray, B: np.ndarray, prepared: Any = None) -> np.ndarray:
-        out = np.zeros((len(A), len(B)))
-        if out.size:
-            self._add_to(out, A, self._prepare(B) if prepared is None else prepared, 1.0)
-        return out
+    def _matrix(
+        self, A: np.ndarray, B: np.ndarray, prepared: Columns | None = None, spare: int = 0
+    ) -> np.ndarray:
+        """Return k(A, B), and then ``spare`` columns for the caller to set."""
+        if not len(A) or not len(B):
+            return np.zeros((len(A), len(B) + spare), order="F")
+        return (prepared or self._prepare(B)).matrix(self._terms(A, 1.0, {}), len(A), spare)
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         chunks = np.array_split(rows, len(rows) // 128 + 1)
@@ -160,12 +164,9 @@ class Sum(Kernel):
     def _bind(self, context: Context) -> Kernel:
         return Sum([term._bind(context) for term in self.terms], self.factors)
 
-    def _prepare(self, B: np.ndarray) -> Any:
-        return [term._prepare(B) for term in self.terms]
-
-    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
-        for term, own, right in zip(self.terms, self.factors, prepared, strict=True):
-            term._add_to(out, A, right, factor * own)
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        pairs = zip(self.terms, self.factors, strict=True)
+        return [term for kernel, own in pairs for term in kernel._terms(rows, factor * own, memo)]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return np.array(self.factors) @ np.array([term._diagonal(rows) for term in self.terms])

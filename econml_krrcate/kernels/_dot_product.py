@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ._base import Kernel, check_positive
+from ._base import Kernel, Memo, check_positive
+from ._terms import Fused, Term
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,8 +26,8 @@ class Constant(Kernel):
         super().__post_init__()
         check_positive("value", self.value)
 
-    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        return np.full((len(A), len(B)), float(self.value))
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return [Fused.product(factor * self.value, np.ones((len(rows), 1)))]
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,8 +40,8 @@ class Linear(Kernel):
         See :class:`Kernel`.
     """
 
-    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        return A @ B.T
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return [Fused.product(factor, self._view(rows))]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return (self._view(rows) ** 2).sum(axis=1)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ._base import Context, Kernel
-from ._loops import add_kernel
+from ._base import Context, Kernel, Memo
+from ._loops import DECAY, interpolate_column
+from ._terms import Fused, Term, as_compiled
 
 _RANK_KNOTS = 257
 
@@ -51,9 +51,18 @@ class Warp:
         return cls(columns, centre, scale, many, columns[many], knots, ranks)
 
     def smooth(self, rows: np.ndarray) -> np.ndarray:
-        coded = (rows[:, self.columns] - self.centre) / self.scale
-        coded[:, self.many_valued] = 3 * np.arcsinh(coded[:, self.many_valued] / 3)
+        coded = rows.take(self.columns, axis=1)
+        coded -= self.centre
+        coded /= 3 * self.scale
+        np.arcsinh(coded, out=coded, where=True if self.many_valued.all() else self.many_valued)
+        coded *= 3
         return coded
+
+    def shared_smooth(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
+        key = tuple(a.tobytes() for a in (self.columns, self.centre, self.scale, self.many_valued))
+        if key not in memo:
+            memo[key] = self.smooth(rows)
+        return memo[key]
 
     def rough(self, rows: np.ndarray) -> np.ndarray:
         return interpolate(rows, self.ranked_columns, self.knots, self.ranks)
@@ -76,8 +85,9 @@ def interpolate(
     rows: np.ndarray, columns: np.ndarray, knots: list[np.ndarray], values: list[np.ndarray]
 ) -> np.ndarray:
     out = np.empty((len(rows), len(columns)))
-    for j, column in enumerate(columns):
-        out[:, j] = np.interp(rows[:, column], knots[j], values[j])
+    rows = as_compiled(rows.take(columns, axis=1))
+    for j in range(len(columns)):
+        interpolate_column(out, rows, j, as_compiled(knots[j]), as_compiled(values[j]))
     return out
 
 
@@ -114,19 +124,13 @@ class SmoothRough(Kernel):
         weights[self.warp.ranked_columns] += self.rough_weights
         return weights
 
-    def _coordinates(self, rows: np.ndarray) -> np.ndarray:
-        smooth = self.warp.smooth(rows)
-        return np.column_stack([smooth @ self.direction, smooth, self.warp.rough(rows)])
-
-    def _prepare(self, B: np.ndarray) -> Any:
-        return self._coordinates(B).T.copy()
-
-    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
-        weights = np.concatenate([[self.direction.any()], self.smooth_weights, self.rough_weights])
-        points = np.ascontiguousarray(self._coordinates(A))
-        add_kernel(
-            out, points, prepared, weights, 1 + len(self.smooth_weights), factor, self.detail
-        )
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        coded = self.warp.shared_smooth(rows, memo)
+        smooth = [(coded, np.sqrt(self.smooth_weights))]
+        if self.direction.any():
+            smooth.append(((coded @ self.direction)[:, None], np.ones(1)))
+        rough = [(self.warp.rough(rows), self.rough_weights)]
+        return [Fused(factor, DECAY, smooth, rough, (self.detail, 0.0))]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return np.full(len(rows), 1 + self.detail)
@@ -141,7 +145,9 @@ class Warped(Kernel):
     matrix: np.ndarray | None = None
 
     def _view(self, rows: np.ndarray) -> np.ndarray:
-        coded = self.warp.smooth(rows)
+        return self._projected(self.warp.smooth(rows))
+
+    def _projected(self, coded: np.ndarray) -> np.ndarray:
         return coded if self.matrix is None else coded @ self.matrix
 
     def _settle(self, context: Context) -> Kernel:
@@ -149,11 +155,8 @@ class Warped(Kernel):
         inner = self.kernel._bind(Context.of_array(sample, np.ones(len(sample))))
         return Warped(inner, self.warp, self.matrix)
 
-    def _prepare(self, B: np.ndarray) -> Any:
-        return self.kernel._prepare(self._view(B))
-
-    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
-        self.kernel._add_to(out, self._view(A), prepared, factor)
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return self.kernel._terms(self._projected(self.warp.shared_smooth(rows, memo)), factor, {})
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return self.kernel._diagonal(self._view(rows))
@@ -170,8 +173,8 @@ class Additive(Kernel):
     def _view(self, rows: np.ndarray) -> np.ndarray:
         return interpolate(rows, self.curve_columns, self.knots, self.values)
 
-    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        return A @ B.T
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return [Fused.product(factor, self._view(rows))]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return (self._view(rows) ** 2).sum(axis=1)

@@ -1,115 +1,150 @@
-"""Compiled loops over pairs of rows.
+"""Compiled loops that fill a kernel matrix, a tile at a time.
 
-Coordinates come as (terms, rows) arrays so that inner loops run over contiguous rows and vectorise.
-A term's distance is a squared difference for the first ``n_smooth`` terms, else an absolute one.
-The loops release the GIL and start no threads: the solver runs one per block of rows.
+As in a matrix product, both sets of rows are first packed into strips, of shape (strips,
+coordinates, rows of a strip). The loops release the GIL and start no threads: the solver runs one
+per block of rows. Numba's cache does not notice an edit to ``_tile.py``: touch this file too.
 """
 
 from __future__ import annotations
 
+from math import factorial, log
+from typing import Any
+
 import numpy as np
 from numba import njit
 
+from ._tile import (
+    HEIGHT,
+    ROUNDER,
+    STRIP,
+    WIDTH,
+    across,
+    at_least,
+    at_most,
+    down,
+    filled,
+    magnitude,
+    root,
+    store,
+    times_power_of_two,
+)
+
 compiled = njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz", "nnan"})
+# Reordering sums would undo the exponential's rounding trick.
+_in_order = njit(cache=True, nogil=True)
+_inlined = njit(inline="always")
+
+PRODUCT, DECAY, MATERN = range(3)
+_PANEL_ROWS = 16  # these rows' strips stay in the nearest cache while the columns go by
+_FAR = 40.0  # exp(-16 * 40) is still a normal number, and subnormal ones are slow
+_LOG2_E = 1 / log(2)
+_SERIES = tuple(log(2) ** power / factorial(power) for power in range(11, -1, -1))
 
 
-@compiled
-def _distances(
-    out: np.ndarray, point: np.ndarray, others: np.ndarray, weights: np.ndarray, n_smooth: int
-) -> None:
-    """Weighted distances from a point to the first len(out) others.
+@_inlined
+def _decay(t: Any) -> Any:
+    """exp(-t) to 1e-14, as 2^k times a series in what is left."""
+    rounded = ROUNDER - t * _LOG2_E
+    rest = (ROUNDER - rounded) - t * _LOG2_E
+    series = filled(_SERIES[0])
+    for coefficient in _SERIES[1:]:
+        series = series * rest + coefficient
+    return times_power_of_two(series, rounded)
 
-    Taking four terms at a time spares most of the loads and stores of ``out``.
+
+@_in_order
+def pack(strips: np.ndarray, start: int, values: np.ndarray, scales: np.ndarray, norm: int) -> None:
+    """Write scaled columns from coordinate ``start`` on.
+
+    Unless ``norm`` is negative, add half their squares to that coordinate.
     """
-    out[:] = 0.0
-    for start, end in ((0, n_smooth), (n_smooth, len(weights))):
-        whole = end - (end - start) % 4
-        for t in range(start, whole, 4):
-            p, q, r, s = others[t], others[t + 1], others[t + 2], others[t + 3]
-            a, b, c, d = point[t], point[t + 1], point[t + 2], point[t + 3]
-            u, v, w, x = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
-            if t < n_smooth:
-                for k in range(len(out)):
-                    first = u * (a - p[k]) ** 2 + v * (b - q[k]) ** 2
-                    out[k] += first + w * (c - r[k]) ** 2 + x * (d - s[k]) ** 2
-            else:
-                for k in range(len(out)):
-                    first = u * abs(a - p[k]) + v * abs(b - q[k])
-                    out[k] += first + w * abs(c - r[k]) + x * abs(d - s[k])
-        for t in range(whole, end):
-            p, a, u = others[t], point[t], weights[t]
-            for k in range(len(out)):
-                gap = abs(a - p[k])
-                out[k] += u * gap * (gap if t < n_smooth else 1.0)
+    size = strips.shape[2]
+    for strip in range(len(strips)):
+        for lane in range(min(size, len(values) - strip * size)):
+            squares = 0.0
+            for j in range(len(scales)):
+                value = values[strip * size + lane, j] * scales[j]
+                strips[strip, start + j, lane] = value
+                squares += value * value
+            if norm >= 0:
+                strips[strip, norm, lane] += squares / 2
 
 
-@compiled
-def _decay(values: np.ndarray) -> None:
-    """Replace t >= 0 by exp(-t), to 1e-13: a polynomial vectorises, and libm's exp does not."""
-    for k in range(len(values)):
-        t = min(values[k], 40.0) * (-1.0 / 128.0)
-        p = 1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880))))
-        p = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * p))))
-        for _ in range(7):
-            p *= p
-        values[k] = p
-
-
-@compiled
-def add_kernel(
+@_in_order
+def fill(
     out: np.ndarray,
-    points: np.ndarray,
-    others: np.ndarray,
-    weights: np.ndarray,
-    n_smooth: int,
-    amplitude: float,
-    detail: float,
+    left: np.ndarray,
+    right: np.ndarray,
+    layouts: np.ndarray,
+    constants: np.ndarray,
+    lower: bool,
 ) -> None:
-    """Add amplitude * (exp(-t) + detail exp(-16 t)), for t the weighted distance.
+    """Write the sum of all terms to ``out``; if ``lower``, skip tiles far above the diagonal.
 
-    ``points`` is (rows, terms).
+    A term's layout is its profile, whether to expand its squares, and the places of its norm, its
+    first rough coordinate and its end. Its smooth coordinates follow the norm.
     """
-    scratch = np.empty(out.shape[1])
-    for i in range(len(out)):
-        _distances(scratch, points[i], others, weights, n_smooth)
-        _decay(scratch)
-        row = out[i]
-        for k in range(len(row)):
-            fourth = (scratch[k] * scratch[k]) ** 2
-            row[k] += amplitude * (scratch[k] + detail * (fourth * fourth) ** 2)
+    (n_rows, n_columns), depth = out.shape, left.shape[1]
+    edge = np.empty((HEIGHT, WIDTH))
+    for panel in range(0, n_rows, _PANEL_ROWS):
+        end_row = min(panel + _PANEL_ROWS, n_rows)
+        for j in range(0, end_row if lower else n_columns, WIDTH):
+            for i in range(panel, end_row, HEIGHT):
+                a, b = i // STRIP * depth * STRIP + i % STRIP, j * depth
+                total = filled(0.0)
+                for term in range(len(layouts)):
+                    profile, expands = layouts[term, 0], layouts[term, 1]
+                    norm, middle, end = layouts[term, 2], layouts[term, 3], layouts[term, 4]
+                    t = filled(0.0)
+                    if expands:
+                        for c in range(norm + 1, middle):
+                            t = t + down(left, a + c * STRIP) * across(right, b + c * WIDTH)
+                        if profile != PRODUCT:
+                            half = down(left, a + norm * STRIP) + across(right, b + norm * WIDTH)
+                            t = (half - t) * 2.0
+                    else:
+                        for c in range(norm + 1, middle):
+                            gap = down(left, a + c * STRIP) - across(right, b + c * WIDTH)
+                            t = t + gap * gap
+                    for c in range(middle, end):
+                        t = t + magnitude(down(left, a + c * STRIP) - across(right, b + c * WIDTH))
+                    first, second = constants[term, 1], constants[term, 2]
+                    if profile == DECAY:
+                        t = _decay(at_most(t, _FAR))
+                        if first:
+                            power = t * t
+                            for _ in range(3):
+                                power = power * power
+                            t = t + first * power
+                    elif profile == MATERN:
+                        s = at_most(root(at_least(t, 0.0)), _FAR)
+                        t = (1.0 + s * (first + second * s)) * _decay(s)
+                    total = total + constants[term, 0] * t
+                if i + HEIGHT <= n_rows and j + WIDTH <= n_columns:
+                    store(out, i * n_columns + j, n_columns, total)
+                else:
+                    store(edge, 0, WIDTH, total)
+                    for row in range(min(HEIGHT, n_rows - i)):
+                        for column in range(min(WIDTH, n_columns - j)):
+                            out[i + row, j + column] = edge[row, column]
 
 
-@compiled
-def add_matern(
-    out: np.ndarray,
-    points: np.ndarray,
-    others: np.ndarray,
-    weights: np.ndarray,
-    linear: float,
-    quadratic: float,
-    amplitude: float,
+@_in_order
+def interpolate_column(
+    out: np.ndarray, rows: np.ndarray, column: int, knots: np.ndarray, at: np.ndarray
 ) -> None:
-    """Add amplitude * (1 + linear s + quadratic s^2) exp(-s), for s the weighted distance."""
-    s, decayed = np.empty(out.shape[1]), np.empty(out.shape[1])
-    for i in range(len(out)):
-        _distances(s, points[i], others, weights, len(weights))
-        for k in range(len(s)):
-            s[k] = decayed[k] = min(np.sqrt(s[k]), 40.0)
-        _decay(decayed)
-        row = out[i]
-        for k in range(len(s)):
-            row[k] += amplitude * (1 + s[k] * (linear + quadratic * s[k])) * decayed[k]
-
-
-@compiled
-def lower_kernel(coordinates: np.ndarray, weights: np.ndarray, n_smooth: int) -> np.ndarray:
-    """Return exp(-weighted distance) among one set of rows, lower triangle only."""
-    n, active = coordinates.shape[1], np.flatnonzero(weights)
-    coordinates, weights = coordinates[active], weights[active]
-    n_smooth = int((active < n_smooth).sum())
-    out = np.zeros((n, n))
-    for i in range(n):
-        row = out[i, : i + 1]
-        _distances(row, coordinates[:, i].copy(), coordinates, weights, n_smooth)
-        _decay(row)
-    return out
+    """``np.interp``, by a search with no branches to mispredict: all rows step together."""
+    x, below = np.empty(len(rows)), np.zeros(len(rows), np.uintp)
+    for i in range(len(rows)):
+        x[i] = min(max(rows[i, column], knots[0]), knots[-1])
+    span = len(knots)
+    while span > 1:
+        step = np.uintp(span // 2)
+        for i in range(len(rows)):
+            below[i] += step * np.uintp(knots[below[i] + step] <= x[i])
+        span -= span // 2
+    slopes = np.zeros(len(knots))
+    for k in range(len(knots) - 1):
+        slopes[k] = (at[k + 1] - at[k]) / (knots[k + 1] - knots[k])
+    for i in range(len(rows)):
+        out[i, column] = at[below[i]] + slopes[below[i]] * (x[i] - knots[below[i]])

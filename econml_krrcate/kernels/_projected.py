@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
-from ._base import Context, Kernel, as_kernel
+from ._base import Context, Kernel, Memo, as_kernel
+from ._terms import Term
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,8 +67,5 @@ class Projected(Kernel):
         inner = Context.of_array(settled._project(context.sample), context.weight)
         return replace(settled, kernel=as_kernel(self.kernel)._bind(inner))
 
-    def _prepare(self, B: np.ndarray) -> Any:
-        return self.kernel._prepare(self._project(B))
-
-    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
-        self.kernel._add_to(out, self._project(A), prepared, factor)
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return self.kernel._terms(self._project(rows), factor, {})

@@ -11,8 +11,9 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammaln, kve
 
-from ._base import Context, Kernel, check_positive
-from ._loops import add_kernel, add_matern
+from ._base import Context, Kernel, Memo, check_positive
+from ._loops import DECAY, MATERN
+from ._terms import Fused, Term
 
 _MEDIAN_ROWS = 1000
 # Coefficients of s and s^2 in the closed forms (1 + a s + b s^2) exp(-s).
@@ -69,19 +70,19 @@ class _Stationary(Kernel):
         median = median_distance(self._view(context.sample[:_MEDIAN_ROWS]), context.weight)
         return replace(self, length_scale=median / _half_distance(nu))  # type: ignore[call-arg]
 
-    def _prepare(self, B: np.ndarray) -> Any:
-        return self._view(B).T.copy()
-
-    def _add_to(self, out: np.ndarray, A: np.ndarray, prepared: Any, factor: float) -> None:
+    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         nu, length_scale = self._shape()
-        points, others = np.ascontiguousarray(self._view(A)), prepared
-        weights = np.full(len(others), 1 / length_scale**2)
+        return _correlation(nu, cdist(A, B) / length_scale)
+
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        nu, length_scale = self._shape()
+        if nu != np.inf and nu not in _CLOSED_FORMS:
+            return super()._terms(rows, factor, memo)
+        points = self._view(rows)
+        scales = np.full(points.shape[1], np.sqrt(0.5 if nu == np.inf else 2 * nu) / length_scale)
         if nu == np.inf:
-            add_kernel(out, points, others, weights / 2, len(weights), factor, 0.0)
-        elif nu in _CLOSED_FORMS:
-            add_matern(out, points, others, 2 * nu * weights, *_CLOSED_FORMS[nu], factor)
-        else:
-            out += factor * _correlation(nu, cdist(points, others.T) / length_scale)
+            return [Fused(factor, DECAY, [(points, scales)])]
+        return [Fused(factor, MATERN, [(points, scales)], shape=_CLOSED_FORMS[nu])]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return np.ones(len(rows))

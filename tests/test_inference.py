@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from econml_krrcate import KRRCate, OverlapWarning
 from econml_krrcate._method import fit as method
 from econml_krrcate.datasets import load_lalonde
+from econml_krrcate._method.model import measure_spread
 from econml_krrcate.kernels import RBF
 from tests.studies import X_NAMES, fixed, make_study, make_three_arms
 
@@ -71,6 +72,14 @@ def test_intervals_band_and_mean(fitted, study):
     assert_allclose(fitted.effect_interval(study[:1], uniform=True), (low[:1], high[:1]), rtol=0.02)
     mean_low, mean_high = fitted.ate_interval(study)
     assert mean_low < study.effect.mean() < mean_high < mean_low + 0.6 * np.mean(high - low)
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
+def test_single_precision_does_not_move_the_band(scale):
+    shared = scale * np.random.default_rng(1).standard_normal((50, 300))
+    spread = measure_spread(lambda rows: (shared[rows], np.zeros(50)), 50, map, uniform=True)
+    errors = shared @ np.random.default_rng(0).standard_normal((300, len(spread.largest)))
+    assert_allclose(spread.largest, np.abs(errors / spread.rows[:, None]).max(axis=0), rtol=1e-5)
 
 
 def test_averages_and_summary(fitted, study):

@@ -112,6 +112,19 @@ class Spread:
     largest: np.ndarray
 
 
+def _largest_errors(
+    shared: np.ndarray, own: np.ndarray, stderr: np.ndarray, seed: int
+) -> np.ndarray:
+    """Draws of the rows' largest standardized error. Their scatter dwarfs single precision's."""
+    unit = 1 / np.where(stderr > 0, stderr, np.inf)[:, None]
+    normals = np.random.default_rng(0).standard_normal((shared.shape[1], _BAND_DRAWS))
+    errors = (unit * shared).astype(np.float32) @ normals.astype(np.float32)
+    errors += (
+        unit * np.sqrt(own)[:, None] * np.random.default_rng(seed).standard_normal(errors.shape)
+    )
+    return np.abs(errors).max(axis=0).astype(float)
+
+
 def measure_spread(
     loadings: Callable[[slice], tuple[np.ndarray, np.ndarray]],
     n: int,
@@ -122,13 +135,7 @@ def measure_spread(
         shared, own = loadings(rows)
         stderr, largest = np.sqrt((shared**2).sum(axis=1) + own), np.zeros(_BAND_DRAWS)
         if uniform:
-            errors = shared @ np.random.default_rng(0).standard_normal(
-                (shared.shape[1], _BAND_DRAWS)
-            )
-            errors += np.sqrt(own)[:, None] * np.random.default_rng(1 + rows.start).standard_normal(
-                errors.shape
-            )
-            largest = (np.abs(errors) / np.where(stderr > 0, stderr, np.inf)[:, None]).max(axis=0)
+            largest = _largest_errors(shared, own, stderr, 1 + rows.start)
         return stderr, shared.sum(axis=0), own.sum(), largest
 
     stderrs, shared_sum, own_sum, largest = [], np.zeros(()), 0.0, np.zeros(_BAND_DRAWS)

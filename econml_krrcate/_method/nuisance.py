@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,31 +26,31 @@ class Nuisances:
     functions: list[Expansion]
 
 
-def _arm_sums(folds: list[Fold], block: Block) -> Sums:
-    rows, side, sums = block.rows, block.side, Sums()
-    crosses: dict[int, np.ndarray] = {}
-    for index, fold in enumerate(folds):
-        if block.split in fold.splits:
-            sums["weight", index] = rows.weight.sum()
-            if side is not None:
-                basis = fold.arm_bases[side]
-                if id(basis) not in crosses:
-                    crosses[id(basis)] = (rows.weight * rows.y) @ block.features(basis)
-                sums["gram", index, side] = block.gram(basis)
-                sums["cross", index, side] = crosses[id(basis)]
+def _arm_sums(folds: dict[int, Fold], block: Block) -> Sums:
+    rows, side, split = block.rows, block.side, block.split
+    sums: Sums = {("weight", split): rows.weight.sum()}
+    for index, fold in folds.items():
+        if side is not None and split in fold.splits:
+            basis = fold.arm_bases[side]
+            sums["gram", index, side, split] = block.gram(basis)
+            sums["cross", index, side, split] = (rows.weight * rows.y) @ block.features(basis)
     return sums
 
 
 class ArmSums:
-    """One pass over the rows, from which any fold's nuisances follow at any penalty."""
+    """One pass over the rows, from which any fold's nuisances follow at any penalty.
+
+    The first fold holds every split. Its sums serve any other that has the same bases.
+    """
 
     def __init__(self, source: Source, folds: list[Fold], arm: int) -> None:
         self._folds = folds
-        light = [Fold(f.splits, f.arm_bases, []) for f in folds]
+        self._owners = [0 if f.arm_bases is folds[0].arm_bases else k for k, f in enumerate(folds)]
+        light = {k: Fold(folds[k].splits, folds[k].arm_bases, []) for k in self._owners}
         self._sums = sum_blocks(source, arm, partial(_arm_sums, light))
         if any(
-            ("gram", index, side) not in self._sums
-            for index in range(len(folds))
+            not any(("gram", owner, side, split) in self._sums for split in fold.splits)
+            for owner, fold in zip(self._owners, folds, strict=True)
             for side in (0, 1)
         ):
             raise ValueError(
@@ -57,16 +58,18 @@ class ArmSums:
                 "Use finer clusters, or one kernel and one penalty so that nothing is split."
             )
 
+    def _total(self, index: int, *key: object) -> Any:
+        return sum(self._sums.get((*key, split), 0) for split in self._folds[index].splits)
+
     def weight(self, index: int) -> float:
-        return self._sums["weight", index]
+        return self._total(index, "weight")
 
     def solve(self, index: int, diagonals: np.ndarray) -> Nuisances:
-        fold = self._folds[index]
-        inverses = [
-            ridge_inverse(self._sums["gram", index, side], diagonals[side]) for side in (0, 1)
-        ]
-        functions = [
-            fold.arm_bases[side].expansion(inverses[side] @ self._sums["cross", index, side])
-            for side in (0, 1)
-        ]
+        fold, inverses, functions = self._folds[index], [], []
+        for side, basis in enumerate(fold.arm_bases):
+            gram, cross = (
+                self._total(index, name, self._owners[index], side) for name in ("gram", "cross")
+            )
+            inverses.append(ridge_inverse(gram, diagonals[side]))
+            functions.append(basis.expansion(inverses[side] @ cross))
         return Nuisances(fold.splits, fold.arm_bases, diagonals, inverses, functions)

@@ -12,7 +12,7 @@ import numpy as np
 from .rows import BlockFunction, LocalSource, Rows, Sums, add_up
 from .threads import use_threads
 
-_FAN_IN = 4
+_FAN_IN = 2  # sums wait on the workers until they are merged, and each can be tens of megabytes
 
 
 def _sum_partition(rows: Rows, job: tuple[BlockFunction, Callable[..., np.ndarray]]) -> Sums:

@@ -1,4 +1,4 @@
-"""Fit Parquet data larger than the workers' memory, and again while one worker is killed."""
+"""Fit more Parquet data than the workers' memory, then again killing one worker."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from distributed import Client, LocalCluster
 
 from benchmarks import problems, records
 from econml_krrcate import KRRCate
-from econml_krrcate.kernels import RBF
 
-PARTITIONS, PARTITION_ROWS, COLUMNS = 100, 32_000, 60
-WORKER_BYTES = 750 * 10**6
+PARTITIONS, PARTITION_ROWS, COLUMNS = 140, 32_000, 60
+WORKER_BYTES = 10**9  # imports take half of it, and Dask pauses a worker at 80%
+RANK = 200  # keeps the sums small enough for such workers
 NAMES = [f"x{j}" for j in range(COLUMNS)]
 
 
@@ -32,15 +32,8 @@ def write(folder: Path) -> int:
 
 def fit(folder: Path) -> tuple[KRRCate, float]:
     data, start = dd.read_parquet(folder), time.perf_counter()
-    kernel = RBF(columns=NAMES[:5])
-    est = KRRCate(
-        nuisance_kernel=kernel,
-        nuisance_penalty=1e-7,
-        contrast_kernels=kernel,
-        penalties=1e-6,
-        rank=64,
-    )
-    return est.fit(data["y"], data["t"], X=data[NAMES], inference=None), time.perf_counter() - start
+    est = KRRCate(rank=RANK).fit(data["y"], data["t"], X=data[NAMES])
+    return est, time.perf_counter() - start
 
 
 def main() -> None:
@@ -63,13 +56,15 @@ def main() -> None:
         disturbed, disturbed_seconds = fit(Path(name))
         if victim.is_running():
             raise RuntimeError("The fit ended before the worker was killed.")
-    change = np.abs(steady.effect(test.X) - disturbed.effect(test.X)).max()
+    intervals = [est.effect_interval(test.X) for est in (steady, disturbed)]
     row = {
         "Rows": f"{PARTITIONS * PARTITION_ROWS:,}",
         "Parquet": f"{size / 1e9:.2f} GB",
         "Memory limit": f"2 workers of {WORKER_BYTES / 1e9:.2f} GB",
-        "Time with a kill, over time without": f"{disturbed_seconds / seconds:.2f}",
-        "Largest change in an effect": f"{change:.1g}",
+        "Time": f"{seconds:.0f} s",
+        "With a kill": f"{disturbed_seconds:.0f} s",
+        "RMSE": f"{np.sqrt(np.mean((steady.effect(test.X) - test.effect) ** 2)):.3f}",
+        "Largest change in an interval's end": f"{np.abs(np.subtract(*intervals)).max():.1g}",
     }
     records.publish("cluster", [row])
 

@@ -25,7 +25,6 @@ from joblib import cpu_count
 from benchmarks import problems, records
 from benchmarks.peers import make_peer
 from econml_krrcate import KRRCate
-from econml_krrcate._method import fit
 from econml_krrcate._solver import threads
 
 OURS = "KRRCate"
@@ -69,34 +68,11 @@ def in_fresh_process(function: Any, **arguments: Any) -> dict[str, Any]:
 
 
 def machine_figures() -> dict[str, Any]:
-    """Compile time, the main pass against plain matrix products, and what the BLAS limit buys."""
+    """Compile time, and what the BLAS limit buys."""
     first, second = (fit_and_predict(OURS, 1000, 6)["seconds"] for _ in range(2))
     with patch.object(threads._SERIAL_BLAS, "hold", lambda: nullcontext(cpu_count())):
         competing = fit_and_predict(OURS, 1000, 6)["seconds"]
-    matrix, products = np.random.default_rng(0).standard_normal((2000, 2000)), []
-    for _ in range(4):
-        start = time.perf_counter()
-        matrix @ matrix
-        products.append(2 * 2000**3 / (time.perf_counter() - start))
-    arm_sums, rates = fit.ArmSums, []
-
-    def timed(source: Any, folds: list[Any], arm: int) -> Any:
-        start, counts = time.perf_counter(), np.bincount(source.rows.arm)
-        sums = arm_sums(source, folds, arm)
-        # A triangular and a symmetric product, each of rank^2 operations a row.
-        operations = 2 * counts @ [basis.rank**2 for basis in folds[0].arm_bases]
-        rates.append(operations / (time.perf_counter() - start))
-        return sums
-
-    train = problems.simulate(partial(problems.nw_d, d=20), 40_000, 0)
-    with patch.object(fit, "ArmSums", timed):
-        KRRCate().fit(train.Y, train.T, X=train.X, inference=None)
-    return {
-        "compile": first - second,
-        "competing": competing / second,
-        "pass": rates[0],
-        "product": max(products),
-    }
+    return {"compile": first - second, "competing": competing / second}
 
 
 def measure_machine(cores: int) -> dict[str, Any]:
@@ -140,9 +116,6 @@ def main() -> None:
         rows.append(row | {"Forest's time over ours": f"{ratio:.1f}" if ratio > 0 else ""})
     machine = records.collect("machine", measure_machine, [{"cores": cpu_count()}], 1).iloc[-1]
     note = (
-        f"The main pass, kernel evaluation included, ran at {machine['pass'] / 1e9:.1f} GFLOP/s: "
-        f"{machine['pass'] / machine['product']:.0%} of a plain matrix product's "
-        f"{machine['product'] / 1e9:.1f}. "
         f"The first fit after installing compiled for {machine['compile']:.0f} s. "
         "With the BLAS pools left "
         f"to compete with our threads, a fit at n = 1,000 took {machine['competing']:.1f} times "

@@ -159,6 +159,14 @@ def test_automatic_and_fixed_settings_mix(params):
     assert np.mean((low < data.effect) & (data.effect < high)) > 0.85
 
 
+def test_a_raw_column_that_reaches_the_smallest_numbers():
+    rng = np.random.default_rng(0)
+    x, T = rng.standard_normal(200), rng.integers(2, size=200)
+    X = np.column_stack([x, np.exp(-rng.uniform(0, 760, 200))])
+    est = KRRCate(standardize=False).fit(x + T + 0.1 * rng.standard_normal(200), T, X=X)
+    assert_allclose(est.effect(X), 1, atol=0.1)
+
+
 def test_the_progress_bar_shows_only_when_wanted(study, capsys):
     fixed().fit(study.y, study.t, X=study[X_NAMES], inference=None)
     assert capsys.readouterr().err == ""

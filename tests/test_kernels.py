@@ -20,7 +20,7 @@ from econml_krrcate.kernels import (
     Projected,
     Sobolev,
 )
-from econml_krrcate.kernels._learned import interpolate
+from econml_krrcate.kernels._learned import interpolate, interpolate_values
 
 A, B = np.random.default_rng(0).uniform(size=(2, 41, 7))
 P = np.random.default_rng(1).standard_normal((7, 2))
@@ -131,6 +131,11 @@ def test_interpolation_matches_numpy(count):
     x = np.append(3 * rng.standard_normal(200), knots)
     found = interpolate(np.column_stack([0 * x, x]), np.array([1]), [knots], [values])
     assert_allclose(found[:, 0], np.interp(x, knots, values), atol=1e-12)
+
+
+def test_interpolation_between_knots_that_nearly_touch():
+    knots, x = np.array([0, 2.0**-1060, 1]), np.array([0, 2.0**-1061, 0.5])
+    assert_allclose(interpolate_values(x, knots, np.arange(3.0)), [0, 0.5, 1.5])
 
 
 def test_tiles_on_a_processor_with_narrow_registers(tmp_path):

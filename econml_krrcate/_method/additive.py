@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ..kernels._learned import Additive, Warp, quantile_knots
+from ..kernels._learned import Additive, Warp, interpolate_values, quantile_knots
 from .evidence import WorkingModel
 
 _KNOTS = 65
@@ -22,7 +22,7 @@ _VARIANCES = np.array([0.003, 0.02, 0.15, 1.0])[:, None]
 
 def _hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The matrix that interpolates linearly from the knots to the values."""
-    position = np.interp(values, knots, np.arange(len(knots)))
+    position = interpolate_values(values, knots, np.arange(len(knots)))
     below, rows = position.astype(int), np.arange(len(values))
     hats = np.zeros((len(values), len(knots) + 1))
     hats[rows, below], hats[rows, below + 1] = 1 - (position - below), position - below
@@ -49,7 +49,7 @@ def _single_effects(
     gram, cross = design.T @ design, response @ design
     spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, shapes)]))]
     sizes = [(gram[own, own] @ s * s).sum(axis=0) for own, s in zip(spans, shapes, strict=True)]
-    to_knots = sparse.block_diag(shapes, format="csr")
+    to_knots = sparse.block_diag([sparse.coo_array(own) for own in shapes], format="csr")
     to_shapes = to_knots.T
     shrinkage = _VARIANCES / (1 + _VARIANCES * np.concatenate(sizes))
     base = np.log(shrinkage / _VARIANCES) / 2 + log_prior - np.log(len(_VARIANCES))

@@ -47,7 +47,7 @@ class Warp:
             ordered, points = np.sort(column), quantile_knots(column, _RANK_KNOTS)
             rank = (ordered.searchsorted(points) + ordered.searchsorted(points, "right")) / 2
             knots.append(points)
-            ranks.append(rank / np.interp(ordered, points, rank).std())
+            ranks.append(rank / interpolate_values(ordered, points, rank).std())
         return cls(columns, centre, scale, many, columns[many], knots, ranks)
 
     def smooth(self, rows: np.ndarray) -> np.ndarray:
@@ -89,6 +89,11 @@ def interpolate(
     for j in range(len(columns)):
         interpolate_column(out, rows, j, as_compiled(knots[j]), as_compiled(values[j]))
     return out
+
+
+def interpolate_values(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """``np.interp``, which itself overflows between knots that nearly touch."""
+    return interpolate(x[:, None], np.zeros(1, int), [knots], [values])[:, 0]
 
 
 @dataclass(frozen=True, repr=False)

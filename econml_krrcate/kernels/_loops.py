@@ -143,8 +143,8 @@ def interpolate_column(
         for i in range(len(rows)):
             below[i] += step * np.uintp(knots[below[i] + step] <= x[i])
         span -= span // 2
-    slopes = np.zeros(len(knots))
-    for k in range(len(knots) - 1):
-        slopes[k] = (at[k + 1] - at[k]) / (knots[k + 1] - knots[k])
     for i in range(len(rows)):
-        out[i, column] = at[below[i]] + slopes[below[i]] * (x[i] - knots[below[i]])
+        k = np.intp(below[i])
+        out[i, column] = at[k]
+        if x[i] != knots[k] and k + 1 < len(knots):  # as a share of the gap: a slope could overflow
+            out[i, column] += (x[i] - knots[k]) / (knots[k + 1] - knots[k]) * (at[k + 1] - at[k])

@@ -49,7 +49,8 @@ def measure(n: int, d: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    cases = [{"n": n, "d": d} for d in (6, 20, 100) for n in (10**5, 10**6)]
+    cases = [{"n": n, "d": d} for d in (6, 20, 100) for n in (40_000, 10**5, 10**6)]
+    results = records.collect("main_pass", measure, cases, 1)
     rows = [
         {
             "d": own["d"],
@@ -59,7 +60,7 @@ def main() -> None:
             "Matrix product": f"{own['product'] / 1e9:.0f}",
             "Share": f"{own['pass'] / own['product']:.0%}",
         }
-        for _, own in records.collect("main_pass", measure, cases, 1).iterrows()
+        for _, own in results.sort_values(["d", "n"]).iterrows()
     ]
     records.publish("main-pass", rows)
 

@@ -17,7 +17,7 @@ from sklearn.base import clone
 from econml_krrcate import KRRCate
 from econml_krrcate._inputs.survey import Survey
 from econml_krrcate._inputs.treatment import Treatment, warn_if_unlikely_baseline
-from econml_krrcate._parameters import is_auto
+from econml_krrcate._model.parameters import is_auto
 from econml_krrcate._warnings import warn
 
 from ._arguments import (

@@ -12,12 +12,12 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 from scipy.stats import norm
 
-from econml_krrcate import _reports
-from econml_krrcate._econml import whole_treatment
-from econml_krrcate._fitting import average_over
 from econml_krrcate._inputs.tables import Table
-from econml_krrcate._parameters import is_auto
-from econml_krrcate._prediction import Query
+from econml_krrcate._interface import reports
+from econml_krrcate._interface.econml_private import whole_treatment
+from econml_krrcate._model.fitting import average_over
+from econml_krrcate._model.parameters import is_auto
+from econml_krrcate._model.prediction import Query
 
 from ._adapter import Adapter
 from ._arguments import (
@@ -82,11 +82,11 @@ class KrrcateEstimator(Adapter):
             )
             learner._warn_if_extrapolated(query, fit.schema.treatment.signs(n=1, **self._arms))
             return value, stderr, data[chosen]
-        learner._warn_once(_reports.extrapolation_message(fit, arm, target_units))
-        stderr = _reports.average_stderrs(fit, target_units)[arm - 1] if measured else np.nan
+        learner._warn_once(reports.extrapolation_message(fit, arm, target_units))
+        stderr = reports.average_stderrs(fit, target_units)[arm - 1] if measured else np.nan
         label = self._arms["T1" if target_units == "att" else "T0"]
         rows = data if target_units == "ate" else data[data[self._columns["T"]].to_numpy() == label]
-        return float(_reports.average_values(fit, target_units)[arm - 1]), float(stderr), rows
+        return float(reports.average_values(fit, target_units)[arm - 1]), float(stderr), rows
 
     def estimate_effect(
         self,

@@ -1,8 +1,8 @@
 """Conditional average treatment effects by two-stage kernel ridge regression."""
 
 from . import datasets, kernels, plot
-from ._estimator import KRRCate
-from ._reports import Overlap
+from ._interface.estimator import KRRCate
+from ._interface.reports import Overlap
 from ._warnings import DataWarning, OverlapWarning
 
 __version__ = "0.1.0"

@@ -11,7 +11,7 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ._estimator import KRRCate
+    from ._interface.estimator import KRRCate
 
 __all__ = ["balance", "effect", "importances", "refutation", "selection"]
 

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from sklearn.gaussian_process import kernels as gp
 from sklearn.kernel_ridge import KernelRidge
 
-from econml_krrcate import KRRCate, _fitting
+from econml_krrcate import KRRCate
+from econml_krrcate._model import loading
 from econml_krrcate._solver.basis import exact_basis, landmark_basis
 from econml_krrcate._solver.lapack import invert_in_place
 from econml_krrcate._solver.ridge import RidgePath
@@ -48,7 +49,7 @@ def exact(**params):
 def splits_of(est, **extra):
     arguments = {"Y": DATA.Y, "T": DATA.T, "X": DATA.X, "W": None} | extra
     with use_threads(1) as threads:
-        return _fitting._load(arguments, est.get_params(), est.random_state, threads)[1].rows.split
+        return loading.load(arguments, est.get_params(), est.random_state, threads)[1].rows.split
 
 
 def first_four(a, b):

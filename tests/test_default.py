@@ -9,7 +9,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import problems
 from econml_krrcate import KRRCate
-from econml_krrcate._method.likelihood import LEVEL_VARIANCE, NOISE_FLOOR, Block, Evaluation, Layout
+from econml_krrcate._default.likelihood import (
+    LEVEL_VARIANCE,
+    NOISE_FLOOR,
+    Block,
+    Evaluation,
+    Layout,
+)
 from econml_krrcate.kernels import Linear, Matern
 from tests.studies import X_NAMES, fixed, make_study, rms
 

@@ -142,10 +142,11 @@ def test_tiles_on_a_processor_with_narrow_registers(tmp_path):
     script = """
 import numpy as np
 from sklearn.gaussian_process import kernels as gp
-from econml_krrcate.kernels import RBF, Matern, _tile
+from econml_krrcate.kernels import RBF, Matern
+from econml_krrcate.kernels._compiled import tile
 a, b = np.random.default_rng(0).standard_normal((2, 39, 3))
 expected = (gp.RBF(2) + gp.Matern(1, nu=0.5))(a, b)
-print(_tile.HEIGHT, np.abs((RBF(2) + Matern(0.5, 1))(a, b) - expected).max() < 1e-12)
+print(tile.HEIGHT, np.abs((RBF(2) + Matern(0.5, 1))(a, b) - expected).max() < 1e-12)
 """
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | plain)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .._default.folds import Fold
 from .._solver.basis import Basis, Expansion
+from .._solver.blocks import Block, sum_blocks
 from .._solver.ridge import ridge_inverse
 from .._solver.rows import Source, Sums
-from .blocks import Block, sum_blocks
-from .folds import Fold
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from .._default.learning import LEARNING_ROWS
+from .._default.plan import EVIDENCE_SHARE, Candidate
 from .._solver.basis import Basis, Expansion
+from .._solver.blocks import Block, sum_blocks
 from .._solver.ridge import RidgePath
 from .._solver.rows import Sums
-from .blocks import Block, sum_blocks
-from .learning import LEARNING_ROWS
-from .plan import EVIDENCE_SHARE, Candidate
-from .study import Study
+from .._solver.study import Study
 
 # Weights fall as exp(-n * excess loss / (temperature * variance of the imputed effects)).
 _TEMPERATURE = 8.0

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ..kernels import Kernel
-from ..kernels._terms import Columns
+from ..kernels._compiled.terms import Columns
 from .lapack import invert_lower, multiply_in_place
 
 # A row whose residual is under this share of the largest diagonal is a repeat, up to rounding.

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .rows import BlockFunction, LocalSource, Rows, Sums, add_up
+from .rows import LocalSource, Rows, Sums, add_up
 from .threads import use_threads
 
 _FAN_IN = 2  # sums wait on the workers until they are merged, and each can be tens of megabytes
 
 
-def _sum_partition(rows: Rows, job: tuple[BlockFunction, Callable[..., np.ndarray]]) -> Sums:
+def _sum_partition(
+    rows: Rows, job: tuple[Callable[[Rows], Sums], Callable[..., np.ndarray]]
+) -> Sums:
     function, expand = job
     with use_threads(1) as threads:  # Dask already runs one task per core
         return LocalSource(rows, expand, threads).sum(function)
@@ -41,7 +43,7 @@ class DaskSource:
     expand: Callable[[np.ndarray], np.ndarray]
     tick: Callable[[float], None] = lambda share: None
 
-    def sum(self, function: BlockFunction) -> Sums:
+    def sum(self, function: Callable[[Rows], Sums]) -> Sums:
         from dask import delayed
 
         job = delayed((function, self.expand), traverse=False, pure=False)  # one copy in the graph

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from .threads import Threads
 
-Sums = dict[Hashable, Any]
-BlockFunction = Callable[["Rows"], Sums]
+# Anything that adds up: numbers and arrays, and dataclasses, lists and dicts of them. None is zero.
+Sums = TypeVar("Sums")
 BLOCK_ROWS = 2048
 
 
@@ -70,20 +70,36 @@ class Rows:
 class Source(Protocol):
     """All training rows, wherever they are."""
 
-    def sum(self, function: BlockFunction) -> Sums:
+    def sum(self, function: Callable[[Rows], Sums]) -> Sums:
         """Add up the function over blocks. A block holds one split, and only whole clusters."""
 
     def sample(self, per_arm: int) -> Rows: ...
 
 
-def add_up(parts: Iterable[Sums]) -> Sums:
-    total: Sums = {}
+def _add(total: Any, part: Any) -> Any:
+    """Return total + part. The total's arrays are overwritten, and the part's never."""
+    if part is None:
+        return total
+    if is_dataclass(part) and not isinstance(part, type):
+        names = [item.name for item in fields(part)]
+        return type(part)(
+            *(_add(getattr(total, name, None), getattr(part, name)) for name in names)
+        )
+    if isinstance(part, list):
+        return [_add(*pair) for pair in zip(total or [None] * len(part), part, strict=True)]
+    if isinstance(part, dict):
+        total = total or {}
+        return total | {key: _add(total.get(key), value) for key, value in part.items()}
+    if total is None:
+        return copy(part)
+    total += part
+    return total
+
+
+def add_up(parts: Iterable[Sums | None]) -> Sums:
+    total: Any = None
     for part in parts:
-        for key, value in part.items():
-            if key in total:
-                total[key] += value
-            else:
-                total[key] = copy(value)
+        total = _add(total, part)
     return total
 
 
@@ -114,7 +130,7 @@ class LocalSource:
     def _expanded(self, rows: Rows) -> Rows:
         return replace(rows, z=self.expand(rows.z))
 
-    def sum(self, function: BlockFunction) -> Sums:
+    def sum(self, function: Callable[[Rows], Sums]) -> Sums:
         def run(index: np.ndarray) -> Sums:
             sums = function(self._expanded(self.rows[index]))
             self.tick(len(index) / len(self.rows))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._terms import Columns, KernelFunction, Plain, Term
+from ._compiled.terms import Columns, KernelFunction, Plain, Term
 
 # Codings of one set of rows, which the terms of a sum share.
 Memo = dict[Hashable, np.ndarray]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ._base import Kernel, Memo, check_positive
-from ._terms import Fused, Term
+from ._compiled.terms import Fused, Term
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._base import Context, Kernel, Memo
-from ._loops import DECAY, interpolate_column
-from ._terms import Fused, Term, as_compiled
+from ._compiled.loops import DECAY, interpolate_column
+from ._compiled.terms import Fused, Term, as_compiled
 
 _RANK_KNOTS = 257
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
 from ._base import Context, Kernel, Memo, as_kernel
-from ._terms import Term
+from ._compiled.terms import Term
 
 
 @dataclass(frozen=True, repr=False)

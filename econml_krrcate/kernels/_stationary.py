@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammaln, kve
 
 from ._base import Context, Kernel, Memo, check_positive
-from ._loops import DECAY, MATERN
-from ._terms import Fused, Term
+from ._compiled.loops import DECAY, MATERN
+from ._compiled.terms import Fused, Term
 
 _MEDIAN_ROWS = 1000
 # Coefficients of s and s^2 in the closed forms (1 + a s + b s^2) exp(-s).

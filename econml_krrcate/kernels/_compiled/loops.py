@@ -2,7 +2,7 @@
 
 As in a matrix product, both sets of rows are first packed into strips, of shape (strips,
 coordinates, rows of a strip). The loops release the GIL and start no threads: the solver runs one
-per block of rows. Numba's cache does not notice an edit to ``_tile.py``: touch this file too.
+per block of rows. Numba's cache does not notice an edit to ``tile.py``: touch this file too.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ._tile import (
+from .tile import (
     HEIGHT,
     ROUNDER,
     STRIP,

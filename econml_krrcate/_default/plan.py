@@ -10,13 +10,13 @@ from scipy.special import logsumexp
 
 from .._solver.basis import Basis, landmark_basis
 from .._solver.rows import Rows
+from .._solver.study import Settings, Study
 from ..kernels import Constant, Kernel, Linear
 from ..kernels._base import Sum
 from ..kernels._learned import Warp, Warped
 from .evidence import AMPLITUDES, WorkingModel, fit_amplitude
 from .learning import LEARNING_ROWS, Learned, learn
 from .library import Structure, build_library, smooth_kernel, x_warp
-from .study import Settings, Study
 
 # The nuisances' diagonal, as a share of their noise variance.
 NUISANCE_SMOOTHING = 0.7

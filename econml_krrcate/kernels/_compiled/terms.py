@@ -8,8 +8,8 @@ from math import prod
 
 import numpy as np
 
-from ._loops import MATERN, PRODUCT, fill, pack
-from ._tile import STRIP, WIDTH
+from .loops import MATERN, PRODUCT, fill, pack
+from .tile import STRIP, WIDTH
 
 KernelFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Coordinates of shape (rows, k), and the k numbers that scale them.

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._solver.basis import Basis, Expansion, Landmarked
-from .._solver.ridge import gram
-from .._solver.rows import Rows, Source, Sums, add_up
+from .basis import Basis, Expansion, Landmarked
+from .ridge import gram
+from .rows import Rows, Source, Sums, add_up
 
 
 class Block:

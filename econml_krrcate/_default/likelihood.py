@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._solver.lapack import invert_in_place
-from ..kernels._loops import DECAY, compiled
-from ..kernels._terms import Columns, Fused, Term
+from ..kernels._compiled.loops import DECAY, compiled
+from ..kernels._compiled.terms import Columns, Fused, Term
 
 LEVEL_VARIANCE = 4.0
 # Keeps the matrix positive when the outcome, of variance 1, has no noise.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._prediction import Query
+from .._model.prediction import Query
 
 _EXACT_COLUMNS = 7
 _PERMUTATIONS = 4

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._solver.rows import Rows, Source
-from .._solver.threads import Threads
 from ..kernels import Kernel
 from ..kernels._base import Context
 from ..kernels._learned import Warp
+from .rows import Rows, Source
+from .threads import Threads
 
 SAMPLE_PER_ARM = 4500
 

@@ -9,14 +9,15 @@ import pandas as pd
 from econml.utilities import Summary
 from sklearn.base import BaseEstimator
 
-from . import _fitting, _reports, _saving
-from ._econml import DiscreteDoWhyWrapper, read_inference
-from ._effects import EffectMethods, check_alpha
-from ._inputs.tables import Table
-from ._prediction import Query
-from ._shap import explain
-from ._solver.threads import use_threads
-from ._warnings import OverlapWarning, warn
+from .._inputs.tables import Table
+from .._model import fitting, saving
+from .._model.prediction import Query
+from .._solver.threads import use_threads
+from .._warnings import OverlapWarning, warn
+from . import reports
+from .econml_private import DiscreteDoWhyWrapper, read_inference
+from .effects import EffectMethods, check_alpha
+from .explain import explain
 
 
 class KRRCate(EffectMethods, BaseEstimator):
@@ -148,12 +149,10 @@ class KRRCate(EffectMethods, BaseEstimator):
             "sample_weight": sample_weight,
             "groups": groups,
         }
-        self._adopt(
-            _fitting.fit(arguments, self.get_params(deep=False), *read_inference(inference))
-        )
+        self._adopt(fitting.fit(arguments, self.get_params(deep=False), *read_inference(inference)))
         return self
 
-    def _adopt(self, fit: _fitting.Fit) -> None:
+    def _adopt(self, fit: fitting.Fit) -> None:
         self._warned: set[str] = set()
         self._importances: np.ndarray | None = None
         self._state = fit
@@ -171,15 +170,15 @@ class KRRCate(EffectMethods, BaseEstimator):
                 complete = query.compact.shape[1] == len(covariates.columns)
                 share = query.apply(contrast.uncertainty.support.lacks).mean() if complete else None
                 name = "average over these rows" if complete else "ate"
-                self._warn_once(_reports.extrapolation_message(self._fit, arm, name, share))
+                self._warn_once(reports.extrapolation_message(self._fit, arm, name, share))
 
     def _average(self, name: str) -> Any:
         for arm in range(1, len(self._fit.schema.arm_count)):
-            self._warn_once(_reports.extrapolation_message(self._fit, arm, name))
-        return _reports.by_arm(self._fit, _reports.average_values(self._fit, name))
+            self._warn_once(reports.extrapolation_message(self._fit, arm, name))
+        return reports.by_arm(self._fit, reports.average_values(self._fit, name))
 
     def _stderr(self, name: str) -> Any:
-        return _reports.by_arm(self._fit, _reports.average_stderrs(self._fit, name))
+        return reports.by_arm(self._fit, reports.average_stderrs(self._fit, name))
 
     @property
     def ate_(self) -> float | pd.Series:
@@ -214,20 +213,20 @@ class KRRCate(EffectMethods, BaseEstimator):
     @property
     def heterogeneity_pvalue_(self) -> float | pd.Series:
         """P-value of the hypothesis that the effect does not vary with X; NaN if there is no X."""
-        return _reports.by_arm(
-            self._fit, [own.varying_pvalue for own in _reports.uncertainties(self._fit)]
+        return reports.by_arm(
+            self._fit, [own.varying_pvalue for own in reports.uncertainties(self._fit)]
         )
 
     @property
     def selection_(self) -> pd.DataFrame:
         """A row per candidate: ``kernel``, ``penalty``, held-out ``loss`` and ``weight``."""
-        table = _reports.selection(self._fit)
+        table = reports.selection(self._fit)
         return table.assign(loss=table["loss"] * self._fit.schema.outcome.scale**2)
 
     @property
-    def overlap_(self) -> _reports.Overlap:
+    def overlap_(self) -> reports.Overlap:
         """Extrapolation, effective sample sizes and balance: see :class:`Overlap`."""
-        return _reports.overlap(self._fit)
+        return reports.overlap(self._fit)
 
     @property
     def feature_importances_(self) -> np.ndarray:
@@ -354,7 +353,7 @@ class KRRCate(EffectMethods, BaseEstimator):
             EconML's summary object, for printing or display in a notebook.
         """
         check_alpha(alpha)
-        return _reports.summary(self._fit, self.feature_importances_, alpha, decimals)
+        return reports.summary(self._fit, self.feature_importances_, alpha, decimals)
 
     def _gen_allowed_missing_vars(self) -> list[str]:
         return ["X", "W"] if self.allow_missing else []
@@ -363,10 +362,10 @@ class KRRCate(EffectMethods, BaseEstimator):
         return "_state" in vars(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return _saving.save(self.get_params(deep=False), vars(self).get("_state"))
+        return saving.save(self.get_params(deep=False), vars(self).get("_state"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        params, fit = _saving.restore(state)
+        params, fit = saving.restore(state)
         KRRCate.__init__(self, **params)
         if fit:
             self._adopt(fit)

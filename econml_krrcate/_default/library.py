@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 from .._solver.basis import Basis, Expansion, landmark_basis
+from .._solver.study import Study
 from ..kernels import Kernel, Linear, Matern
 from ..kernels._base import Sum
 from ..kernels._learned import SmoothRough, Warp, Warped
@@ -16,7 +17,6 @@ from .additive import find_additive
 from .evidence import WorkingModel
 from .learning import Learned
 from .likelihood import kernel_slopes
-from .study import Study
 
 _SMOOTH_RANK = 96
 _LEARNED_RANK = 600

@@ -11,10 +11,10 @@ import pandas as pd
 from econml.utilities import Summary
 from scipy.stats import norm
 
-from ._fitting import Fit
-from ._method.averages import AVERAGES
-from ._method.model import Uncertainty
-from ._method.overlap import EXTRAPOLATION_LIMIT
+from .._inference.averages import AVERAGES
+from .._inference.overlap import EXTRAPOLATION_LIMIT
+from .._model.fitting import Fit
+from .._model.model import Uncertainty
 
 
 @dataclass(frozen=True)

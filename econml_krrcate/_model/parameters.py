@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ._method.study import Settings
-from .kernels._base import as_kernel, check_positive
+from .._solver.study import Settings
+from ..kernels._base import as_kernel, check_positive
 
 
 def is_auto(value: Any) -> bool:

@@ -9,16 +9,13 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._solver.basis import Basis, Expansion, exact_basis, landmark_basis
-from .._solver.rows import Source, Sums
-from .averages import Averages, Targets, make_probes
-from .blocks import Block, sum_blocks
-from .folds import ALL_SPLITS, Fold, make_folds
-from .model import Contrast, Model, Uncertainty
-from .nuisance import ArmSums, Nuisances
-from .overlap import find_support
-from .plan import Plan, landmark_tolerance, make_plan
-from .selection import (
+from .._default.folds import ALL_SPLITS, Fold, make_folds
+from .._default.plan import Plan, landmark_tolerance, make_plan
+from .._inference.averages import Averages, Targets, make_probes
+from .._inference.overlap import find_support
+from .._inference.variance import Request, Statistic, measure_errors
+from .._method.nuisance import ArmSums, Nuisances
+from .._method.selection import (
     Regression,
     Training,
     by_candidate,
@@ -27,8 +24,11 @@ from .selection import (
     selection_table,
     weigh_candidates,
 )
-from .study import Settings, Study
-from .variance import Request, Statistic, measure_errors
+from .._solver.basis import Basis, Expansion, exact_basis, landmark_basis
+from .._solver.blocks import Block, sum_blocks
+from .._solver.rows import Source, Sums
+from .._solver.study import Settings, Study
+from .model import Contrast, Model, Uncertainty
 
 _PRIOR_RANK = 300
 _REFERENCE_ROWS = 256

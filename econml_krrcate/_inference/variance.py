@@ -15,10 +15,10 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from .._method.nuisance import Nuisances
 from .._solver.basis import Basis, Expansion
+from .._solver.blocks import Block, split_by_side
 from .._solver.rows import Rows, Source, Sums, add_up
-from .blocks import Block, split_by_side
-from .nuisance import Nuisances
 
 # With this many rows per landmark, leverages are too small to be worth computing.
 _ROWS_PER_LANDMARK = 30

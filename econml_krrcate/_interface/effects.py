@@ -12,17 +12,17 @@ import numpy as np
 from scipy.stats import norm
 from sklearn.exceptions import NotFittedError
 
-from ._econml import (
+from .._inputs.lazy import predict_lazily
+from .._inputs.tables import as_series, check_indexes_agree, has_names, is_lazy
+from .._model.fitting import Fit
+from .._model.prediction import Query
+from .econml_private import (
     BootstrapResults,
     InferenceResults,
     LinearCateEstimator,
     NormalInferenceResults,
     PopulationSummaryResults,
 )
-from ._fitting import Fit
-from ._inputs.lazy import predict_lazily
-from ._inputs.tables import as_series, check_indexes_agree, has_names, is_lazy
-from ._prediction import Query
 
 Interval = tuple[np.ndarray, np.ndarray]
 

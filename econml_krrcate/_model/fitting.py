@@ -6,25 +6,22 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from ._inputs.lazy import lazy_tables
-from ._inputs.schema import Schema, TableSurvey
-from ._inputs.splits import cluster_strata
-from ._inputs.tables import Table, has_names, is_lazy
-from ._method.fit import average_over_targets, fit_model
-from ._method.model import Model
-from ._method.study import SAMPLE_PER_ARM, Settings, Study
-from ._parameters import check_parameters, draw_seed, is_auto
-from ._solver.basis import refuse_oversized
-from ._solver.dask_source import DaskSource
-from ._solver.rows import LocalSource, Source
-from ._solver.threads import Threads, use_threads
-from .kernels._base import Context
+from .._inputs.schema import Schema
+from .._inputs.tables import Table, is_lazy
+from .._solver.basis import refuse_oversized
+from .._solver.rows import LocalSource, Source
+from .._solver.study import SAMPLE_PER_ARM, Settings, Study
+from .._solver.threads import Threads, use_threads
+from ..kernels._base import Context
+from .loading import load, resample
+from .model import Model
+from .parameters import check_parameters, draw_seed, is_auto
+from .procedure import average_over_targets, fit_model
 
 _QUIET_SECONDS = 3.0
 _LIBRARY_SIZE = 10
@@ -51,41 +48,6 @@ def _progress(verbose: bool | str, passes: int) -> Iterator[Callable[[float], No
         total=passes, delay=_QUIET_SECONDS * is_auto(verbose), leave=False, bar_format=layout
     ) as bar:
         yield lambda share: bar.update(min(share, max(passes - bar.n - 1e-6, 0)))
-
-
-def _load(
-    arguments: dict[str, Any], params: dict[str, Any], seed: int, threads: Threads
-) -> tuple[Schema, LocalSource | DaskSource]:
-    named = {argument: has_names(arguments[argument]) for argument in "XW"}
-    y = arguments["Y"]
-    y_is_column = len(y.shape) == 2 if hasattr(y, "shape") else y is not None and np.ndim(y) == 2
-    if not any(map(is_lazy, arguments.values())):
-        table = Table.of(arguments)
-        schema = Schema.settle(
-            TableSurvey.of(table, params["discrete_outcome"]), named, y_is_column, params
-        )
-        rows = schema.encode(table, 0 * schema.arm_count, seed, whole=True)
-        return schema, LocalSource(rows, schema.covariates.expand, threads)
-
-    from dask import compute, delayed
-
-    tables = lazy_tables(arguments)
-    surveys = compute(
-        *(delayed(TableSurvey.of)(table, params["discrete_outcome"]) for table in tables)
-    )
-    schema = Schema.settle(reduce(TableSurvey.merge, surveys), named, y_is_column, params)
-    counts = np.array(
-        [
-            [s.of_argument("T")[0][1].counts[label] for label in schema.treatment.labels]
-            for s in surveys
-        ]
-    )
-    earlier, shared = counts.cumsum(axis=0) - counts, delayed(schema, traverse=False)
-    partitions = [
-        delayed(Schema.encode)(shared, table, own, seed)
-        for table, own in zip(tables, earlier, strict=True)
-    ]
-    return schema, DaskSource(partitions, schema.covariates.expand)
 
 
 def _study(
@@ -128,24 +90,6 @@ def _study(
     )
 
 
-def _resample(
-    schema: Schema, source: LocalSource, rng: np.random.Generator
-) -> tuple[Schema, LocalSource]:
-    """Draw clusters within each arm and split. Repeats become weights, and stay together."""
-    rows = source.rows
-    cell = 3 * cluster_strata(rows.arm, rows.group, schema.arm_count)
-    cell[rows.group] += rows.split
-    draws = np.zeros(len(cell))
-    for own in (np.flatnonzero(cell == value) for value in np.unique(cell)):
-        draws[own] = rng.multinomial(len(own), np.full(len(own), 1 / len(own)))
-    rows = replace(rows, weight=rows.weight * draws[rows.group])[draws[rows.group] > 0]
-    rows = replace(rows, weight=rows.weight / rows.weight.mean(), repeat=np.zeros(len(rows), bool))
-    counts, weights = np.bincount(rows.arm), np.bincount(rows.arm, rows.weight)
-    return replace(
-        schema, arm_count=counts, arm_weight=weights, n_clusters=int((draws > 0).sum())
-    ), replace(source, rows=rows)
-
-
 def fit(
     arguments: dict[str, Any],
     params: dict[str, Any],
@@ -159,7 +103,7 @@ def fit(
             "inference='bootstrap' would refit Dask data many times: use inference='auto'."
         )
     with use_threads(params["n_jobs"]) as threads:
-        schema, source = _load(arguments, params, seed, threads)
+        schema, source = load(arguments, params, seed, threads)
         passes = 3 * (len(schema.arm_count) - 1) * (1 + n_replicas) + 2 * with_errors
         with _progress(params["verbose"], passes) as tick:
             source, truncation = replace(source, tick=tick), params["truncation"]
@@ -169,7 +113,7 @@ def fit(
             rng, replicas = np.random.default_rng(seed), []
             for _ in range(n_replicas):
                 assert isinstance(source, LocalSource)
-                study = _study(*_resample(schema, source, rng), settings, truncation, threads)
+                study = _study(*resample(schema, source, rng), settings, truncation, threads)
                 replicas.append(fit_model(study, settings, with_errors=False))
     return Fit(schema, model, replicas, bootstrap_type)
 

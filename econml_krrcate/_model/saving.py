@@ -9,17 +9,17 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
-from . import kernels
-from ._fitting import Fit
-from ._inputs.covariates import Column, Covariates
-from ._inputs.outcome import Outcome
-from ._inputs.schema import Schema
-from ._inputs.treatment import Treatment
-from ._method.model import Contrast, Model, Uncertainty
-from ._method.overlap import Support
-from ._solver.basis import Expansion
-from .kernels._base import Function, Product, Sum
-from .kernels._learned import Additive, SmoothRough, Warp, Warped
+from .. import kernels
+from .._inference.overlap import Support
+from .._inputs.covariates import Column, Covariates
+from .._inputs.outcome import Outcome
+from .._inputs.schema import Schema
+from .._inputs.treatment import Treatment
+from .._solver.basis import Expansion
+from ..kernels._base import Function, Product, Sum
+from ..kernels._learned import Additive, SmoothRough, Warp, Warped
+from .fitting import Fit
+from .model import Contrast, Model, Uncertainty
 
 FORMAT = 1
 

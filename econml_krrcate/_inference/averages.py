@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
+from .._default.library import smooth_kernel, x_warp
 from .._solver.basis import Expansion, landmark_basis
+from .._solver.blocks import Block
 from .._solver.rows import Sums
-from .blocks import Block
-from .library import smooth_kernel, x_warp
-from .study import Study
+from .._solver.study import Study
 from .variance import Errors
 
 AVERAGES = ("ate", "att", "atc")

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._solver.rows import Rows
+from .._solver.study import deal
 from .._solver.threads import Threads
 from ..kernels._learned import SmoothRough, Warp
 from .likelihood import NOISE_FLOOR, Block, Evaluation, Layout
-from .study import deal
 
 LEARNING_ROWS = 4500
 _BLOCK_ROWS = 500

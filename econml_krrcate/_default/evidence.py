@@ -14,10 +14,10 @@ from scipy.special import softmax
 from .._solver.basis import Basis, Expansion
 from .._solver.lapack import invert_factor_in_place, multiply_in_place
 from .._solver.rows import Rows
+from .._solver.study import deal
 from .._solver.threads import Threads
 from ..kernels import Kernel
 from .likelihood import NOISE_FLOOR
-from .study import deal
 
 # Prior variances of the effect over rows, as shares of the outcome's variance.
 AMPLITUDES = 2.0 ** np.arange(-10, 6)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ._fitting import Fit
-from ._inputs.tables import check_rows_agree
-from ._method.model import Model, Spread, block_slices, measure_spread
-from ._solver.threads import use_threads
+from .._inputs.tables import check_rows_agree
+from .._solver.threads import use_threads
+from .fitting import Fit
+from .model import Model, Spread, block_slices, measure_spread
 
 
 @dataclass(frozen=True)

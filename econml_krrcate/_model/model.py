@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._inference.overlap import Support
 from .._solver.basis import Expansion
 from .._solver.rows import BLOCK_ROWS
-from .overlap import Support
 
 _BAND_DRAWS = 2000
 

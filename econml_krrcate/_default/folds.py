@@ -8,8 +8,8 @@ import numpy as np
 
 from .._solver.basis import Basis, exact_basis, landmark_basis
 from .._solver.rows import Rows
+from .._solver.study import Settings, Study
 from .plan import Candidate, Plan, landmark_tolerance
-from .study import Settings, Study
 
 MAX_RANK = 1000
 ALL_SPLITS = (0, 1, 2)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._default.library import smooth_kernel
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.ridge import gram, ridge_inverse
 from .._solver.rows import Rows
+from .._solver.study import Study
 from ..kernels import Linear
 from ..kernels._base import Sum
 from ..kernels._learned import Warped
-from .library import smooth_kernel
-from .study import Study
 
 # A tail lacks the other arm if that is this much rarer there than in an even mix.
 _RARITY = 50

@@ -1,0 +1,1 @@
+"""All that "auto" decides. It hands kernels and penalties to the method."""

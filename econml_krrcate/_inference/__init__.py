@@ -1,0 +1,1 @@
+"""Averages, errors, bands, tests and overlap."""

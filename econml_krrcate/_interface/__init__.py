@@ -1,0 +1,1 @@
+"""KRRCate and what it shows users: EconML's methods, reports and SHAP values."""

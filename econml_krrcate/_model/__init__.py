@@ -1,0 +1,1 @@
+"""Runs a fit; the fitted model, prediction and saving."""

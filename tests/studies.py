@@ -7,6 +7,8 @@ from dowhy import CausalModel
 from scipy.special import expit
 
 from econml_krrcate import KRRCate
+from econml_krrcate._model.loading import load
+from econml_krrcate._solver.threads import use_threads
 from econml_krrcate.kernels import RBF, Matern
 
 X_NAMES = ["age", "dose", "site"]
@@ -54,3 +56,11 @@ def causal_model(data, confounders=("age", "dose", "risk", "site"), modifiers=()
         data[[*graph.nodes, *data.columns.intersection(["wt", "g"])]], "t", "y", graph=graph
     )
     return model, model.identify_effect()
+
+
+def encoded(Y, T, X=None, W=None, params=None, **columns):
+    """The schema and every encoded row, in order of priority, without fitting anything."""
+    arguments = {"Y": Y, "T": T, "X": X, "W": W} | columns
+    with use_threads(1) as threads:
+        schema, source = load(arguments, KRRCate(**params or {}).get_params(), 0, threads)
+        return schema, source.sample(10**9)

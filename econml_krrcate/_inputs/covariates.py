@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -23,6 +23,7 @@ _NUMBER_AS_TEXT = re.compile(
 )
 _DATE_AS_TEXT = re.compile(r"\s*\d{1,4}([-/])\d{1,2}\1\d{1,4}\b.*")
 _FEW_LEVELS = 10
+_MOST_INDICATORS = 50  # past this, a column for each level would dominate the cost of a fit
 _IMPUTE = "Fill or drop those rows, or set allow_missing=True to impute them."
 
 
@@ -88,6 +89,8 @@ class Column:
 
     Its encoded form is the number, filled in, or an indicator for each level; and then an
     indicator of being missing, if it ever was in training. Two levels need just one indicator.
+    If its ``coding`` is "codes", the encoded form is the level's position alone, as a label.
+    ``shares`` are the levels' shares of the training weight, with missing values last.
     """
 
     name: Hashable
@@ -97,6 +100,8 @@ class Column:
     levels: list[Hashable]
     fill: float
     was_missing: bool
+    coding: str = "indicators"
+    shares: list[float] = field(default_factory=list)
 
     @property
     def label(self) -> str:
@@ -108,11 +113,17 @@ class Column:
         return list(range(count)) if count > 2 else [count - 1]
 
     @property
+    def level_names(self) -> list[str]:
+        return [f"{self.name}={level}" for level in self.levels + ["missing"] * self.was_missing]
+
+    @property
     def encoded_names(self) -> list[str]:
+        if self.coding == "codes":
+            return [str(self.name)]
         if not self.levels:
             return [str(self.name)] + [f"{self.name} missing"] * self.was_missing
-        levels = [*self.levels, "missing"]
-        return [f"{self.name}={levels[k]}" for k in self.indicated]
+        names = self.level_names
+        return [names[k] for k in self.indicated]
 
     def compact(self, series: pd.Series, allow_missing: bool) -> np.ndarray:
         if self.levels:
@@ -149,16 +160,20 @@ class Column:
     def encode(self, values: np.ndarray) -> np.ndarray:
         missing = np.isnan(values)
         if self.levels:
-            return np.where(missing, len(self.levels), values)[:, None] == self.indicated
+            codes = np.where(missing, len(self.levels), values)[:, None]
+            return codes if self.coding == "codes" else codes == self.indicated
         return np.column_stack(
             [np.where(missing, self.fill, values)] + [missing] * self.was_missing
         )
 
 
 def describe_column(
-    name: Hashable, argument: str, position: int, survey: Survey, allow_missing: bool
+    name: Hashable, argument: str, position: int, survey: Survey, allow_missing: bool, learned: bool
 ) -> tuple[Column, list[tuple[float, float, float, float]]]:
-    """Check a column; return it, and the mean, spread and range of each encoded column."""
+    """Check a column; return it, and the mean, spread and range of each encoded column.
+
+    ``learned`` says that no kernel is the user's, so that we are free to choose the coding.
+    """
     label, levels = f"{argument} column {name!r}", survey.levels
     refuse_faults(label, 0 if allow_missing else survey.missing, survey.infinite, _IMPUTE)
     if not survey.kind:
@@ -173,6 +188,7 @@ def describe_column(
     if levels:
         _check_levels(survey, label)
         weights = [survey.level_weights[level] for level in levels]
+        is_coded = learned and len(levels) > _MOST_INDICATORS and not survey.order
         column = Column(
             name,
             argument,
@@ -181,7 +197,11 @@ def describe_column(
             levels,
             float(np.argmax(weights)),
             bool(survey.missing),
+            "codes" if is_coded else "indicators",
+            [own / total for own in weights + [survey.missing_weight] * bool(survey.missing)],
         )
+        if is_coded:
+            return column, [(0.0, 1.0, 0.0, 0.0)]  # unchanged by scaling, and with no range
         return column, [indicator([*weights, survey.missing_weight][k]) for k in column.indicated]
     column = Column(name, argument, position, survey.kind, [], survey.mean, bool(survey.missing))
     number = survey.mean, survey.spread, survey.low, survey.high
@@ -211,6 +231,21 @@ class Covariates:
     def spans(self) -> list[list[int]]:
         ends = np.cumsum([0] + [len(column.encoded_names) for column in self.columns])
         return [list(range(start, end)) for start, end in pairwise(ends)]
+
+    @cached_property
+    def coded(self) -> dict[int, int]:
+        """The number of levels of each encoded column that holds a level's position."""
+        pairs = zip(self.columns, self.spans, strict=True)
+        return {span[0]: len(own.shares) for own, span in pairs if own.coding == "codes"}
+
+    def distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Squared distances between paired compact rows, in standard deviations."""
+        gaps, spread = self.expand(first) - self.expand(second), self.moments[:, 1]
+        if not self.standardize:
+            gaps = gaps / np.where(spread > 0, spread, 1)
+        for j, count in self.coded.items():  # as far apart as equally common levels' indicators
+            gaps[:, j] = np.sqrt(2 * count) * (gaps[:, j] != 0)
+        return (gaps**2).sum(axis=1)
 
     def scale(self, encoded: np.ndarray) -> np.ndarray:
         if not self.standardize:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .tables import Table, as_frame, is_lazy
+from .tables import Table, as_frame, is_lazy, shared_chances
 
 _ORDER = "order"
 
@@ -29,12 +29,14 @@ def _widen(arguments: dict[str, Any], partition: int, keys: list[tuple[str, Any]
     return wide.assign(**{_ORDER: partition * 2**32 + np.arange(len(wide))})
 
 
-def _narrow(wide: pd.DataFrame, keys: list[tuple[str, Any]]) -> Table:
+def _narrow(wide: pd.DataFrame, keys: list[tuple[str, Any]], shared: dict[str, Any]) -> Table:
     wide = wide.sort_values(_ORDER).reset_index(drop=True)  # a shuffle's own order is arbitrary
     arguments: dict[str, dict[Any, pd.Series]] = {}
     for j, (argument, name) in enumerate(keys):
         arguments.setdefault(argument, {})[name] = wide[str(j)]
-    return Table.of({argument: pd.DataFrame(columns) for argument, columns in arguments.items()})
+    return Table.of(
+        {argument: pd.DataFrame(columns) for argument, columns in arguments.items()} | shared
+    )
 
 
 def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
@@ -43,6 +45,10 @@ def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
     from dask import delayed
 
     arguments = {name: value for name, value in arguments.items() if value is not None}
+    shared = {}
+    if chances := shared_chances(arguments.get("propensity"), None):
+        shared["propensity"] = chances
+        del arguments["propensity"]
     if eager := [name for name, value in arguments.items() if not is_lazy(value)]:
         raise TypeError(
             f"{eager} are in memory while the other inputs are Dask collections: "
@@ -57,7 +63,7 @@ def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
         )
     partitions = [dict(zip(pieces, own, strict=True)) for own in zip(*pieces.values(), strict=True)]
     if "groups" not in arguments:
-        return [delayed(Table.of)(partition) for partition in partitions]
+        return [delayed(Table.of)(partition | shared) for partition in partitions]
     empty = {
         name: np.empty((0, *value.shape[1:]), value.dtype)
         if hasattr(value, "chunks")
@@ -71,7 +77,7 @@ def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
     frame = dd.from_delayed(wide, meta=_widen(empty, 0, keys), verify_meta=False)
     cluster = str([argument for argument, _ in keys].index("groups"))
     return [
-        delayed(_narrow)(part, keys)
+        delayed(_narrow)(part, keys, shared)
         for part in frame.shuffle(on=cluster, shuffle_method="tasks").to_delayed()
     ]
 

@@ -28,7 +28,13 @@ class Outcome:
 
     @classmethod
     def describe(
-        cls, name: Hashable, is_column: bool, survey: Survey, discrete: bool, centred: bool
+        cls,
+        name: Hashable,
+        is_column: bool,
+        survey: Survey,
+        discrete: bool,
+        centred: bool,
+        positive: Any,
     ) -> Outcome:
         label = f"The outcome Y ({name!r})"
         refuse_faults(label, survey.missing, survey.infinite, _DROP)
@@ -39,6 +45,13 @@ class Outcome:
                     f"discrete_outcome=True needs two classes, but {label} has {len(classes)}: "
                     f"{classes[:5]}. Recode it as one class against the rest."
                 )
+            if positive is not None and positive not in classes:
+                raise ValueError(
+                    f"positive_class is {positive!r}, but the classes of {label} are {classes}: "
+                    "name one of them."
+                )
+            if positive is not None and positive == classes[0]:
+                classes = classes[::-1]
             share = survey.level_weights[classes[1]] / survey.weight
             return cls(
                 name, is_column, classes, share * centred, float(np.sqrt(share * (1 - share))), 1.0

@@ -15,6 +15,7 @@ from .._warnings import warn
 from .covariates import Covariates, describe_column
 from .limits import MIN_CLUSTERS_PER_ARM
 from .outcome import Outcome
+from .propensity import chances_by_arm
 from .splits import assign_splits, cluster_strata, find_twins, uniform_hash
 from .survey import Survey, factorize
 from .tables import Table
@@ -108,10 +109,18 @@ class Schema:
             )
         standardize, allow_missing = params["standardize"], params["allow_missing"]
         treatment = Treatment.describe(t_name, t, params["categories"])
-        outcome = Outcome.describe(y_name, y_is_column, y, params["discrete_outcome"], standardize)
+        outcome = Outcome.describe(
+            y_name,
+            y_is_column,
+            y,
+            params["discrete_outcome"],
+            standardize,
+            params["positive_class"],
+        )
         copies = dict(sorted(survey.copies or (), reverse=True))
+        learned = all(isinstance(params[k], str) for k in ("nuisance_kernel", "contrast_kernels"))
         described = [
-            describe_column(name, argument, position, own, allow_missing)
+            describe_column(name, argument, position, own, allow_missing, learned)
             for argument in "XW"
             for position, (name, own) in enumerate(survey.of_argument(argument))
             if argument == "X" or position not in copies
@@ -144,9 +153,7 @@ class Schema:
         group = unit = np.arange(len(y))
         repeat = np.zeros(len(y), bool)
         if whole:
-            spread = self.covariates.moments[:, 1]
-            divisor = 1 if self.covariates.standardize else np.where(spread > 0, spread, 1)
-            unit = find_twins(y, arm, lambda index: self.covariates.expand(z[index]) / divisor)
+            unit = find_twins(y, arm, lambda a, b: self.covariates.distances(z[a], z[b]))
             repeat[:] = True
             repeat[np.unique(unit, return_index=True)[1]] = False
         if table.groups is not None:
@@ -154,9 +161,9 @@ class Schema:
         split = assign_splits(cluster_strata(arm, unit, self.arm_count), earlier, seed)[unit]
         priority = uniform_hash(earlier.sum() + np.arange(len(y)), seed)
         weight = table.weight / self.mean_weight
-        return Rows(
-            z, y, arm, weight, earlier.sum() + group, split, priority, repeat, np.ones(len(y), bool)
-        )
+        group, target = earlier.sum() + group, np.ones(len(y), bool)
+        propensity = chances_by_arm(table.propensity, self.treatment.labels)
+        return Rows(z, y, arm, weight, group, split, priority, repeat, target, propensity)
 
     def refuse_leaks(self, sample: Rows) -> None:
         """Refuse a covariate that is the outcome or the treatment in other units or labels."""
@@ -173,12 +180,21 @@ class Schema:
             leaks = (np.abs(target @ centred) > (1 - 1e-10) * norms * np.linalg.norm(target)) & (
                 np.ptp(sample.z, axis=0) > 0
             )
+            for j in self.covariates.coded:
+                leaks[j] = _is_one_level(sample.z[:, j].astype(int), target)
             for column, span in zip(self.covariates.columns, self.covariates.spans, strict=True):
                 if leaks[span].any():
                     raise ValueError(
                         f"{column.label} is a copy of the {role}, so no effect can be told from "
                         "it. Drop it."
                     )
+
+
+def _is_one_level(codes: np.ndarray, centred: np.ndarray) -> bool:
+    """Whether the indicator of some level is perfectly correlated with a centred column."""
+    counts, sums = np.bincount(codes), np.bincount(codes, centred)
+    squares = counts * (1 - counts / len(codes))
+    return bool(((sums**2 > (1 - 1e-10) * squares * (centred @ centred)) & (squares > 0)).any())
 
 
 def _check_clusters(by_arm: Counter[Hashable]) -> None:

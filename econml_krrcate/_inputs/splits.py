@@ -45,9 +45,9 @@ def assign_splits(strata: np.ndarray, earlier: np.ndarray, seed: int) -> np.ndar
 
 
 def find_twins(
-    y: np.ndarray, arm: np.ndarray, expand: Callable[[np.ndarray], np.ndarray]
+    y: np.ndarray, arm: np.ndarray, apart: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Number the rows so that copies share a number; ``expand`` gives the z-scores of some rows.
+    """Number the rows so that copies share a number; ``apart`` gives pairs' squared distances.
 
     Resampling repeats rows, and DoWhy then jitters their covariates but not their outcome. Left as
     they are, such twins pass for signal with no noise. They show as small ties in a continuous
@@ -64,7 +64,7 @@ def find_twins(
     def distances(pairs: np.ndarray) -> np.ndarray:
         at = np.flatnonzero(pairs)
         at = at[:: len(at) // 2000 + 1]
-        return ((expand(order[at]) - expand(order[at + 1])) ** 2).sum(axis=1)
+        return apart(order[at], order[at + 1])
 
     if not np.median(distances(small)) < 0.4 * np.median(distances(~tied)):
         return numbers

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .limits import MAX_ENCODED_COLUMNS
+from .limits import MAX_ARMS, MAX_ENCODED_COLUMNS
 
 
 def is_lazy(value: Any) -> bool:
@@ -115,6 +115,7 @@ class Table:
     weight: np.ndarray
     groups: pd.Series | None
     kept: np.ndarray
+    propensity: pd.DataFrame
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> Table:
@@ -124,10 +125,15 @@ class Table:
                 raise ValueError(
                     f"{name} is None, but fit needs both an outcome Y and a treatment T."
                 )
+        n = len(as_series(arguments["T"], "T"))
+        if shared := shared_chances(arguments.get("propensity"), n):
+            arguments["propensity"] = {name: np.full(n, value) for name, value in shared.items()}
         parts: dict[str, Any] = {
-            name: (as_frame if name in ("X", "W") else as_series)(value, name)
+            name: (as_frame if name in ("X", "W", "propensity") else as_series)(value, name)
             for name, value in arguments.items()
         }
+        if "propensity" in parts and not parts["propensity"].shape[1]:
+            raise ValueError("propensity has no columns: pass the chances, or None.")
         check_rows_agree(arguments, parts)
         weight = (
             _weights(parts["sample_weight"])
@@ -142,7 +148,26 @@ class Table:
         empty = pd.DataFrame(index=range(kept.sum()))
         x, w = parts.get("X", empty), parts.get("W", empty)
         check_width(x.shape[1] + w.shape[1], "X with W")
-        return cls(parts["Y"], parts["T"], x, w, weight[kept], parts.get("groups"), kept)
+        groups, propensity = parts.get("groups"), parts.get("propensity", empty)
+        return cls(parts["Y"], parts["T"], x, w, weight[kept], groups, kept, propensity)
+
+
+def shared_chances(propensity: Any, n: int | None) -> dict[Hashable, Any]:
+    """By column name, a propensity that is the same for all n rows: one number, or one an arm."""
+    if propensity is None or is_lazy(propensity):
+        return {}
+    if isinstance(propensity, Mapping):
+        if list(propensity) in ([], [0]):  # a lone column is the chance of 1, whatever its name
+            raise ValueError("propensity, as a mapping, must give the chance of every arm.")
+        return {} if any(map(np.ndim, propensity.values())) else dict(propensity)
+    if np.isscalar(propensity) or getattr(propensity, "shape", None) == ():
+        return {"propensity0": propensity}
+    is_short = hasattr(propensity, "__len__") and 1 < len(propensity) <= MAX_ARMS
+    if not is_short or len(propensity) == n or np.ndim(propensity) != 1:
+        return {}
+    if isinstance(propensity, pd.Series) and not isinstance(propensity.index, pd.RangeIndex):
+        return propensity.to_dict()
+    return {f"propensity{j}": value for j, value in enumerate(propensity)}
 
 
 def _weights(series: pd.Series) -> np.ndarray:

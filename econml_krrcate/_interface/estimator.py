@@ -51,7 +51,9 @@ class KRRCate(EffectMethods, BaseEstimator):
     categories : "auto" or list, default "auto"
         The treatment's labels, baseline first. "auto" sorts them, or follows an ordered category.
     discrete_outcome : bool, default False
-        If True, Y has two classes, and effects are differences in the second's probability.
+        If True, Y has two classes, and effects are differences in the probability of one.
+    positive_class : label, optional
+        That class. By default the second in sorted order, or in an ordered category's order.
     allow_missing : bool, default False
         If True, missing covariates are imputed and marked by indicators.
     n_jobs : int, optional
@@ -86,6 +88,7 @@ class KRRCate(EffectMethods, BaseEstimator):
         rank: int | str | None = "auto",
         categories: Any = "auto",
         discrete_outcome: bool = False,
+        positive_class: Any = None,
         allow_missing: bool = False,
         n_jobs: int | None = None,
         random_state: Any = 0,
@@ -101,6 +104,7 @@ class KRRCate(EffectMethods, BaseEstimator):
         self.rank = rank
         self.categories = categories
         self.discrete_outcome = discrete_outcome
+        self.positive_class = positive_class
         self.allow_missing = allow_missing
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -115,6 +119,7 @@ class KRRCate(EffectMethods, BaseEstimator):
         W: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
+        propensity: Any = None,
         inference: Any = "auto",
     ) -> KRRCate:
         """Fit the effect of T on Y. If this fails, an earlier fit stays as it was.
@@ -134,6 +139,10 @@ class KRRCate(EffectMethods, BaseEstimator):
             Relative weights: rescaling them changes nothing.
         groups : column of n labels, optional
             Clusters. None straddles the splits, and errors are cluster-robust.
+        propensity : number, column of n values, or one of either for each arm, optional
+            Known chances of assignment, as in an experiment. A single number or column serves two
+            arms: it is the chance of 1 if the labels are 0 and 1, and else of the arm that is not
+            the baseline. Several are named after the labels, or in the order of ``categories_``.
         inference : "auto", "bootstrap", BootstrapInference or None, default "auto"
             "auto" gives intervals in closed form. None skips them and the overlap check.
 
@@ -148,6 +157,7 @@ class KRRCate(EffectMethods, BaseEstimator):
             "W": W,
             "sample_weight": sample_weight,
             "groups": groups,
+            "propensity": propensity,
         }
         self._adopt(fitting.fit(arguments, self.get_params(deep=False), *read_inference(inference)))
         return self

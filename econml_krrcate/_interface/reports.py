@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 from .._inference.averages import AVERAGES
 from .._inference.overlap import EXTRAPOLATION_LIMIT
+from .._inputs.covariates import Covariates
 from .._model.fitting import Fit
 from .._model.model import Uncertainty
 
@@ -95,14 +96,24 @@ def selection(fit: Fit) -> pd.DataFrame:
     )
 
 
+def _balance(covariates: Covariates, gaps: np.ndarray) -> pd.DataFrame:
+    """``gaps`` has a column for each encoded column, and then for each level of the coded ones."""
+    spread = covariates.moments[:, 1]
+    spreads = list(np.where(spread > 0, 1 if covariates.standardize else spread, np.inf))
+    names: list[str] = []
+    places: list[int] = []
+    for column, span in zip(covariates.columns, covariates.spans, strict=True):
+        if column.coding != "codes":
+            names, places = names + column.encoded_names, places + span
+        elif gaps.shape[1] > len(spread):
+            names += column.level_names
+            places += range(len(spreads), len(spreads) + len(column.shares))
+            spreads += [np.sqrt(share * (1 - share)) or np.inf for share in column.shares]
+    scaled = gaps[:, places] / np.array(spreads)[places]
+    return pd.DataFrame(scaled.T, index=names, columns=["before", *AVERAGES])
+
+
 def overlap(fit: Fit) -> Overlap:
-    covariates = fit.schema.covariates
-    names = [name for column in covariates.columns for name in column.encoded_names]
-    spread = np.where(
-        covariates.moments[:, 1] > 0,
-        1 if covariates.standardize else covariates.moments[:, 1],
-        np.inf,
-    )
     shares, sizes, balances = [], [], []
     for own in uncertainties(fit):
         shares.append(pd.Series(own.extrapolated, index=AVERAGES))
@@ -115,7 +126,7 @@ def overlap(fit: Fit) -> Overlap:
                 own.weighted_means[1] - own.weighted_means[0],
             ]
         )
-        balances.append(pd.DataFrame((gaps / spread).T, index=names, columns=["before", *AVERAGES]))
+        balances.append(_balance(fit.schema.covariates, gaps))
     return Overlap(*(_stack(fit, tables) for tables in (shares, sizes, balances)))
 
 

@@ -70,10 +70,19 @@ def _study(
         for k in range(len(covariates.given["W"]))
     ]
     idle = frozenset(np.flatnonzero(low == high).tolist() if covariates.standardize else ())
+    coded = covariates.coded
+    idle, x_coded = idle.difference(coded), {j: count for j, count in coded.items() if j < x_width}
     names = covariates.given["X"] + covariates.given["W"]
-    context = Context(sample.z, sample.weight, low, high, names, spans + w_spans, idle)
+    context = Context(sample.z, sample.weight, low, high, names, spans + w_spans, idle, coded)
     x_context = Context(
-        sample.z, sample.weight, low[:x_width], high[:x_width], covariates.given["X"], spans, idle
+        sample.z,
+        sample.weight,
+        low[:x_width],
+        high[:x_width],
+        covariates.given["X"],
+        spans,
+        idle,
+        x_coded,
     )
     bound = schema.outcome.range if is_auto(truncation) else truncation or np.inf
     bound = min(bound, 1.0 if schema.outcome.classes else np.inf) / schema.outcome.scale

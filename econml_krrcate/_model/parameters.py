@@ -60,6 +60,10 @@ def check_parameters(params: dict[str, Any]) -> Settings:
         listed or is_auto(categories),
         "'auto' or a list of T's labels, baseline first",
     )
+    positive = params["positive_class"]
+    _check("positive_class", positive, np.ndim(positive) == 0, "one of Y's two classes, or None")
+    if positive is not None and not params["discrete_outcome"]:
+        raise ValueError("positive_class names a class of Y, so it needs discrete_outcome=True.")
     for name, optional in (("nuisance_penalty", False), ("truncation", True), ("rank", True)):
         if given(name) and not (optional and params[name] is None):
             check_positive(

@@ -23,7 +23,7 @@ class Rows:
 
     ``group`` numbers the clusters, or the rows if there are none. Bounded samples take the rows of
     least ``priority``. ``repeat`` marks jittered copies of another row, and ``target`` the rows
-    of a requested average.
+    of a requested average. ``propensity`` holds each arm's known chance, or has no columns.
     """
 
     z: np.ndarray
@@ -35,6 +35,7 @@ class Rows:
     priority: np.ndarray
     repeat: np.ndarray
     target: np.ndarray
+    propensity: np.ndarray
 
     def __len__(self) -> int:
         return len(self.y)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -28,7 +28,9 @@ class Context:
     """The training data, as far as a kernel needs them to settle its columns and scales.
 
     ``names[j]`` is an original column, and ``spans[j]`` the encoded columns made from it.
-    ``idle`` are encoded columns that standardizing has set to zero.
+    ``idle`` are encoded columns that standardizing has set to zero. ``coded`` maps each encoded
+    column that holds a level's position to its number of levels. Such values are labels, with -1
+    for a level not seen in training, and their ``low`` equals their ``high``.
     """
 
     sample: np.ndarray
@@ -38,6 +40,7 @@ class Context:
     names: Sequence[Hashable]
     spans: Sequence[Sequence[int]]
     idle: frozenset[int] = frozenset()
+    coded: Mapping[int, int] = field(default_factory=dict)
 
     @classmethod
     def of_array(cls, sample: np.ndarray, weight: np.ndarray) -> Context:

@@ -62,7 +62,7 @@ class Errors:
 
 
 def _outside_block(request: Request, block: Block) -> Sums:
-    sums = Sums()
+    sums: dict = {}
     for index, statistic in enumerate(request.statistics):
         if block.split in statistic.nuisances.splits:
             weighted = block.weighted(statistic.features(block))

@@ -60,7 +60,7 @@ def as_frame(value: Any, argument: str) -> pd.DataFrame:
     if sparse.issparse(value):
         check_width(value.shape[-1], argument)
         value = value.toarray()
-    if isinstance(value, Mapping):
+    if is_keyed := isinstance(value, Mapping):
         value = dict(value) if any(map(np.ndim, value.values())) else [dict(value)]
     if np.isscalar(value) or getattr(value, "ndim", 1) not in (1, 2):
         raise ValueError(f"{argument} must have a row for each unit, in one or two dimensions.")
@@ -70,7 +70,7 @@ def as_frame(value: Any, argument: str) -> pd.DataFrame:
     ):
         raise ValueError(f"The rows of {argument} differ in length: give each the same columns.")
     frame = pd.DataFrame(list(value) if isinstance(value, tuple) else value, copy=False)
-    if isinstance(frame.columns, pd.RangeIndex):
+    if isinstance(frame.columns, pd.RangeIndex) and not (argument == "propensity" and is_keyed):
         frame.columns = pd.Index([f"{argument}{j}" for j in range(frame.shape[1])])
     return frame
 

@@ -26,7 +26,7 @@ Training = tuple[tuple[int, ...], list[Expansion], list[Basis]]
 
 
 def candidate_sums(trainings: list[Training], block: Block) -> Sums:
-    sums = Sums()
+    sums: dict = {}
     for index, (splits, functions, bases) in enumerate(trainings):
         if block.split in splits and bases:
             imputed = block.rows.weight * block.impute(functions)

@@ -14,7 +14,8 @@ import numpy as np
 
 from benchmarks import problems, records
 from econml_krrcate import KRRCate
-from econml_krrcate._method import fit, learning, plan
+from econml_krrcate._default import learning, plan
+from econml_krrcate._model import procedure as fit
 from econml_krrcate.kernels import Linear, Matern
 
 PROBLEMS = [p for p in problems.DEVELOPMENT if p not in ("uni-500", "wide-1000")]

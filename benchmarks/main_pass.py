@@ -13,7 +13,7 @@ from joblib import cpu_count
 
 from benchmarks import problems, records
 from econml_krrcate import KRRCate
-from econml_krrcate._method import fit
+from econml_krrcate._model import procedure
 from econml_krrcate._solver.rows import LocalSource
 from econml_krrcate._solver.threads import use_threads
 
@@ -23,9 +23,10 @@ REPEATS, SIDE = 5, 2000
 def _fitted_pass(n: int, d: int) -> tuple[Any, list[Any]]:
     """Return the rows and folds that a default fit gives to its first pass."""
     train = problems.simulate(partial(problems.nw_d, d=d), n, 0)
-    with patch.object(fit, "ArmSums", wraps=fit.ArmSums) as spy:
+    with patch.object(procedure, "Data", wraps=procedure.Data) as spy:
         KRRCate().fit(train.Y, train.T, X=train.X, inference=None)
-    return spy.call_args.args[:2]
+    passes, folds, _ = spy.call_args.args
+    return passes.source, folds
 
 
 def measure(n: int, d: int) -> dict[str, Any]:
@@ -37,7 +38,11 @@ def measure(n: int, d: int) -> dict[str, Any]:
         time.sleep(0.5)  # lets BLAS's threads stop spinning
         with use_threads(cpu_count()) as threads:
             fresh = LocalSource(source.rows, source.expand, threads)
-            passes += repeat(partial(fit.ArmSums, fresh, folds, 1), number=1, repeat=1)
+            passes += repeat(
+                partial(procedure.Data, procedure.Passes(fresh, 1), folds, threads),
+                number=1,
+                repeat=1,
+            )
     ranks = [basis.rank for basis in folds[0].arm_bases]
     # A triangular and a symmetric product, each of rank^2 operations a row.
     operations = 2 * np.bincount(source.rows.arm) @ np.square(ranks)

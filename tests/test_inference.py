@@ -4,8 +4,8 @@ from econml.inference import BootstrapInference
 from numpy.testing import assert_allclose
 
 from econml_krrcate import KRRCate, OverlapWarning
-from econml_krrcate._model import procedure as method
-from econml_krrcate._model.model import measure_spread
+from econml_krrcate._default import folds as method
+from econml_krrcate._inference.bands import measure_spread
 from econml_krrcate.datasets import load_lalonde
 from econml_krrcate.kernels import RBF
 from tests.studies import X_NAMES, fixed, make_study, make_three_arms

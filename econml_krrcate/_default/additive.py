@@ -14,9 +14,12 @@ from scipy import sparse
 from ..kernels._learned import Additive, Warp, interpolate_values, quantile_knots
 from .evidence import WorkingModel
 
-_KNOTS = 65
-_EFFECTS = 6
-_SWEEPS = 6
+_KNOTS = 65  # a sample of thousands cannot place a step more finely
+_EFFECTS = 6  # more pieces than this are better left to a smooth kernel
+_SWEEPS = 6  # of coordinate ascent, which has settled by then
+_BEND_SPACING = 4  # in knots: neighbouring bends are almost the same function
+_LEAST_SPREAD = 0.2  # so that a step near the edge does not get a huge prior height
+# Prior variances of one piece over the rows, from barely visible to the whole outcome's.
 _VARIANCES = np.array([0.003, 0.02, 0.15, 1.0])[:, None]
 
 
@@ -34,7 +37,7 @@ def _shapes(coded: np.ndarray) -> list[np.ndarray]:
     count = len(coded)
     steps = np.tri(count, count - 1, -1)
     from_each_end = np.minimum(np.arange(count), np.arange(count)[::-1])
-    offsets = coded[:, None] - coded[from_each_end % 4 == 2]
+    offsets = coded[:, None] - coded[from_each_end % _BEND_SPACING == _BEND_SPACING // 2]
     bends = np.hstack([offsets.clip(0), -offsets.clip(None, 0)])
     return [shapes for shapes in (coded[:, None], steps, bends) if shapes.size]
 
@@ -78,13 +81,13 @@ def find_additive(model: WorkingModel, warp: Warp, n_columns: int) -> tuple[Addi
     knots, shapes, designs, log_prior = [], [], [], []
     for j, column in enumerate(warp.columns):
         points = quantile_knots(model.rows.z[:, column], _KNOTS)
-        probe = np.zeros((len(points), column + 1))
-        probe[:, column] = points
-        kinds = _shapes(warp.keep(np.arange(len(warp.columns)) == j).smooth(probe)[:, 0])
+        knot_rows = np.zeros((len(points), column + 1))
+        knot_rows[:, column] = points
+        kinds = _shapes(warp.keep(np.arange(len(warp.columns)) == j).smooth(knot_rows)[:, 0])
         hats, values = _hats(model.rows.z[:, column], points), np.hstack(kinds)
         share = hats.mean(axis=0)
         values = values - share @ values
-        values /= np.sqrt(share @ values**2).clip(0.2)
+        values /= np.sqrt(share @ values**2).clip(_LEAST_SPREAD)
         knots.append(points)
         shapes.append(values)
         designs.append(model.design(hats))

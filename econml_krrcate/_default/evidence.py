@@ -14,15 +14,18 @@ from scipy.special import softmax
 from .._solver.basis import Basis, Expansion
 from .._solver.lapack import invert_factor_in_place, multiply_in_place
 from .._solver.rows import Rows
-from .._solver.study import deal
+from .._solver.study import stratified_blocks
 from .._solver.threads import Threads
 from ..kernels import Kernel
 from .likelihood import NOISE_FLOOR
 
 # Prior variances of the effect over rows, as shares of the outcome's variance.
 AMPLITUDES = 2.0 ** np.arange(-10, 6)
-_BLOCK_ROWS = 1000
-_LEVEL_VARIANCE = 100.0
+_BLOCK_ROWS = 1000  # factored only once, so blocks can be larger than in learning
+_LEVEL_VARIANCE = 100.0  # leaves each arm's level all but free
+# A fixed kernel has only an amplitude and a noise to fit, for which a few rows and grids suffice.
+_AMPLITUDE_ROWS = 400
+_AMPLITUDE_GRID, _NOISE_GRID = 2.0 ** np.arange(-8, 14, 0.5), np.geomspace(NOISE_FLOOR, 10, 120)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class WorkingModel:
             invert_factor_in_place(matrix, noise.min())
             return matrix  # only its lower triangle is ever read
 
-        blocks = deal(rows, _BLOCK_ROWS)
+        blocks = stratified_blocks(rows, _BLOCK_ROWS)
         self.rows = Rows.join(blocks)
         self._whiteners = threads.map(whitener, blocks)
         self.response = self._whiten(self.rows.y[:, None])[:, 0]
@@ -71,6 +74,11 @@ class WorkingModel:
         return self._whiten((features - features.mean(axis=0)) * centred_arm[:, None])
 
     def weigh(self, basis: Basis) -> Evidence:
+        """log factor(s) = sum_k [s c_k^2 / (1 + s v_k) - log(1 + s v_k)] / 2.
+
+        v are the eigenvalues of the whitened design's Gram matrix, and c its cross products with
+        the response along their eigenvectors; both have shape (features,).
+        """
         features = basis.features(self.rows.z)
         variance = features.var(axis=0).sum()
         flat = variance <= 1e-12 * (features[:, :-1] ** 2).mean(axis=0).sum()
@@ -88,7 +96,7 @@ def fit_amplitude(kernel: Kernel, rows: Rows) -> tuple[float, np.ndarray]:
     """Return the amplitude of a fixed nuisance kernel and each arm's noise, by likelihood."""
     spectra = []
     for arm in (0, 1):
-        own = rows[np.flatnonzero(rows.arm == arm)[:400]]
+        own = rows[np.flatnonzero(rows.arm == arm)[:_AMPLITUDE_ROWS]]
         matrix = kernel._matrix(own.z, own.z)
         # Contrasts that sum to zero take the arm's level out of the likelihood.
         contrasts = np.linalg.qr(np.ones((len(own), 1)), mode="complete")[0][:, 1:]
@@ -96,7 +104,7 @@ def fit_amplitude(kernel: Kernel, rows: Rows) -> tuple[float, np.ndarray]:
         values[values < 1e-12 * matrix.trace()] = 0
         spectra.append((values, (own.y @ contrasts @ vectors) ** 2))
     size = np.concatenate([values for values, _ in spectra]).mean() or 1.0
-    amplitudes, noises = 2.0 ** np.arange(-8, 14, 0.5) / size, np.geomspace(NOISE_FLOOR, 10, 120)
+    amplitudes, noises = _AMPLITUDE_GRID / size, _NOISE_GRID
     losses = []
     for values, squares in spectra:
         variances = amplitudes[:, None, None] * values + noises[:, None]

@@ -1,38 +1,35 @@
-"""The samples that the two stages are fitted on, and their landmarks."""
+"""Turn a plan into the method's folds: which splits are fitted, and on which landmarks."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
+from .._method.folds import ALL_SPLITS, Configuration, Fold, Penalty
 from .._solver.basis import Basis, exact_basis, landmark_basis
-from .._solver.rows import Rows
-from .._solver.study import Settings, Study
+from .._solver.study import Study
 from .plan import Candidate, Plan, landmark_tolerance
+from .settings import Settings
 
-MAX_RANK = 1000
-ALL_SPLITS = (0, 1, 2)
-
-
-@dataclass(frozen=True)
-class Fold:
-    """Some of the three splits, with a basis for each of the two arms and each candidate."""
-
-    splits: tuple[int, ...]
-    arm_bases: list[Basis]
-    candidate_bases: list[Basis]
+MAX_RANK = 1000  # a pass costs the square of the rank for each row
+_POOL_PER_LANDMARK = 3  # leaves the pivots a choice
+_PRIOR_RANK = 300  # what a prior holds beyond this many directions counts as unexplained
 
 
-def _exact_fold(
-    study: Study, plan: Plan, arm: int, splits: tuple[int, ...], candidates: list[Candidate]
-) -> Fold:
-    rows: Rows = study.sample[np.isin(study.sample.split, splits)]
+def _fold(plan: Plan, splits: tuple[int, ...], bases: list[Basis]) -> Fold:
+    """``bases`` are the two arms', and then the candidates' if any."""
+    pairs = zip(bases[2:], plan.candidates, strict=False)
+    configurations = [Configuration(basis, candidate.penalty) for basis, candidate in pairs]
+    return Fold(splits, bases[:2], plan.nuisance_penalty, configurations)
+
+
+def _exact_fold(study: Study, plan: Plan, arm: int, splits: tuple[int, ...], trains: bool) -> Fold:
+    rows = study.sample[np.isin(study.sample.split, splits)]
     arms = zip(plan.nuisance_kernels, (0, arm), strict=True)
     jobs = [(kernel, rows.z[rows.arm == own], plan.nuisance_intercept) for kernel, own in arms]
-    jobs += [(c.kernel, rows.z[:, : study.x_width], c.intercept) for c in candidates]
-    bases = study.threads.map(lambda job: exact_basis(*job), jobs)
-    return Fold(splits, bases[:2], bases[2:])
+    jobs += [(c.kernel, rows.z[:, : study.x_width], c.intercept) for c in plan.candidates * trains]
+    return _fold(plan, splits, study.threads.map(lambda job: exact_basis(*job), jobs))
 
 
 def _landmark_fold(study: Study, plan: Plan, arm: int, rank: int | None) -> Fold:
@@ -45,40 +42,61 @@ def _landmark_fold(study: Study, plan: Plan, arm: int, rank: int | None) -> Fold
             diagonal = job.penalty.diagonal(study.n / 3).min()
         else:
             own = (0, arm)[job]
-            kernel, intercept, n = (
-                plan.nuisance_kernels[job],
-                plan.nuisance_intercept,
-                study.arm_count[own],
-            )
-            pool = study.sample.z[study.sample.arm == own][: max(3 * MAX_RANK, 3 * (rank or 0))]
+            kernel, intercept = plan.nuisance_kernels[job], plan.nuisance_intercept
+            n, size = study.arm_count[own], _POOL_PER_LANDMARK * max(MAX_RANK, rank or 0)
+            pool = study.sample.z[study.sample.arm == own][:size]
             diagonal = plan.nuisance_penalty.diagonal(study.n)[job]
         tolerance = 0 if rank else landmark_tolerance(diagonal, n)
         return landmark_basis(kernel, pool, intercept, rank or MAX_RANK, tolerance)
 
     jobs: list[int | Candidate] = [0, 1, *plan.candidates]
-    bases = study.threads.map(choose, jobs)
-    return Fold(ALL_SPLITS, bases[:2], bases[2:])
+    return _fold(plan, ALL_SPLITS, study.threads.map(choose, jobs))
 
 
-def make_folds(study: Study, settings: Settings, plan: Plan, arm: int, selects: bool) -> list[Fold]:
+def _is_exact(study: Study, settings: Settings) -> bool:
+    if settings.rank == "auto":
+        fixed = settings.nuisance_kernel is not None and settings.contrast_kernels is not None
+        return fixed and study.n <= MAX_RANK
+    return (settings.fixed_rank or study.n) >= study.n
+
+
+def _for_refit(fold: Fold, n: int) -> Fold:
+    """A refit on all rows keeps the diagonal that was judged on a third of them."""
+    configurations = [
+        replace(c, penalty=Penalty(c.penalty.diagonal(n / 3), False)) for c in fold.configurations
+    ]
+    return replace(fold, configurations=configurations)
+
+
+def make_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> list[Fold]:
     """Return the fold of all rows and then, if there is a choice to make, those of single splits.
 
     Landmarks are shared by all folds, so one pass serves them all. An exact fit on a split takes
     only that split's rows as landmarks, which is 27 times cheaper to decompose.
     """
-    fixed = settings.nuisance_kernel is not None and settings.contrast_kernels is not None
-    exact = settings.rank is None or (settings.rank == "auto" and fixed and study.n <= MAX_RANK)
-    exact |= isinstance(settings.rank, int) and settings.rank >= study.n
-    refits = not selects or settings.selection == "refit"
-    splits = ALL_SPLITS[: 2 if settings.selection == "single" else 3] if selects else ()
-    trains = [settings.selection != "single" or split == 0 for split in splits]
-    wanted = [
-        (ALL_SPLITS, refits),
-        *(((split,), own) for split, own in zip(splits, trains, strict=True)),
+    wanted: list[tuple[tuple[int, ...], bool]] = [
+        (ALL_SPLITS, not plan.selects or settings.selection == "refit")
     ]
-    if exact:
-        return [_exact_fold(study, plan, arm, own, plan.candidates * used) for own, used in wanted]
-    shared = _landmark_fold(
-        study, plan, arm, settings.rank if isinstance(settings.rank, int) else None
+    if plan.selects and settings.selection == "single":
+        wanted += [((0,), True), ((1,), False)]
+    elif plan.selects:
+        wanted += [((split,), True) for split in ALL_SPLITS]
+    if _is_exact(study, settings):
+        folds = [_exact_fold(study, plan, arm, *own) for own in wanted]
+    else:
+        shared = _landmark_fold(study, plan, arm, settings.fixed_rank)
+        folds = [
+            replace(shared, splits=splits, configurations=shared.configurations * trains)
+            for splits, trains in wanted
+        ]
+    return [_for_refit(folds[0], study.n), *folds[1:]] if plan.selects else folds
+
+
+def prior_bases(study: Study, plan: Plan) -> list[Basis]:
+    """The baseline's and the effect's prior kernels, as features of unit variance."""
+    tolerance = landmark_tolerance(plan.noise, study.n)
+    pools = study.pool, study.pool[:, : study.x_width]
+    return study.threads.map(
+        lambda job: landmark_basis(job[0], job[1], False, _PRIOR_RANK, tolerance),
+        zip(plan.priors, pools, strict=False),
     )
-    return [Fold(own, shared.arm_bases, shared.candidate_bases * used) for own, used in wanted]

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from .._solver.basis import Basis, Expansion, landmark_basis
 from .._solver.study import Study
-from ..kernels import Kernel, Linear, Matern
+from ..kernels import Kernel, Linear
 from ..kernels._base import Sum
 from ..kernels._learned import SmoothRough, Warp, Warped
 from .additive import find_additive
@@ -18,10 +18,19 @@ from .evidence import WorkingModel
 from .learning import Learned
 from .likelihood import kernel_slopes
 
-_SMOOTH_RANK = 96
-_LEARNED_RANK = 600
-_ADDITIVE_COLUMNS = 12
-_MATERIAL_SHARE = 0.01
+_SMOOTH_RANK = 96  # a noisy effect supports no more of a smooth kernel's directions
+_LEARNED_RANK = 600  # the learned kernel may be rough, and needs more
+_LINEAR_RANK = 1000  # the most that any kernel gets
+_ADDITIVE_COLUMNS = 12  # twice as many as the additive search has pieces
+_SUBSET_SIZES, _DIRECTION_COUNTS = (1, 2, 4), (1, 2)  # larger ones resemble the smooth kernel
+_MATERIAL_SHARE = 0.01  # of the pilot's squared slope, for a column to enter a projection
+_NEGLIGIBLE_SHARE = 1e-4  # of a mixed kernel: such a term is not worth evaluating
+_SLOPE_ROWS = 300  # enough to rank the columns by their slopes
+_SLOPE_RIDGE = 1e-3  # keeps the pilot's smooth copy from interpolating its rough part
+# A weak direction is stretched to this power of its squared slope, so that it still counts.
+_DIRECTION_POWER = 0.25
+# Of the additive search's cost. The rest is for coefficients, which other factors hold too.
+_ADDITIVE_SEARCH_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +53,6 @@ class Structure:
         return share * self.log_factors - self.search - np.log(len(self.scales))
 
 
-def x_warp(warp: Warp, study: Study) -> Warp:
-    return warp.keep(warp.columns < study.x_width)
-
-
-def smooth_kernel(warp: Warp, study: Study, matrix: np.ndarray | None = None) -> Kernel:
-    return Warped(Matern(2.5), warp, matrix)._settle(study.context)
-
-
 def _log_choose(n: int, k: int) -> float:
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
@@ -59,99 +60,127 @@ def _log_choose(n: int, k: int) -> float:
 def _mix(kernels: list[SmoothRough], variances: np.ndarray) -> Sum:
     shares = variances / variances.sum()
     return Sum(
-        [k for k, s in zip(kernels, shares, strict=True) if s > 1e-4],
-        shares[shares > 1e-4].tolist(),
+        [k for k, s in zip(kernels, shares, strict=True) if s > _NEGLIGIBLE_SHARE],
+        shares[shares > _NEGLIGIBLE_SHARE].tolist(),
     )
 
 
 def _slopes(pilot: Expansion, z: np.ndarray, warp: Warp, weights: np.ndarray) -> np.ndarray:
     """Gradients of a smooth copy of the pilot, whose own rough part has none."""
-    coded, weights, values = warp.smooth(z), weights + 1e-3 / len(weights), pilot(z)
+    coded, weights, values = warp.smooth(z), weights + _SLOPE_RIDGE / len(weights), pilot(z)
     matrix = np.exp(-cdist(coded * np.sqrt(weights), coded * np.sqrt(weights), "sqeuclidean"))
-    coefficients = np.linalg.solve(matrix + 1e-3 * np.eye(len(z)), values - values.mean())
+    coefficients = np.linalg.solve(matrix + _SLOPE_RIDGE * np.eye(len(z)), values - values.mean())
     return kernel_slopes(matrix, coded, coefficients, weights)
 
 
-def build_library(
-    study: Study,
-    learned: Learned,
-    model: WorkingModel,
-    warp: Warp,
-    tolerance: float,
-    rank: int | None,
-) -> list[Structure]:
-    """``tolerance`` is the landmarks' for a kernel of unit amplitude; ``rank`` overrides it."""
-    warp = x_warp(warp, study)
-    width, pool = len(warp.columns), study.pool[:, : study.x_width]
+@dataclass(frozen=True)
+class _Builder:
+    """Turns kernels on X into structures.
+
+    ``tolerance`` is the landmarks' for a kernel of unit amplitude; ``rank`` overrides it.
+    """
+
+    study: Study
+    model: WorkingModel
+    tolerance: float
+    rank: int | None
+
+    @property
+    def warp(self) -> Warp:
+        return self.study.x_warp
+
+    @property
+    def width(self) -> int:
+        return len(self.warp.columns)
+
+    @property
+    def pool(self) -> np.ndarray:
+        return self.study.pool[:, : self.study.x_width]
 
     def weigh(
-        name: str, kernel: Kernel, cap: int, amplitude: float = 1.0
+        self, name: str, kernel: Kernel, cap: int = _SMOOTH_RANK, amplitude: float = 1.0
     ) -> tuple[Structure, Expansion]:
-        basis = landmark_basis(
-            kernel, pool, True, rank or cap, 0 if rank else tolerance / amplitude
-        )
-        evidence = model.weigh(basis)
+        """Return the structure, and its posterior mean as a pilot."""
+        tolerance = 0 if self.rank else self.tolerance / amplitude
+        basis = landmark_basis(kernel, self.pool, True, self.rank or cap, tolerance)
+        evidence = self.model.weigh(basis)
         return Structure(name, basis, evidence.scales, evidence.log_factors), evidence.pilot
 
-    def named(mask: np.ndarray) -> str:
-        spans = zip(study.x_context.names, study.x_context.spans, strict=True)
-        return ", ".join(
-            str(name) for name, span in spans if np.isin(span, warp.columns[mask]).any()
-        )
+    def column_subset(self, ranking: _Ranking, size: int) -> Structure:
+        mask, context = ranking.place < size, self.study.x_context
+        spans = zip(context.names, context.spans, strict=True)
+        names = [str(name) for name, span in spans if np.isin(span, self.warp.columns[mask]).any()]
+        kernel = self.study.smooth_kernel(self.warp.keep(mask))
+        found, _ = self.weigh(f"columns {', '.join(names)}", kernel)
+        return replace(found, search=_log_choose(self.width, size))
 
+    def projection(self, ranking: _Ranking, size: int) -> Structure:
+        """Project on the leading eigenvectors of the slopes' summed outer products."""
+        slopes, count = ranking.slopes[:, ranking.material], int(ranking.material.sum())
+        values, vectors = np.linalg.eigh(slopes.T @ slopes)
+        stretch = (values[-size:] / (values[-1] or 1)).clip(0) ** _DIRECTION_POWER
+        warp = self.warp.keep(ranking.material)
+        kernel = self.study.smooth_kernel(warp, vectors[:, -size:] * stretch)
+        found, _ = self.weigh(f"projection on {size} direction{'s' * (size > 1)}", kernel)
+        return replace(found, search=_log_choose(self.width, count) + size * (count - size))
+
+    def additive(self, ranking: _Ranking, size: int) -> Structure:
+        warp = self.warp.keep(ranking.place < size)
+        kernel, gain, cost = find_additive(self.model, warp, self.width)
+        basis, search = landmark_basis(kernel, self.pool, True, size), _ADDITIVE_SEARCH_SHARE * cost
+        log_factors = np.array([gain - (cost - search)])
+        return Structure("additive steps", basis, np.ones(1), log_factors, search)
+
+
+@dataclass(frozen=True)
+class _Ranking:
+    """The pilot's ``slopes`` (rows, columns), each column's place by them, and which matter."""
+
+    slopes: np.ndarray
+    place: np.ndarray
+    material: np.ndarray
+
+    @classmethod
+    def of(cls, slopes: np.ndarray) -> _Ranking:
+        share = (slopes**2).sum(axis=0) + 1e-100
+        share /= share.sum()
+        # Rounding keeps columns that the pilot ignores from being ranked by numerical noise.
+        place = np.argsort(np.argsort(-share.round(7), kind="stable"))
+        return cls(slopes, place, (share > _MATERIAL_SHARE) | (place == 0))
+
+
+def _broad_structures(builder: _Builder, learned: Learned) -> tuple[list[Structure], _Ranking]:
+    """The structures that see every column, and the columns' ranking by the learned one."""
+    study, warp = builder.study, builder.warp
     kernels = [kernel.on_first(study.x_width) for kernel in learned.kernels]
     of_effect = np.diff(learned.loadings)[:, 0] ** 2
     of_arms = (learned.loadings**2).mean(axis=1)
-    first: list[tuple[str, Kernel, int, float]] = [
+    jobs: list[tuple[str, Kernel, int, float]] = [
         ("learned weights", _mix(kernels, of_effect), _LEARNED_RANK, of_effect.sum()),
         ("nuisance kernel", _mix(kernels, of_arms), _SMOOTH_RANK, of_arms.sum()),
-        ("linear", Warped(Linear(), warp), min(width, 1000), np.inf),
-        ("smooth", smooth_kernel(warp, study), _SMOOTH_RANK, 1.0),
+        ("linear", Warped(Linear(), warp), min(builder.width, _LINEAR_RANK), np.inf),
+        ("smooth", study.smooth_kernel(warp), _SMOOTH_RANK, 1.0),
     ]
     (main, pilot), (nuisance, _), (linear, _), (smooth, _) = study.threads.map(
-        lambda job: weigh(*job), first
+        lambda job: builder.weigh(*job), jobs
     )
     decay = np.array([kernel.column_weights(study.x_width)[warp.columns] for kernel in kernels])
-    slopes = _slopes(pilot, pool[:300], warp, of_effect @ decay / of_effect.sum())
-    share = (slopes**2).sum(axis=0) + 1e-100
-    share /= share.sum()
-    # Rounding keeps columns that the pilot ignores from being ranked by numerical noise.
-    place = np.argsort(np.argsort(-share.round(7), kind="stable"))
-    material = (share > _MATERIAL_SHARE) | (place == 0)
-    count = int(material.sum())
-
-    def column_subset(size: int) -> Structure:
-        mask = place < size
-        found, _ = weigh(
-            f"columns {named(mask)}", smooth_kernel(warp.keep(mask), study), _SMOOTH_RANK
-        )
-        return replace(found, search=_log_choose(width, size))
-
-    def projection(size: int) -> Structure:
-        values, vectors = np.linalg.eigh(slopes[:, material].T @ slopes[:, material])
-        matrix = vectors[:, -size:] * (values[-size:] / (values[-1] or 1)).clip(0) ** 0.25
-        kernel = smooth_kernel(warp.keep(material), study, matrix)
-        found, _ = weigh(f"projection on {size} direction{'s' * (size > 1)}", kernel, _SMOOTH_RANK)
-        return replace(found, search=_log_choose(width, count) + size * (count - size))
-
-    def additive(size: int) -> Structure:
-        kernel, gain, cost = find_additive(model, warp.keep(place < size), width)
-        basis = landmark_basis(kernel, pool, True, size)
-        # Part of the cost is for the coefficients, which the other structures' factors hold too.
-        return Structure(
-            "additive steps", basis, np.ones(1), np.array([gain - 0.6 * cost]), 0.4 * cost
-        )
-
+    weights = of_effect @ decay / of_effect.sum()
+    ranking = _Ranking.of(_slopes(pilot, builder.pool[:_SLOPE_ROWS], warp, weights))
     # A column that the baseline needs anyway was not picked for flattering the effect.
-    picked = int((material & (of_arms[1] * decay[1] > of_arms[0] * decay[0])).sum())
-    search = _log_choose(width, picked) + picked + 1
-    searches = [(additive, _ADDITIVE_COLUMNS)]
-    searches += [(column_subset, size) for size in (1, 2, 4) if size < width]
-    searches += [(projection, size) for size in (1, 2) if size < count]
-    return [
-        linear,
-        smooth,
-        replace(nuisance, search=search, in_nuisances=True),
-        replace(main, search=search, in_nuisances=True),
-        *study.threads.map(lambda job: job[0](job[1]), searches),
-    ]
+    picked = int((ranking.material & (of_arms[1] * decay[1] > of_arms[0] * decay[0])).sum())
+    search = _log_choose(builder.width, picked) + picked + 1
+    learned_ones = [replace(own, search=search, in_nuisances=True) for own in (nuisance, main)]
+    return [linear, smooth, *learned_ones], ranking
+
+
+def build_library(
+    study: Study, learned: Learned, model: WorkingModel, tolerance: float, rank: int | None
+) -> list[Structure]:
+    """Weigh the broad structures, and then narrower ones on the columns that those point to."""
+    builder = _Builder(study, model, tolerance, rank)
+    broad, ranking = _broad_structures(builder, learned)
+    jobs = [(builder.additive, _ADDITIVE_COLUMNS)]
+    jobs += [(builder.column_subset, size) for size in _SUBSET_SIZES if size < builder.width]
+    jobs += [(builder.projection, k) for k in _DIRECTION_COUNTS if k < ranking.material.sum()]
+    return broad + study.threads.map(lambda job: job[0](ranking, job[1]), jobs)

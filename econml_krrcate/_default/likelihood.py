@@ -15,7 +15,7 @@ from .._solver.lapack import invert_in_place
 from ..kernels._compiled.loops import DECAY, compiled
 from ..kernels._compiled.terms import Columns, Fused, Term
 
-LEVEL_VARIANCE = 4.0
+LEVEL_VARIANCE = 4.0  # of each arm's constant: wide, for an outcome of variance 1
 # Keeps the matrix positive when the outcome, of variance 1, has no noise.
 NOISE_FLOOR = 1e-6
 

@@ -8,41 +8,39 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from .._method.folds import Penalty
 from .._solver.basis import Basis, landmark_basis
 from .._solver.rows import Rows
-from .._solver.study import Settings, Study
+from .._solver.study import Study
 from ..kernels import Constant, Kernel, Linear
 from ..kernels._base import Sum
 from ..kernels._learned import Warp, Warped
 from .evidence import AMPLITUDES, WorkingModel, fit_amplitude
 from .learning import LEARNING_ROWS, Learned, learn
-from .library import Structure, build_library, smooth_kernel, x_warp
+from .library import Structure, build_library
+from .settings import Settings
 
-# The nuisances' diagonal, as a share of their noise variance.
+# The nuisances' diagonal, as a share of their noise variance. Under 1, as their bias reaches the
+# effect whole, while stage two averages their noise away.
 NUISANCE_SMOOTHING = 0.7
 # Averages need far less bias than the curve: their diagonal is this share of the curve's. A user's
 # own penalty is likely to be small already, so it is cut by less.
-_SHARPENING, _SHARPENING_OF_GIVEN = 0.002, 0.02
+_UNDERSMOOTHING, _UNDERSMOOTHING_OF_GIVEN = 0.002, 0.02
 # The evidence and the selector's losses read the same outcomes, so each counts half.
 EVIDENCE_SHARE = 0.5
 # The variance, as a share of the noise, that the nuisances give to slopes in all columns together.
 _SLOPE_FLOOR = 0.01
 # Likewise for any smooth function of all the columns, in parameters that a sample may have missed.
 _SMOOTH_FLOOR = 50
-_MANY_ROWS = 20_000
-_HOPELESS_LOG_ODDS = 25.0
+_MANY_ROWS = 20_000  # from here on, the passes over the rows take most of the time
+_HOPELESS_LOG_ODDS = 25.0  # this far behind the best structure, more rows will not make it win
+_NEGLIGIBLE_SCALE = 1e-3  # of the outcome's variance: such a structure is not worth evaluating
+_VARIATION_ROWS = 200  # enough for a kernel's mean correlation
+_GIVEN_RANK = 150  # enough to weigh the evidence for a user's contrast kernel
+_SMOOTH_FLOOR_ROWS = 1000  # with fewer rows, the smooth floor would outweigh the learned kernels
+# The landmarks' error, as a share of the estimation variance, and the rows that it is reckoned for.
+_LANDMARK_ERROR, _LANDMARK_ROWS = 0.03, (1500, 5000)
 _ZERO = Sum([Constant()], [0.0])
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """What a solve adds to the diagonal: a user's penalty grows with the rows, ours does not."""
-
-    values: np.ndarray
-    per_row: bool
-
-    def diagonal(self, n: float) -> np.ndarray:
-        return self.values * n if self.per_row else self.values
 
 
 @dataclass(frozen=True)
@@ -69,8 +67,12 @@ class Plan:
     noise: float = 1.0
 
     @property
-    def sharpening(self) -> float:
-        return _SHARPENING_OF_GIVEN if self.nuisance_penalty.per_row else _SHARPENING
+    def selects(self) -> bool:
+        return sum(len(c.penalty.values) for c in self.candidates) > 1
+
+    @property
+    def undersmoothing(self) -> float:
+        return _UNDERSMOOTHING_OF_GIVEN if self.nuisance_penalty.per_row else _UNDERSMOOTHING
 
 
 def landmark_tolerance(noise: float, n: int) -> float:
@@ -78,7 +80,7 @@ def landmark_tolerance(noise: float, n: int) -> float:
 
     Few rows can afford better. With many, ranks stop growing, and so does the fitted model.
     """
-    return 0.03 * noise / min(max(n, 1500), 5000)
+    return _LANDMARK_ERROR * noise / float(np.clip(n, *_LANDMARK_ROWS))
 
 
 def _mean_scales(structures: list[Structure]) -> np.ndarray:
@@ -86,7 +88,7 @@ def _mean_scales(structures: list[Structure]) -> np.ndarray:
     total = logsumexp(np.concatenate([[0.0], *(s.log_odds() for s in structures)]))
     scales = np.array([np.exp(s.log_odds() - total) @ s.scales for s in structures])
     unit = [s.scales[-1] / AMPLITUDES[-1] if len(s.scales) > 1 else 1 for s in structures]
-    return scales * (scales > 1e-3 * np.array(unit))
+    return scales * (scales > _NEGLIGIBLE_SCALE * np.array(unit))
 
 
 def _sum(kernels: Sequence[Kernel], factors: Sequence[float] | np.ndarray) -> Sum:
@@ -112,7 +114,7 @@ def _arm_kernels(
     kernels = [*learned.kernels, *(s.basis.kernel for s in structures), Warped(Linear(), warp)]
     slopes = _SLOPE_FLOOR * learned.noise.mean() / max(len(warp.columns), 1)
     # An arm whose outcome barely varies cannot be the source of much of the effect's variation.
-    z = rows.z[np.argsort(rows.priority)[:200]]
+    z = rows.z[np.argsort(rows.priority)[:_VARIATION_ROWS]]
     variation = [1 - k._matrix(z, z).mean() + 1e-9 for k in learned.kernels] @ learned.loadings**2
     return [
         _sum(kernels, [*loading**2, *scales * share, slopes])
@@ -128,81 +130,138 @@ def _without_losers(structures: list[Structure]) -> list[Structure]:
     ]
 
 
-def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> Plan:
-    fixed_nuisance = settings.nuisance_kernel and settings.nuisance_kernel._bind(study.context)
-    contrasts = [(repr(k), k._bind(study.x_context)) for k in settings.contrast_kernels or []]
-    varies = bool((study.x_context.high > study.x_context.low).any())
-    searches = varies and not contrasts
-    given = None if settings.penalties is None else Penalty(settings.penalties, True)
-    nuisance_penalty = Penalty(np.full(2, settings.nuisance_penalty or 0.0), True)
-    candidates = [Candidate(*named, settings.intercept, given) for named in contrasts if given]
-    if fixed_nuisance and settings.nuisance_penalty and candidates and not with_priors:
-        return Plan([fixed_nuisance] * 2, settings.intercept, nuisance_penalty, candidates)
+@dataclass(frozen=True)
+class _Outcome:
+    """What a sample says of the outcome. ``amplitude`` scales a fixed nuisance kernel."""
 
-    rows, warp = study.pair(arm, LEARNING_ROWS), study.warp
+    rows: Rows
+    learned: Learned | None
+    baseline: Kernel
+    amplitude: float
+    noise: np.ndarray
+    cluster_noise: float
+    unseen_share: float
+
+    @property
+    def unequal_weights(self) -> float:
+        """Kish's design effect, mean(w^2) / mean(w)^2."""
+        return (self.rows.weight**2).mean() / self.rows.weight.mean() ** 2
+
+    def effect_noise(self, study: Study, arm: int) -> float:
+        """n times the variance of a difference between the arms' means."""
+        by_arm = self.noise + self.cluster_noise * study.n / study.n_clusters
+        return float(self.unequal_weights * by_arm @ (study.n / study.arm_weight[[0, arm]]))
+
+
+def _model_outcome(study: Study, arm: int, fixed: Kernel | None, searches: bool) -> _Outcome:
+    rows = study.pair(arm, LEARNING_ROWS)
     rows = replace(rows, y=rows.y - rows.y.mean())
     unseen_share = max(1 - LEARNING_ROWS / study.arm_count[[0, arm]].sum(), 0)
-    amplitude, cluster_noise = 1.0, 0.0
-    if fixed_nuisance:
-        amplitude, noise = fit_amplitude(fixed_nuisance, rows)
-        baseline = _sum([fixed_nuisance], [amplitude])
-    if searches or not fixed_nuisance:
-        learned = learn(rows, warp, study.threads, unseen_share)
-        noise, cluster_noise = learned.noise, learned.cluster_noise
-        baseline = _sum(
-            learned.kernels, (learned.loadings @ np.bincount(rows.arm) / len(rows)) ** 2
-        )
-    model = WorkingModel(rows, baseline, noise, cluster_noise, study.threads)
-    unequal_weights = (rows.weight**2).mean() / rows.weight.mean() ** 2
-    # n times the variance of a difference between the arms' means.
-    row_noise = unequal_weights * (noise + cluster_noise * study.n / study.n_clusters)
-    effect_noise = float(row_noise @ (study.n / study.arm_weight[[0, arm]]))
+    amplitude = 1.0
+    if fixed:
+        amplitude, noise = fit_amplitude(fixed, rows)
+        if not searches:
+            baseline = _sum([fixed], [amplitude])
+            return _Outcome(rows, None, baseline, amplitude, noise, 0.0, unseen_share)
+    learned = learn(rows, study.warp, study.threads, unseen_share)
+    baseline = _sum(learned.kernels, (learned.loadings @ np.bincount(rows.arm) / len(rows)) ** 2)
+    return _Outcome(
+        rows, learned, baseline, amplitude, learned.noise, learned.cluster_noise, unseen_share
+    )
 
-    structures = []
-    if searches:
+
+def _weigh_structures(
+    study: Study,
+    settings: Settings,
+    outcome: _Outcome,
+    contrasts: list[tuple[str, Kernel]],
+    effect_noise: float,
+) -> list[Structure]:
+    """The user's contrast kernels or else the library, each with its evidence."""
+    model = WorkingModel(
+        outcome.rows, outcome.baseline, outcome.noise, outcome.cluster_noise, study.threads
+    )
+    if study.x_varies and not contrasts:
+        assert outcome.learned
         tolerance = landmark_tolerance(effect_noise, study.n)
-        rank = settings.rank if isinstance(settings.rank, int) else None
-        structures = build_library(study, learned, model, warp, tolerance, rank)
-        structures = _without_losers(structures) if study.n > _MANY_ROWS else structures
+        structures = build_library(study, outcome.learned, model, tolerance, settings.fixed_rank)
+        return _without_losers(structures) if study.n > _MANY_ROWS else structures
+    structures = []
     for name, kernel in contrasts:
-        basis = landmark_basis(kernel, study.pool[:, : study.x_width], True, 150)
+        basis = landmark_basis(kernel, study.pool[:, : study.x_width], True, _GIVEN_RANK)
         evidence = model.weigh(basis)
         structures.append(Structure(name, basis, evidence.scales, evidence.log_factors))
+    return structures
 
-    if not candidates:
-        constant = Candidate("constant", _ZERO, True, Penalty(np.zeros(1), False), np.zeros(1))
-        candidates = [constant] * (not contrasts) + [
-            Candidate(
-                s.name,
-                s.basis.kernel,
-                searches or settings.intercept,
-                given or Penalty(effect_noise / s.scales, False),
-                None if given else s.log_odds(EVIDENCE_SHARE),
-                s.basis if searches else None,
-            )
-            for s in structures
-        ]
+
+def _candidates(
+    settings: Settings, structures: list[Structure], effect_noise: float
+) -> list[Candidate]:
+    """A structure at the prior scale s is ridge regression with the diagonal noise / s."""
+    given, automatic = settings.given_penalty, settings.contrast_kernels is None
+    constant = Candidate("constant", _ZERO, True, Penalty(np.zeros(1), False), np.zeros(1))
+    return [constant] * automatic + [
+        Candidate(
+            s.name,
+            s.basis.kernel,
+            automatic or settings.intercept,
+            given or Penalty(effect_noise / s.scales, False),
+            None if given else s.log_odds(EVIDENCE_SHARE),
+            s.basis if automatic else None,
+        )
+        for s in structures
+    ]
+
+
+def _effect_prior(study: Study, structures: list[Structure], effect_noise: float) -> Kernel:
+    """However flat the effect looks, it may vary by about the standard error of its average."""
+    return _sum(
+        [*(s.basis.kernel for s in structures), study.smooth_kernel(study.x_warp)],
+        [*_mean_scales(structures), study.x_varies * effect_noise / study.n],
+    )
+
+
+def _faint_confounding(study: Study, outcome: _Outcome) -> Kernel:
+    """Confounding too faint to be learned still biases an average by more than its standard error.
+
+    On many rows the learned kernels have been widened instead, at less cost.
+    """
+    seen_share = (1 - outcome.unseen_share) * (study.n <= _MANY_ROWS)
+    variance = _SMOOTH_FLOOR * outcome.noise.mean() / max(len(outcome.rows), _SMOOTH_FLOOR_ROWS)
+    return _sum([study.smooth_kernel(study.warp)], [seen_share * variance])
+
+
+def make_plan(study: Study, settings: Settings, arm: int, with_priors: bool) -> Plan:
+    """Keep what the user fixed, and learn the rest."""
+    fixed = settings.nuisance_kernel and settings.nuisance_kernel._bind(study.context)
+    contrasts = [(repr(k), k._bind(study.x_context)) for k in settings.contrast_kernels or []]
+    given = settings.given_penalty
+    penalty = Penalty(np.full(2, settings.nuisance_penalty or 0.0), True)
+    candidates = [Candidate(*named, settings.intercept, given) for named in contrasts if given]
+    if fixed and settings.nuisance_penalty and candidates and not with_priors:
+        return Plan([fixed] * 2, settings.intercept, penalty, candidates)
+
+    outcome = _model_outcome(study, arm, fixed, study.x_varies and not contrasts)
+    effect_noise = outcome.effect_noise(study, arm)
+    structures = _weigh_structures(study, settings, outcome, contrasts, effect_noise)
     if not settings.nuisance_penalty:
-        diagonal = NUISANCE_SMOOTHING * unequal_weights * (noise + cluster_noise) / amplitude
-        nuisance_penalty = Penalty(diagonal, False)
-    # However flat the effect looks, it may vary by about the standard error of its average.
-    effect = _sum(
-        [*(s.basis.kernel for s in structures), smooth_kernel(x_warp(warp, study), study)],
-        [*_mean_scales(structures), varies * effect_noise / study.n],
-    )
-    # Confounding too faint to be learned still biases an average by more than its standard error.
-    # On many rows the learned kernels have been widened instead, at less cost.
-    seen_share = (1 - unseen_share) * (study.n <= _MANY_ROWS)
-    faint = _sum(
-        [smooth_kernel(warp, study)],
-        [seen_share * _SMOOTH_FLOOR * noise.mean() / max(len(rows), 1000)],
-    )
-    arm_kernels = [] if fixed_nuisance else _arm_kernels(learned, structures, rows, warp)
+        share, noise = (
+            NUISANCE_SMOOTHING * outcome.unequal_weights,
+            outcome.noise + outcome.cluster_noise,
+        )
+        penalty = Penalty(share * noise / outcome.amplitude, False)
+    faint = _faint_confounding(study, outcome)
+    if fixed:
+        kernels = [fixed] * 2
+    else:
+        assert outcome.learned
+        widened = _arm_kernels(outcome.learned, structures, outcome.rows, study.warp)
+        kernels = [_sum([kernel, faint], [1, 1]) for kernel in widened]
     return Plan(
-        [fixed_nuisance] * 2 if fixed_nuisance else [_sum([k, faint], [1, 1]) for k in arm_kernels],
-        settings.intercept or not fixed_nuisance,
-        nuisance_penalty,
-        candidates,
-        [_sum([baseline, faint], [1, 1]), effect],
-        noise.mean(),
+        kernels,
+        settings.intercept or not fixed,
+        penalty,
+        candidates or _candidates(settings, structures, effect_noise),
+        [_sum([outcome.baseline, faint], [1, 1]), _effect_prior(study, structures, effect_noise)],
+        outcome.noise.mean(),
     )

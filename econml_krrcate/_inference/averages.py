@@ -11,34 +11,35 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
-from .._default.library import smooth_kernel, x_warp
+from .._method.imputation import SwitchImputation
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.blocks import Block
-from .._solver.rows import Sums
 from .._solver.study import Study
 from .variance import Errors
 
 AVERAGES = ("ate", "att", "atc")
-_PROBES = 40
+_TEST_FUNCTIONS = 40  # more would add little but noise to the test
+# They are found on a sample at a low rank, and the faintest are left out.
+_POOL_ROWS, _RANK, _TOLERANCE, _LEAST_VARIANCE = 1000, 96, 1e-5, 1e-3
 
 
-def make_probes(study: Study) -> Expansion | None:
+def make_test_functions(study: Study) -> Expansion | None:
     """The leading principal components of a smooth kernel on X."""
-    warp = x_warp(study.warp, study)
+    warp = study.x_warp
     if not len(warp.columns):
         return None
-    pool = study.pool[:1000, : study.x_width]
-    basis = landmark_basis(smooth_kernel(warp, study), pool, False, 96, 1e-5)
+    pool = study.pool[:_POOL_ROWS, : study.x_width]
+    basis = landmark_basis(study.smooth_kernel(warp), pool, False, _RANK, _TOLERANCE)
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(basis.features(pool).T)))
-    return basis.expansion(vectors[:, values > 1e-3 * values[-1]][:, -_PROBES:])
+    return basis.expansion(vectors[:, values > _LEAST_VARIANCE * values[-1]][:, -_TEST_FUNCTIONS:])
 
 
 @dataclass(frozen=True)
 class Targets:
-    """Row weights of the averages: all target rows, the arm's, the baseline's; then the probes."""
+    """Row weights t: of the target rows, the arm's and the baseline's; then the test functions."""
 
     arm: int
-    probes: Expansion | None = None
+    test_functions: Expansion | None = None
     only_first: bool = False
 
     @property
@@ -49,33 +50,27 @@ class Targets:
         rows = block.rows
         columns = [rows.target, rows.arm == self.arm, rows.arm == 0][: self.count]
         return np.column_stack(
-            columns + ([block.predict(self.probes)] if self.probes else [])
+            columns + ([block.predict(self.test_functions)] if self.test_functions else [])
         ).astype(float)
 
-    def sums(self, functions: list[Expansion], block: Block) -> Sums:
+    def sums(self, m: SwitchImputation, block: Block) -> Averages:
         weighted = block.rows.weight[:, None] * self(block)
-        z = block.rows.z
-        return {
-            "target weight": weighted.sum(axis=0),
-            "target effect": block.impute(functions) @ weighted,
-            "target columns": weighted[:, : self.count].T @ z,
-        }
+        return Averages(
+            weighted.sum(axis=0), m(block) @ weighted, weighted[:, : self.count].T @ block.rows.z
+        )
 
 
 @dataclass(frozen=True)
 class Averages:
-    """The sums of :meth:`Targets.sums`, and what follows from them."""
+    """Sums of w t and w t m, of shape (targets,), and of w t z', of shape (averages, columns)."""
 
-    count: int
     weights: np.ndarray
     effects: np.ndarray
     columns: np.ndarray
 
-    @classmethod
-    def of(cls, targets: Targets, sums: Sums) -> Averages:
-        return cls(
-            targets.count, sums["target weight"], sums["target effect"], sums["target columns"]
-        )
+    @property
+    def count(self) -> int:
+        return len(self.columns)
 
     @property
     def values(self) -> np.ndarray:
@@ -89,6 +84,7 @@ class Averages:
         return np.append(self.values, np.full(len(self.weights) - self.count, self.values[0]))
 
     def stderr(self, covariance: np.ndarray, errors: Errors) -> np.ndarray:
+        """sqrt(variance + expected squared bias) / sum w t, of shape (averages,)."""
         own = slice(self.count)
         bias = np.hstack(
             [errors.baseline_bias[own], errors.effect_response[own] - errors.effect_target[own]]
@@ -96,7 +92,7 @@ class Averages:
         return np.sqrt(covariance.diagonal()[own] + (bias**2).sum(axis=1)) / self.weights[own]
 
     def varying_pvalue(self, covariance: np.ndarray, errors: Errors) -> float:
-        """Test that no centred probe is correlated with the effect, by a sum of squares."""
+        """Test that no centred test function is correlated with m, by a sum of squares."""
         size = len(self.weights)
         if size == self.count:
             return np.nan

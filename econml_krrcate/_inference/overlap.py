@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._default.library import smooth_kernel
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.ridge import gram, ridge_inverse
 from .._solver.rows import Rows
@@ -17,7 +16,12 @@ from ..kernels._learned import Warped
 
 # A tail lacks the other arm if that is this much rarer there than in an even mix.
 _RARITY = 50
-_FOLDS = 10
+_FOLDS = 10  # of clusters; single rows are left out one by one, in closed form
+# Gross separation is all that is sought, so a sample and a low rank suffice.
+_SAMPLE_ROWS, _POOL_ROWS, _SMOOTH_RANK, _LINEAR_RANK, _TOLERANCE = 4000, 1000, 96, 300, 1e-4
+# In a small sample, part of one arm can lie beyond all of the other by chance. So a tail must be
+# worth this many of the smaller arm's units, or fewer if it holds most of its own arm.
+_TAIL_UNITS, _BULK_UNITS, _BULK_SHARE = 25, 5, 0.6
 # An average rests on extrapolation if more than this share of its rows are in such tails.
 EXTRAPOLATION_LIMIT = 0.1
 
@@ -45,8 +49,7 @@ def _tail_start(own: np.ndarray, other: np.ndarray, scarcity: float, units: int)
     own_share = 1 - own.searchsorted(own) / len(own)
     other_share = 1 - other.searchsorted(own) / len(other)
     thin = other_share * max(scarcity, 1) * _RARITY < own_share
-    # In a small sample, a fair share of one arm can lie beyond all of the other by chance.
-    beyond_chance = own_share * units >= np.where(own_share > 0.6, 5, 25)
+    beyond_chance = own_share * units >= np.where(own_share > _BULK_SHARE, _BULK_UNITS, _TAIL_UNITS)
     starts = own[thin & beyond_chance]
     return float(starts[0]) - 1e-9 if len(starts) else np.inf
 
@@ -76,11 +79,12 @@ def _held_out_scores(features: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.n
 
 def find_support(study: Study, arm: int) -> tuple[Support, np.ndarray]:
     """Return the support, and the shares of all, treated and baseline rows that lie outside it."""
-    rows, warp = study.pair(arm, 4000), study.warp
+    rows, warp = study.pair(arm, _SAMPLE_ROWS), study.warp
     kernel = Sum(
-        [smooth_kernel(warp, study), Warped(Linear(), warp)], [1.0, 1 / max(len(warp.columns), 1)]
+        [study.smooth_kernel(warp), Warped(Linear(), warp)], [1.0, 1 / max(len(warp.columns), 1)]
     )
-    basis = landmark_basis(kernel, rows.z[:1000], True, 96 + min(len(warp.columns), 300), 1e-4)
+    rank = _SMOOTH_RANK + min(len(warp.columns), _LINEAR_RANK)
+    basis = landmark_basis(kernel, rows.z[:_POOL_ROWS], True, rank, _TOLERANCE)
     coefficients, scores = _held_out_scores(basis.features(rows.z), rows)
     control, treated = scores[rows.arm == 0], scores[rows.arm == 1]
     clusters = [set(rows.group[rows.arm == own]) for own in (0, 1)]

@@ -3,7 +3,11 @@
 Every estimate has the form sum_i w_i t_i m_i, for features t and imputed effects m. Row i of arm a
 enters once through its own m_i, and again through the m of every row that f_a imputes, so its
 weight is l_i = +-w_i (t_i + C_a A_a phi_a(x_i)), where A_a solves the arm's regression and
-C_a = sum of w t phi_a' over the rows outside the arm.
+C_a = sum of w t phi_a' over the rows outside the arm. The second term is the imputation weight.
+
+These implied weights l give the noise, sum_i l_i l_i' e_i^2 for residuals e, and the bias: what l
+makes of a baseline and an effect that are drawn from the priors. The first pass finds C, and the
+second everything else.
 """
 
 from __future__ import annotations
@@ -11,17 +15,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._method.nuisance import Nuisances
+from .._method.nuisances import Nuisances
 from .._solver.basis import Basis, Expansion
-from .._solver.blocks import Block, split_by_side
-from .._solver.rows import Rows, Source, Sums, add_up
+from .._solver.blocks import Block, split_by_arm
+from .._solver.rows import Rows, Source, add_up
 
 # With this many rows per landmark, leverages are too small to be worth computing.
-_ROWS_PER_LANDMARK = 30
+_ROWS_PER_LANDMARK, _LEAST_ROWS = 30, 1000
+_LEAST_CLUSTER_RESIDUAL = 0.02  # the share of its error that a cluster is taken to show, at least
 
 
 @dataclass(frozen=True)
@@ -45,9 +51,12 @@ class Request:
     statistics: list[Statistic]
     nuisances: Nuisances
     arm_count: np.ndarray
-    share: float
     priors: list[Basis]
     n_averages: int
+
+    @property
+    def share(self) -> float:
+        return self.arm_count[1] / self.arm_count.sum()
 
 
 @dataclass(frozen=True)
@@ -61,25 +70,43 @@ class Errors:
     weighted_means: np.ndarray  # (arm, average, column)
 
 
-def _outside_block(request: Request, block: Block) -> Sums:
-    sums: dict = {}
-    for index, statistic in enumerate(request.statistics):
-        if block.split in statistic.nuisances.splits:
-            weighted = block.weighted(statistic.features(block))
-            for side, basis in enumerate(statistic.nuisances.bases):
-                if side != block.side:
-                    key = request.arm, index, side
-                    sums["outside", key] = weighted.T @ block.similarities(basis)
-                    sums["total", key] = weighted.sum(axis=0)
-    return sums
+@dataclass(frozen=True)
+class _Outside:
+    """Over the rows outside an arm, the sums of w t k(x, landmarks)' and of w t."""
+
+    similarities: np.ndarray
+    total: np.ndarray
 
 
-def _outside_sums(requests: list[Request], rows: Rows) -> Sums:
-    return add_up(
-        _outside_block(request, block)
+def _outside(statistic: Statistic, block: Block) -> list[_Outside | None] | None:
+    if block.split not in statistic.nuisances.splits:
+        return None
+    weighted = block.weighted(statistic.features(block))
+    return [
+        None
+        if a == block.a
+        else _Outside(weighted.T @ block.similarities(basis), weighted.sum(axis=0))
+        for a, basis in enumerate(statistic.nuisances.bases)
+    ]
+
+
+def _outside_sums(requests: list[Request], rows: Rows) -> list[Any]:
+    """Return :class:`_Outside` sums, indexed by request, statistic and arm."""
+    return [
+        add_up(
+            [_outside(statistic, block) for statistic in request.statistics]
+            for _, block in split_by_arm(rows, request.arm)
+        )
         for request in requests
-        for _, block in split_by_side(rows, request.arm)
-    )
+    ]
+
+
+def _imputation_weights(nuisances: Nuisances, outside: list[_Outside]) -> list[Expansion]:
+    """For each arm, the function C_a A_a phi_a(x), with a column for each estimate."""
+    return [
+        basis.expansion(inverse @ basis.whiten(own.similarities, own.total).T)
+        for basis, inverse, own in zip(nuisances.bases, nuisances.inverses, outside, strict=True)
+    ]
 
 
 def _clusters(group: np.ndarray) -> sparse.csr_array | None:
@@ -90,131 +117,138 @@ def _clusters(group: np.ndarray) -> sparse.csr_array | None:
     return sparse.csr_array((np.ones(len(group)), (index, np.arange(len(group)))))
 
 
-def _noise(block: Block, request: Request, side: int) -> np.ndarray:
+def _noise(block: Block, request: Request, a: int) -> np.ndarray:
     """One arm's residuals, scaled up by what the fit took from them."""
     rows, nuisances = block.rows, request.nuisances
-    residuals, basis = rows.y - block.predict(nuisances.functions[side]), nuisances.bases[side]
+    residuals, basis = rows.y - block.predict(nuisances.functions[a]), nuisances.bases[a]
     weight, clusters = rows.weight, _clusters(rows.group)
-    if clusters is None and request.arm_count[side] > _ROWS_PER_LANDMARK * basis.rank + 1000:
-        return residuals / np.sqrt(1 - basis.rank / request.arm_count[side])
+    if clusters is None and request.arm_count[a] > _ROWS_PER_LANDMARK * basis.rank + _LEAST_ROWS:
+        return residuals / np.sqrt(1 - basis.rank / request.arm_count[a])
     features = basis.whiten(block.similarities(basis))
-    solved = features @ nuisances.inverses[side]
+    solved = features @ nuisances.inverses[a]
     if clusters is not None:
         # A cluster's rows absorb their shared error together: restore it as leaving it out would.
         size = clusters.sum(axis=1)
         leverage = ((clusters @ (weight[:, None] * solved)) * (clusters @ features)).sum(
             axis=1
         ) / size
-        lost = leverage / (1 - leverage).clip(0.02)
+        lost = leverage / (1 - leverage).clip(_LEAST_CLUSTER_RESIDUAL)
         return residuals + clusters.T @ (lost * (clusters @ residuals) / size)
     leverage = (solved * features).sum(axis=1)
-    squared = leverage - nuisances.diagonals[side] * (solved[:, :-1] ** 2).sum(axis=1)
+    squared = leverage - nuisances.diagonals[a] * (solved[:, :-1] ** 2).sum(axis=1)
     return residuals / np.sqrt((1 - weight * (2 * leverage - squared)).clip(1e-8))
 
 
-def _bias_sums(request: Request, block: Block, side: int, weights: np.ndarray) -> Sums:
-    """Apply the rows' weights, less their side's sign, to the priors' features and the columns."""
-    sign, rows = 2 * side - 1, block.rows
+@dataclass(frozen=True)
+class _Balance:
+    """Over one arm, the sums of l, l z' and l^2 for each average, with l's sign made positive."""
+
+    total: np.ndarray
+    columns: np.ndarray
+    squares: np.ndarray
+
+
+@dataclass(frozen=True)
+class _BiasSums:
+    """The first three fields of :class:`Errors` before whitening, and each arm's balance."""
+
+    target: np.ndarray
+    baseline: np.ndarray | None = None
+    response: np.ndarray | None = None
+    balance: list[_Balance | None] | None = None
+
+
+@dataclass(frozen=True)
+class _ErrorSums:
+    covariance: np.ndarray
+    bias: list[_BiasSums]
+
+
+def _bias_sums(request: Request, block: Block, weights: np.ndarray) -> _BiasSums:
+    """Apply the implied weights, given without their arm's sign, to the priors and the columns."""
+    targets = block.weighted(request.statistics[0].features(block))
+    target = targets.T @ block.similarities(request.priors[1])
+    if block.a is None:
+        return _BiasSums(target)
+    sign = 2 * block.a - 1
     baseline, effect = (weights.T @ block.similarities(basis) for basis in request.priors)
     baseline *= sign
-    effect *= sign * (side - request.share)
-    of_averages = sign * weights[:, : request.n_averages]
-    return {
-        ("baseline", request.arm): baseline,
-        ("response", request.arm): effect,
-        ("balance", request.arm, side): np.column_stack(
-            [of_averages.sum(axis=0), of_averages.T @ rows.z]
-        ),
-        ("squares", request.arm, side): (of_averages**2).sum(axis=0),
-    }
+    effect *= sign * (block.a - request.share)
+    own = sign * weights[:, : request.n_averages]
+    balance = _Balance(own.sum(axis=0), own.T @ block.rows.z, (own**2).sum(axis=0))
+    return _BiasSums(target, baseline, effect, [balance if a == block.a else None for a in (0, 1)])
 
 
 def _influence(
-    request: Request, echoes: list[list[Expansion]], block: Block
-) -> tuple[np.ndarray, Sums]:
-    """Return each row's contribution to each estimate's error, and the sums that measure bias."""
-    ends = np.cumsum([len(echo[0].intercept) for echo in echoes])
-    weights, side = np.zeros((len(block.rows), ends[-1])), block.side
+    request: Request, imputation_weights: list[list[Expansion]], block: Block
+) -> tuple[np.ndarray, _BiasSums]:
+    """Return l e + w t (f_1 - f_0 - centre), of shape (rows, estimates), and the bias sums."""
+    ends = np.cumsum([len(own[0].intercept) for own in imputation_weights])
+    weights, a = np.zeros((len(block.rows), ends[-1])), block.a
     untreated, treated = (block.predict(function) for function in request.nuisances.functions)
     spreads = []
-    for statistic, echo, end in zip(request.statistics, echoes, ends, strict=True):
+    for statistic, imputed, end in zip(request.statistics, imputation_weights, ends, strict=True):
         if block.split in statistic.nuisances.splits:
             features = statistic.features(block)
             own = slice(end - features.shape[1], end)
-            if side is not None:
-                np.add(features, block.predict(echo[side]), out=weights[:, own])
+            if a is not None:
+                np.add(features, block.predict(imputed[a]), out=weights[:, own])
             if statistic.centre:
                 excess = (treated - untreated)[:, None] - statistic.centre(block)
                 spreads.append((own, block.weighted(excess) * features))
-    targets = block.weighted(request.statistics[0].features(block))
-    sums: Sums = {("target", request.arm): targets.T @ block.similarities(request.priors[1])}
     influence = block.weighted(weights)
-    if side is not None:
-        sums |= _bias_sums(request, block, side, influence)
-        influence *= (2 * side - 1) * _noise(block, request, side)[:, None]
+    sums = _bias_sums(request, block, influence)
+    if a is not None:
+        influence *= (2 * a - 1) * _noise(block, request, a)[:, None]
     for own, spread in spreads:
         influence[:, own] += spread
     return influence, sums
 
 
-def _error_sums(requests: list[Request], echoes: list[list[list[Expansion]]], rows: Rows) -> Sums:
-    columns, parts = [], []
-    for request, own in zip(requests, echoes, strict=True):
-        masks, blocks = zip(*split_by_side(rows, request.arm), strict=True)
+def _error_sums(
+    requests: list[Request], imputation_weights: list[list[list[Expansion]]], rows: Rows
+) -> _ErrorSums:
+    columns, bias = [], []
+    for request, own in zip(requests, imputation_weights, strict=True):
+        masks, blocks = zip(*split_by_arm(rows, request.arm), strict=True)
         influences, sums = zip(*(_influence(request, own, block) for block in blocks), strict=True)
         order = np.argsort(np.concatenate([np.flatnonzero(mask) for mask in masks]))
         columns.append(influences[0] if len(masks) == 1 else np.vstack(influences)[order])
-        parts += sums
+        bias.append(sums[0] if len(sums) == 1 else add_up(sums))
     influence = columns[0] if len(columns) == 1 else np.hstack(columns)
     if (clusters := _clusters(rows.group)) is not None:
         influence = clusters @ influence
-    return add_up(parts) | {"covariance": influence.T @ influence}
+    return _ErrorSums(influence.T @ influence, bias)
 
 
-def _echoes(request: Request, outside: Sums) -> list[list[Expansion]]:
-    """For each statistic and arm, the function C_a A_a phi_a(x)."""
-    echoes = []
-    for index, statistic in enumerate(request.statistics):
-        echo = []
-        for side, basis in enumerate(statistic.nuisances.bases):
-            key = request.arm, index, side
-            summed = basis.whiten(outside["outside", key], outside["total", key])
-            echo.append(basis.expansion(statistic.nuisances.inverses[side] @ summed.T))
-        echoes.append(echo)
-    return echoes
+def _errors(request: Request, sums: _BiasSums) -> Errors:
+    assert sums.baseline is not None and sums.response is not None and sums.balance
+    (baseline, effect), arms = request.priors, [own for own in sums.balance if own]
+    return Errors(
+        baseline.whiten(sums.baseline)[:, :-1],
+        effect.whiten(sums.response)[:, :-1],
+        effect.whiten(sums.target)[:, :-1],
+        np.array([own.total**2 / own.squares for own in arms]),
+        np.array([own.columns / own.total[:, None] for own in arms]),
+    )
+
+
+def _without_inverses(request: Request) -> Request:
+    """The passes do not use the statistics' solves, so need not carry them to workers."""
+    light = [replace(s, nuisances=replace(s.nuisances, inverses=[])) for s in request.statistics]
+    return replace(request, statistics=light)
 
 
 def measure_errors(
     source: Source, requests: list[Request], n_clusters: int
 ) -> tuple[np.ndarray, list[Errors]]:
     """Return the noise covariance of all estimates together, and each contrast's other errors."""
-    # Only the echoes need the statistics' solves, so the passes need not carry them to workers.
-    light = [
-        replace(
-            r,
-            statistics=[
-                replace(s, nuisances=replace(s.nuisances, inverses=[])) for s in r.statistics
-            ],
-        )
-        for r in requests
-    ]
+    light = [_without_inverses(request) for request in requests]
     outside = source.sum(partial(_outside_sums, light))
-    sums = source.sum(partial(_error_sums, light, [_echoes(r, outside) for r in requests]))
-    errors = []
-    for request in requests:
-        baseline, effect = request.priors
-        balance, squares = (
-            np.array([sums[name, request.arm, side] for side in (0, 1)])
-            for name in ("balance", "squares")
-        )
-        total = balance[:, :, :1]
-        errors.append(
-            Errors(
-                baseline.whiten(sums["baseline", request.arm])[:, :-1],
-                effect.whiten(sums["response", request.arm])[:, :-1],
-                effect.whiten(sums["target", request.arm])[:, :-1],
-                total[:, :, 0] ** 2 / squares,
-                balance[:, :, 1:] / total,
-            )
-        )
-    return sums["covariance"] * n_clusters / (n_clusters - 1), errors
+    imputation_weights = [
+        [_imputation_weights(s.nuisances, sums) for s, sums in zip(r.statistics, own, strict=True)]
+        for r, own in zip(requests, outside, strict=True)
+    ]
+    sums = source.sum(partial(_error_sums, light, imputation_weights))
+    errors = [_errors(*own) for own in zip(requests, sums.bias, strict=True)]
+    return sums.covariance * n_clusters / (n_clusters - 1), errors

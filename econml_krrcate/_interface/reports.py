@@ -13,9 +13,9 @@ from scipy.stats import norm
 
 from .._inference.averages import AVERAGES
 from .._inference.overlap import EXTRAPOLATION_LIMIT
+from .._inference.uncertainty import Uncertainty
 from .._inputs.covariates import Covariates
 from .._model.fitting import Fit
-from .._model.model import Uncertainty
 
 
 @dataclass(frozen=True)

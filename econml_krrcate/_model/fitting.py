@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from .._default.settings import Settings
 from .._inputs.schema import Schema
 from .._inputs.tables import Table, is_lazy
 from .._solver.basis import refuse_oversized
 from .._solver.rows import LocalSource, Source
-from .._solver.study import SAMPLE_PER_ARM, Settings, Study
+from .._solver.study import SAMPLE_PER_ARM, Study
 from .._solver.threads import Threads, use_threads
 from ..kernels._base import Context
 from .loading import load, resample
@@ -138,7 +139,7 @@ def average_over(
     with use_threads(n_jobs) as threads:
         source = LocalSource(rows, schema.covariates.expand, threads)
         value, stderr = average_over_targets(
-            fit.model.contrasts[arm - 1], arm, source, schema.arm_count, schema.n_clusters
+            fit.model.contrasts[arm - 1], arm, source, schema.arm_count, schema.n_clusters, threads
         )
     return float(schema.outcome.limit(value * schema.outcome.scale)), float(
         stderr * schema.outcome.scale

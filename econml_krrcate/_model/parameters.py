@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._solver.study import Settings
+from .._default.settings import Settings
 from ..kernels._base import as_kernel, check_positive
 
 

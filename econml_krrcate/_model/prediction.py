@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from .._inference.bands import Spread, measure_spread
 from .._inputs.tables import check_rows_agree
+from .._solver.rows import block_slices
 from .._solver.threads import use_threads
 from .fitting import Fit
-from .model import Model, Spread, block_slices, measure_spread
+from .model import Model
 
 
 @dataclass(frozen=True)

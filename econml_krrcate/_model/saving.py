@@ -11,6 +11,7 @@ from typing import Any
 
 from .. import kernels
 from .._inference.overlap import Support
+from .._inference.uncertainty import Uncertainty
 from .._inputs.covariates import Column, Covariates
 from .._inputs.outcome import Outcome
 from .._inputs.schema import Schema
@@ -19,7 +20,7 @@ from .._solver.basis import Expansion
 from ..kernels._base import Function, Product, Sum
 from ..kernels._learned import Additive, SmoothRough, Warp, Warped
 from .fitting import Fit
-from .model import Contrast, Model, Uncertainty
+from .model import Contrast, Model
 
 FORMAT = 1
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -14,57 +14,71 @@ from .rows import Rows, Source, Sums, add_up
 
 
 class Block:
-    """Rows of one split, and of the baseline (``side`` 0), the arm (1) or other arms (None).
+    """Rows of one split, and of the baseline (``a`` is 0), the arm (1) or other arms (None).
 
     It has a memory, so that folds and estimates that share landmarks share the work.
     """
 
-    def __init__(self, rows: Rows, side: int | None) -> None:
-        self.rows, self.side, self.split = rows, side, rows.split[0]
+    def __init__(self, rows: Rows, a: int | None) -> None:
+        self.rows, self.a, self.split = rows, a, rows.split[0]
         self._memory: dict[Hashable, Any] = {}
 
-    def _once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]
 
     def similarities(self, of: Landmarked) -> np.ndarray:
-        return self._once(id(of.landmarks), lambda: of.similarities(self.rows.z))
+        return self.once(id(of.landmarks), lambda: of.similarities(self.rows.z))
 
     def predict(self, function: Expansion) -> np.ndarray:
         return function.at(self.similarities(function))
 
     def features(self, basis: Basis) -> np.ndarray:
-        return self._once(("features", id(basis)), lambda: basis.features(self.rows.z))
+        return self.once(("features", id(basis)), lambda: basis.features(self.rows.z))
 
     def gram(self, basis: Basis) -> np.ndarray:
-        return self._once(("gram", id(basis)), lambda: gram(self.features(basis), self.rows.weight))
+        return self.once(("gram", id(basis)), lambda: gram(self.features(basis), self.rows.weight))
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
         weight = self.rows.weight
         return columns if (weight == 1).all() else columns * weight[:, None]
 
-    def impute(self, functions: Sequence[Expansion]) -> np.ndarray:
-        """Return y - f0 on the arm's rows, f1 - y on the baseline's, and f1 - f0 on any others."""
-        untreated, treated = (
-            self.rows.y if side == self.side else self.predict(function)
-            for side, function in enumerate(functions)
-        )
-        return treated - untreated
 
-
-def split_by_side(rows: Rows, arm: int) -> Iterator[tuple[np.ndarray, Block]]:
-    """Yield each side's mask and block."""
+def split_by_arm(rows: Rows, arm: int) -> Iterator[tuple[np.ndarray, Block]]:
+    """Yield the mask and block of the baseline's rows, the arm's, and any others."""
     baseline, treated = rows.arm == 0, rows.arm == arm
-    for side, mask in ((0, baseline), (1, treated), (None, ~(baseline | treated))):
+    for a, mask in ((0, baseline), (1, treated), (None, ~(baseline | treated))):
         if mask.any():
-            yield mask, Block(rows if mask.all() else rows[mask], side)
+            yield mask, Block(rows if mask.all() else rows[mask], a)
 
 
-def _over_sides(function: Callable[[Block], Sums], arm: int, rows: Rows) -> Sums:
-    parts = [function(block) for _, block in split_by_side(rows, arm)]
+def _over_arms(functions: list[Callable[[Block], Any]], arm: int, rows: Rows) -> list[Any]:
+    parts = [[function(block) for function in functions] for _, block in split_by_arm(rows, arm)]
     return parts[0] if len(parts) == 1 else add_up(parts)
 
 
-def sum_blocks(source: Source, arm: int, function: Callable[[Block], Sums]) -> Sums:
-    return source.sum(partial(_over_sides, function, arm))
+class Passes:
+    """Sums over all rows, as the contrast of one ``arm`` with the baseline sees them."""
+
+    def __init__(self, source: Source, arm: int) -> None:
+        self.source, self.arm = source, arm
+        self._waiting: list[tuple[Callable[[Block], Any], list[Any]]] = []
+
+    def sum(self, function: Callable[[Block], Sums | None]) -> Sums:
+        return self.defer(function)()
+
+    def defer(self, function: Callable[[Block], Sums | None]) -> Callable[[], Sums]:
+        """Let the sum share the next pass and its kernel values; call the result to get it."""
+        found: list[Sums] = []
+        self._waiting.append((function, found))
+
+        def result() -> Sums:
+            if not found:
+                waiting, self._waiting = self._waiting, []
+                sums = self.source.sum(partial(_over_arms, [job for job, _ in waiting], self.arm))
+                for (_, slot), own in zip(waiting, sums, strict=True):
+                    slot.append(own)
+            return found[0]
+
+        return result

@@ -12,6 +12,14 @@ import numpy as np
 from .lapack import invert_in_place
 
 
+@dataclass(frozen=True)
+class Moments:
+    """sum_i w_i f_i f_i', of shape (features, features), and sum_i w_i f_i y_i."""
+
+    gram: np.ndarray
+    cross: np.ndarray
+
+
 def gram(features: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Return sum_i w_i f_i f_i'. NumPy does a product with its own transpose at half the cost."""
     rooted = features if (weight == 1).all() else features * np.sqrt(weight)[:, None]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
@@ -66,6 +66,10 @@ class Rows:
     def balanced(self, size: int) -> Rows:
         """At most ``size`` rows, dropping rows of the commoner arms first."""
         return self[np.sort(np.lexsort((self.priority, self.rank_in_arm()))[:size])]
+
+
+def block_slices(n: int) -> Iterator[slice]:
+    return (slice(start, start + BLOCK_ROWS) for start in range(0, n, BLOCK_ROWS))
 
 
 class Source(Protocol):

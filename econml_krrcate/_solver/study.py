@@ -1,4 +1,4 @@
-"""What a fit starts from: the user's settings and the training rows."""
+"""What a fit starts from: the training rows, and a bounded sample of them."""
 
 from __future__ import annotations
 
@@ -7,26 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels import Kernel
+from ..kernels import Kernel, Matern
 from ..kernels._base import Context
-from ..kernels._learned import Warp
+from ..kernels._learned import Warp, Warped
 from .rows import Rows, Source
 from .threads import Threads
 
-SAMPLE_PER_ARM = 4500
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Checked parameters. None stands for "auto", except that ``rank`` is as the user gave it."""
-
-    nuisance_kernel: Kernel | None
-    nuisance_penalty: float | None
-    contrast_kernels: list[Kernel] | None
-    penalties: np.ndarray | None
-    selection: str
-    intercept: bool
-    rank: int | str | None
+SAMPLE_PER_ARM = 4500  # what kernel learning can use of one arm
+# Landmarks come from a few times as many rows as the largest rank, with enough of a rare arm.
+_POOL_ROWS, _POOL_PER_ARM = 2000, 300
 
 
 @dataclass(frozen=True)
@@ -52,6 +41,10 @@ class Study:
         return len(self.x_context.low)
 
     @property
+    def x_varies(self) -> bool:
+        return bool((self.x_context.high > self.x_context.low).any())
+
+    @property
     def has_w(self) -> bool:
         return bool((self.context.high > self.context.low)[self.x_width :].any())
 
@@ -63,8 +56,16 @@ class Study:
     def pool(self) -> np.ndarray:
         """Rows to draw a contrast's landmarks from: like the population, but with every arm."""
         return self.sample.z[
-            (np.arange(len(self.sample)) < 2000) | (self.sample.rank_in_arm() < 300)
+            (np.arange(len(self.sample)) < _POOL_ROWS) | (self.sample.rank_in_arm() < _POOL_PER_ARM)
         ]
+
+    @cached_property
+    def x_warp(self) -> Warp:
+        return self.warp.keep(self.warp.columns < self.x_width)
+
+    def smooth_kernel(self, warp: Warp, matrix: np.ndarray | None = None) -> Kernel:
+        """Matern 5/2 at the median distance, on the warp's columns or their projection."""
+        return Warped(Matern(2.5), warp, matrix)._settle(self.context)
 
     def pair(self, arm: int, size: int) -> Rows:
         """A sample of one arm, coded 1, and the baseline, for learning on."""
@@ -72,8 +73,8 @@ class Study:
         return replace(rows, arm=(rows.arm == arm).astype(int)).balanced(size)
 
 
-def deal(rows: Rows, block_rows: int, least_per_arm: int = 1) -> list[Rows]:
-    """Deal rows into even blocks that share out each arm, and keep clusters together if they can.
+def stratified_blocks(rows: Rows, block_rows: int, least_per_arm: int = 1) -> list[Rows]:
+    """Cut rows into even blocks that share out each arm, and keep clusters together if they can.
 
     An arm too rare to give every block ``least_per_arm`` rows goes to fewer blocks.
     """
@@ -81,10 +82,11 @@ def deal(rows: Rows, block_rows: int, least_per_arm: int = 1) -> list[Rows]:
     _, first, cluster = np.unique(rows.group, return_index=True, return_inverse=True)
     order = np.argsort(rows.priority[first][cluster], kind="stable")
     rare, common = sorted((order[rows.arm[order] == arm] for arm in (0, 1)), key=len)
-    hands = np.array_split(rare, np.clip(len(rare) // least_per_arm, 1, count))
-    hands += [rare[:0]] * (count - len(hands))
+    shares = np.array_split(rare, np.clip(len(rare) // least_per_arm, 1, count))
+    shares += [rare[:0]] * (count - len(shares))
     room = [
-        len(own) - len(hand) for own, hand in zip(np.array_split(order, count), hands, strict=True)
+        len(own) - len(share)
+        for own, share in zip(np.array_split(order, count), shares, strict=True)
     ]
     rest = np.split(common, np.cumsum(room)[:-1])
-    return [rows[np.concatenate(pair)] for pair in zip(hands, rest, strict=True)]
+    return [rows[np.concatenate(pair)] for pair in zip(shares, rest, strict=True)]

@@ -1,0 +1,118 @@
+"""All that a fitted model keeps about its errors, and how that is put together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._method.oracle import Regression
+from .._solver.basis import Expansion
+from .._solver.blocks import Block
+from .._solver.study import Study
+from .averages import Averages
+from .overlap import Support, find_support
+from .variance import Request, measure_errors
+
+# A direction of which the penalty leaves less than this share is counted as bias, not as noise.
+_LEAST_KEPT = 2e-3
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The curve's error at x is f(x) . noise + (f(x) response - prior(x)) . standard normals.
+
+    f joins ``features``; ``noise_root`` holds this contrast's rows of a root of the covariance
+    of all contrasts' noise, bias from the baseline included.
+    """
+
+    features: list[Expansion]
+    noise_root: np.ndarray
+    effect_prior: Expansion
+    effect_response: np.ndarray
+    baseline_prior: Expansion
+    stderr: np.ndarray
+    varying_pvalue: float
+    support: Support
+    extrapolated: np.ndarray
+    effective_rows: np.ndarray
+    column_means: np.ndarray
+    weighted_means: np.ndarray
+
+
+def smoother_features(regression: Regression, weights: np.ndarray) -> Expansion:
+    """Return features f such that ``regression.blend(weights)`` is f(x) . sum_i w_i f(x_i) m_i."""
+    path, filters = regression.path, regression.filters @ weights
+    kept = filters * path.eigenvalues > _LEAST_KEPT * np.sqrt(weights.sum())
+    return regression.basis.expansion(path.directions[:, kept] * np.sqrt(filters[kept]))
+
+
+def _joined(functions: list[Expansion], block: Block) -> np.ndarray:
+    parts = [block.predict(function) for function in functions]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _summed(functions: list[Expansion], block: Block) -> np.ndarray:
+    return np.sum([block.predict(function) for function in functions], axis=0)[:, None]
+
+
+def joined(functions: list[Expansion]) -> Callable[[Block], np.ndarray]:
+    """The functions' columns side by side."""
+    return partial(_joined, functions)
+
+
+def summed(functions: list[Expansion]) -> Callable[[Block], np.ndarray]:
+    """The functions' sum, as one column."""
+    return partial(_summed, functions)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One contrast's averages, its curve's smoother features, and both as linear statistics."""
+
+    averages: Averages
+    smoothers: list[Expansion]
+    request: Request
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """Return R with R R' = covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0))
+
+
+def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncertainty]:
+    """Measure all contrasts together, since they share the baseline's noise."""
+    covariance, errors = measure_errors(
+        study.source, [own.request for own in contrasts], study.n_clusters
+    )
+    starts = np.cumsum([0] + [len(own.baseline_bias) for own in errors])
+    n_sums = len(contrasts[0].averages.weights)
+    of_curves = np.concatenate([np.arange(start + n_sums, end) for start, end in pairwise(starts)])
+    biases = [own.baseline_bias[n_sums:] @ own.baseline_bias[n_sums:].T for own in errors]
+    root = _root(covariance[np.ix_(of_curves, of_curves)] + block_diag(*biases))
+    roots = np.split(root, np.cumsum([len(bias) for bias in biases])[:-1])
+    found = []
+    for estimates, own, start, noise_root in zip(contrasts, errors, starts, roots, strict=False):
+        (baseline, effect), averages = estimates.request.priors, estimates.averages
+        own_covariance = covariance[start:, start:]
+        found.append(
+            Uncertainty(
+                estimates.smoothers,
+                noise_root,
+                effect.expansion(np.eye(effect.rank + 1, effect.rank)),
+                own.effect_response[n_sums:],
+                baseline.expansion(np.zeros(baseline.rank + 1)),
+                averages.stderr(own_covariance, own),
+                averages.varying_pvalue(own_covariance, own),
+                *find_support(study, estimates.request.arm),
+                own.effective_rows,
+                averages.column_means,
+                own.weighted_means,
+            )
+        )
+    return found

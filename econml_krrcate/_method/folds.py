@@ -1,0 +1,45 @@
+"""The inputs of both algorithms: samples of the rows, function spaces and regularizers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solver.basis import Basis
+
+ALL_SPLITS = (0, 1, 2)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Regularizers: the paper's lambda if ``per_row``, and else n lambda itself."""
+
+    values: np.ndarray
+    per_row: bool
+
+    def diagonal(self, n: float) -> np.ndarray:
+        """What a solve on n rows adds to the diagonal of its Gram matrix."""
+        return self.values * n if self.per_row else self.values
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """A space H for the effect, with each main regularizer lambda to try in it."""
+
+    basis: Basis
+    penalty: Penalty
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Some of the three splits, and what to fit on them.
+
+    ``arm_bases`` span the space F of f_0 and of f_1, and ``nuisance_penalty`` is their lambda-bar.
+    ``configurations`` is the paper's Pi; it is empty if only nuisances are wanted.
+    """
+
+    splits: tuple[int, ...]
+    arm_bases: list[Basis]
+    nuisance_penalty: Penalty
+    configurations: list[Configuration]

@@ -15,14 +15,12 @@ from dowhy.utils.api import parse_state
 from sklearn.base import clone
 
 from econml_krrcate import KRRCate
-from econml_krrcate._inputs.survey import Survey
-from econml_krrcate._inputs.treatment import Treatment, warn_if_unlikely_baseline
-from econml_krrcate._model.parameters import is_auto
-from econml_krrcate._warnings import warn
+from econml_krrcate._bridge import choose_arms, is_auto, levels, warn, warn_of_baseline
 
 from ._arguments import (
     ROW_PARAMETERS,
     check_estimand,
+    numeric_frame,
     refuse_unknown,
     require_columns,
     row_values,
@@ -136,9 +134,7 @@ class Adapter(CausalEstimator):
         learner, arguments = clone(self._template), self._arguments(self._fitted_data)
         labels = learner.categories
         if is_auto(labels):
-            labels = Survey.of(
-                arguments["T"], np.ones(len(arguments["T"])), "T", as_levels=True
-            ).levels
+            labels = levels(arguments["T"])
             if (weight := arguments["sample_weight"]) is not None:
                 present = set(arguments["T"][np.ravel(weight) != 0])
                 labels = [label for label in labels if label in present]
@@ -162,7 +158,7 @@ class Adapter(CausalEstimator):
     @property
     def _observed_common_causes(self) -> pd.DataFrame:
         """The adjustment set as numbers, for DoWhy's sensitivity analysis."""
-        return pd.get_dummies(self._fitted_data[self._adjustment], drop_first=True, dtype=float)
+        return numeric_frame(self._fitted_data[self._adjustment])
 
     def get_new_estimator_object(
         self,
@@ -196,30 +192,21 @@ class Adapter(CausalEstimator):
                 "with fit_estimator=False."
             )
         # Default values refer to the labels' own order, whatever an earlier call made the baseline.
-        treatment = Treatment(self._columns["T"], self._labels)
-        control, treated = (
-            int(code[0])
-            for code in treatment.arms(
-                values[0][0], values[1][0], ("control_value", "treatment_value")
-            )
-        )
+        control, treated = choose_arms(self._labels, values[0][0], values[1][0])
         if control == treated:
             raise ValueError(
-                f"control_value and treatment_value are both {treatment.labels[control]!r}: "
-                "give two arms."
+                f"control_value and treatment_value are both {control!r}: give two arms."
             )
         if (
-            values[0][0] not in treatment.labels
+            values[0][0] not in self._labels
             and is_auto(self._template.categories)
             and not self._is_refit
         ):
-            warn_if_unlikely_baseline(
-                treatment.labels, "Pass control_value and treatment_value to choose."
-            )
-        if treatment.labels[control] != self.estimator.categories_[0]:
-            self._baseline = treatment.labels[control]
+            warn_of_baseline(self._labels, "Pass control_value and treatment_value to choose.")
+        if control != self.estimator.categories_[0]:
+            self._baseline = control
             self._fit_learner()
-        self._arms = {"T0": treatment.labels[control], "T1": treatment.labels[treated]}
+        self._arms = {"T0": control, "T1": treated}
         return self.estimator.categories_.index(self._arms["T1"])
 
     def _x(self, frame: pd.DataFrame) -> Any:

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from dowhy.causal_identifier import IdentifiedEstimand
 
+from econml_krrcate._bridge import numbers
+
 ROW_PARAMETERS = ("sample_weight", "groups")
 
 
@@ -60,6 +62,13 @@ def row_values(data: pd.DataFrame, name: str, value: Any, given_for: pd.Index | 
             f"{name} is an array, which cannot follow resampled rows: pass a column's name."
         )
     return np.asarray(value)[given_for.get_indexer(data.index)]
+
+
+def numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Covariates for other libraries' models: numbers, and indicators of all levels but one."""
+    read = {name: numbers(column) for name, column in frame.items()}
+    columns = {name: frame[name].array if own is None else own for name, own in read.items()}
+    return pd.get_dummies(pd.DataFrame(columns, frame.index), drop_first=True, dtype=float)
 
 
 def chosen_rows(data: pd.DataFrame, target_units: Any) -> np.ndarray:

@@ -12,20 +12,18 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 from scipy.stats import norm
 
-from econml_krrcate._inputs.tables import Table
-from econml_krrcate._interface import reports
-from econml_krrcate._interface.econml_private import whole_treatment
-from econml_krrcate._model.fitting import average_over
-from econml_krrcate._model.parameters import is_auto
-from econml_krrcate._model.prediction import Query
+from econml_krrcate._bridge import Fitted, is_auto, whole_treatment
 
 from ._adapter import Adapter
-from ._arguments import (
-    chosen_rows,
-)
+from ._arguments import chosen_rows
 
 # Quantiles of more modifiers than this make a table too long to print unasked.
 _MOST_AUTOMATIC_MODIFIERS = 2
+
+
+def _weights(arguments: dict[str, Any]) -> np.ndarray:
+    weight = arguments["sample_weight"]
+    return np.ones(len(arguments["T"])) if weight is None else np.ravel(weight).astype(float)
 
 
 class KrrcateEstimator(Adapter):
@@ -55,11 +53,12 @@ class KrrcateEstimator(Adapter):
         self, data: pd.DataFrame, arm: int, target_units: Any
     ) -> tuple[float, float, pd.DataFrame]:
         """Return the average effect, its standard error or NaN, and the rows that it is over."""
-        learner, fit = self.estimator, self.estimator._fit
-        measured = fit.model.contrasts[0].uncertainty is not None
+        learner, fitted = self.estimator, Fitted(self.estimator)
         if isinstance(target_units, pd.DataFrame):
             X = self._x(target_units)
-            stderr = learner.ate_inference(X, **self._arms).stderr_mean if measured else np.nan
+            stderr = (
+                learner.ate_inference(X, **self._arms).stderr_mean if fitted.has_errors else np.nan
+            )
             return float(learner.ate(X, **self._arms)), float(stderr), target_units
         if not callable(target_units) and not (
             isinstance(target_units, str) and target_units in ("ate", "att", "atc")
@@ -74,19 +73,12 @@ class KrrcateEstimator(Adapter):
             )
         if callable(target_units):
             chosen, arguments = chosen_rows(data, target_units), self._arguments(data)
-            value, stderr = average_over(fit, arm, arguments, chosen, learner.n_jobs)
-            query = Query.of(
-                fit,
-                {k: None if arguments[k] is None else arguments[k][chosen] for k in "XW"},
-                learner.n_jobs,
-            )
-            learner._warn_if_extrapolated(query, fit.schema.treatment.signs(n=1, **self._arms))
+            value, stderr = fitted.average_over(arm, arguments, chosen)
+            fitted.warn_if_extrapolated(arm, arguments, chosen)
             return value, stderr, data[chosen]
-        learner._warn_once(reports.extrapolation_message(fit, arm, target_units))
-        stderr = reports.average_stderrs(fit, target_units)[arm - 1] if measured else np.nan
         label = self._arms["T1" if target_units == "att" else "T0"]
         rows = data if target_units == "ate" else data[data[self._columns["T"]].to_numpy() == label]
-        return float(reports.average_values(fit, target_units)[arm - 1]), float(stderr), rows
+        return *fitted.average(arm, target_units), rows
 
     def estimate_effect(
         self,
@@ -172,8 +164,8 @@ class KrrcateEstimator(Adapter):
                 f"{confidence_level!r}."
             )
         margin = float(norm.ppf((1 + confidence_level) / 2)) * self._estimate_std_error(method)
-        limit = self.estimator._fit.schema.outcome.limit
-        return float(limit(self._value - margin)), float(limit(self._value + margin))
+        limit = Fitted(self.estimator).limit
+        return limit(self._value - margin), limit(self._value + margin)
 
     def _test_significance(
         self, estimate_value: float, method: Any = None, **kwargs: Any
@@ -203,8 +195,7 @@ class KrrcateEstimator(Adapter):
             for name, column in data[names].reset_index(drop=True).items()
         ]
         arguments, effects = self._arguments(data), self.effect(data)
-        weight = arguments["sample_weight"]
-        weight = np.ones(len(data)) if weight is None else np.ravel(weight)
+        weight = _weights(arguments)
         arm = self.estimator.categories_.index(self._arms["T1"])
 
         def average(rows: pd.Series) -> float:
@@ -214,10 +205,7 @@ class KrrcateEstimator(Adapter):
                 return float(np.average(effects[rows], weights=weight[rows]))
             # The curve does not vary with W, so it cannot answer for groups of W.
             chosen = np.isin(np.arange(len(data)), rows)
-            value, _ = average_over(
-                self.estimator._fit, arm, arguments, chosen, self.estimator.n_jobs
-            )
-            return value
+            return Fitted(self.estimator).average_over(arm, arguments, chosen)[0]
 
         return (
             pd.Series(np.arange(len(data)))
@@ -227,12 +215,10 @@ class KrrcateEstimator(Adapter):
 
     def _mean_outcome(self, data: pd.DataFrame, label: Any = None) -> float:
         """The weighted mean over one arm, or over all of them."""
-        outcome, table = self.estimator._fit.schema.outcome, Table.of(self._arguments(data))
-        weight = table.weight * (label is None or table.t.to_numpy() == label)
-        return (
-            np.average(outcome.standardize(table.y), weights=weight) * outcome.scale
-            + outcome.centre
-        )
+        arguments = self._arguments(data)
+        weight = _weights(arguments) * (label is None or arguments["T"].to_numpy() == label)
+        values = Fitted(self.estimator).outcome_values(arguments["Y"][weight > 0])
+        return float(np.average(values, weights=weight[weight > 0]))
 
     def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
         """Return the raw difference between the two arms' mean outcomes."""
@@ -245,13 +231,13 @@ class KrrcateEstimator(Adapter):
 
     def _do(self, x: Any, data_df: pd.DataFrame | None = None) -> float:
         """The mean outcome if every row had the arm x."""
-        learner, schema = self.estimator, self.estimator._fit.schema
-        arm = int(schema.treatment.codes(pd.Series(parse_state(x)), "x")[0])
+        learner, fitted = self.estimator, Fitted(self.estimator)
+        arm = fitted.arm_of(parse_state(x)[0], "x")
         if data_df is not None:
             W = data_df if self._columns["W"] else None
             return float(learner.predict_outcomes(self._x(data_df), W)[:, arm].mean())
         # Taking the debiased averages from the observed mean makes do(1) - do(0) equal the ATE.
-        shares = schema.arm_weight[1:] / schema.arm_weight.sum()
+        shares = fitted.arm_shares[1:]
         untreated = self._mean_outcome(self._fitted_data) - shares @ np.ravel(learner.att_)
         return float(untreated + (np.ravel(self.estimator.ate_)[arm - 1] if arm else 0))
 

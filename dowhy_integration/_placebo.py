@@ -10,13 +10,15 @@ import pandas as pd
 from dowhy.causal_identifier import IdentifiedEstimand
 from scipy.stats import norm
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import GroupKFold, cross_val_predict
+from sklearn.preprocessing import scale
 
 from econml_krrcate import KRRCate
-from econml_krrcate._inputs.covariates import Covariates, describe_column
-from econml_krrcate._inputs.survey import Survey, as_numbers, kind_of
+from econml_krrcate._bridge import levels, numbers
 
+from ._arguments import numeric_frame
 from ._refuter import CateRefutation, CateRefuter, Refit
 
 _SUPPORTED = "PASSED: the heterogeneity is supported."
@@ -52,20 +54,9 @@ class _Null:
             return drawn
         # Random signs keep each row's noise level, and each cluster's shared error.
         signs = rng.choice([-1.0, 1.0], size=count)[self.clusters]
-        values = as_numbers(outcome, kind_of(outcome, "Y")).copy()
+        values = np.array(numbers(outcome))
         values[self.rows] = self.mean + signs * self.residual
         return pd.Series(values, index=outcome.index)
-
-
-def _encoded(frame: pd.DataFrame) -> np.ndarray:
-    weight = np.ones(len(frame))
-    described = [
-        describe_column(name, "X", j, Survey.of(series, weight, str(name)), allow_missing=True)
-        for j, (name, series) in enumerate(frame.items())
-    ]
-    moments = np.array([row for _, rows in described for row in rows])
-    coder = Covariates([column for column, _ in described], moments, {}, {}, True, True)
-    return coder.expand(coder.compact({"X": frame}))
 
 
 def _baseline(z: np.ndarray, untreated: np.ndarray, clusters: np.ndarray, seed: int) -> np.ndarray:
@@ -127,23 +118,22 @@ class CatePlaceboRefuter(CateRefuter):
             )
         rows = np.flatnonzero(treated | control)
         learner = getattr(self._estimate.estimator, "estimator", None)
-        classes = Survey.of(outcome, np.ones(len(data)), "Y", as_levels=True).levels
+        classes = levels(outcome)
         classes = classes if len(classes) == 2 and outcome.dtype.kind not in "mM" else []
         labelled = (
             isinstance(learner, KRRCate) and learner.discrete_outcome
         ) or not pd.api.types.is_numeric_dtype(outcome)
         # A two-valued outcome is simulated as a probability, whatever its two values are.
         unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]
-        y = (
-            outcome.to_numpy() == classes[1]
-            if classes
-            else as_numbers(outcome, kind_of(outcome, "Y"))
-        )
+        y = outcome.to_numpy() == classes[1] if classes else numbers(outcome)
         # Only the average is taken out: overfitted effects would take the noise out with them.
         shift = treated[rows] * self._effects.mean() / unit
         names = sorted({*estimand.get_adjustment_set(), *refit.modifiers}, key=str)
         untreated, clusters = y[rows] - shift, self._clusters[rows]
-        baseline = _baseline(_encoded(data[names])[rows], untreated, clusters, self._seed)
+        z = scale(
+            SimpleImputer(add_indicator=True).fit_transform(numeric_frame(data[names]).values)
+        )
+        baseline = _baseline(z[rows], untreated, clusters, self._seed)
         return _Null(rows, baseline + shift, untreated - baseline, clusters, list(classes))
 
     def refute_estimate(self, show_progress_bar: bool = False) -> CateRefutation:

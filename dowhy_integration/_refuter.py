@@ -16,8 +16,7 @@ from dowhy.causal_refuter import CausalRefutation, CausalRefuter
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from econml_krrcate._model.parameters import draw_seed
-from econml_krrcate.kernels._base import check_positive
+from econml_krrcate._bridge import check_positive, draw_seed
 
 from ._arguments import refuse_unknown, row_values
 from ._estimator import KrrcateEstimator

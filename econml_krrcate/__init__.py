@@ -1,9 +1,11 @@
 """Conditional average treatment effects by two-stage kernel ridge regression."""
 
-from . import datasets, kernels, plot
+from . import _moved, datasets, kernels, plot
 from ._interface.estimator import KRRCate
 from ._interface.reports import Overlap
 from ._warnings import DataWarning, OverlapWarning
+
+_moved.register()
 
 __version__ = "0.1.0"
 __all__ = ["DataWarning", "KRRCate", "Overlap", "OverlapWarning", "datasets", "kernels", "plot"]

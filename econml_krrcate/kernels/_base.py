@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._compiled.terms import Columns, KernelFunction, Plain, Term
+from ._compiled.terms import Columns, Fused, KernelFunction, Plain, Term
 
 # Codings of one set of rows, which the terms of a sum share.
 Memo = dict[Hashable, np.ndarray]
@@ -101,8 +101,6 @@ class Kernel:
         return self._bind(context)._matrix(left, right)
 
     def __add__(self, other: Kernel | KernelFunction | float) -> Kernel:
-        from ._dot_product import Constant
-
         if isinstance(other, Real):
             return self if other == 0 else self + Constant(float(other))
         return Sum([self, as_kernel(other)], [1.0, 1.0])
@@ -157,6 +155,25 @@ class Kernel:
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         chunks = np.array_split(rows, len(rows) // 128 + 1)
         return np.concatenate([self._matrix(chunk, chunk).diagonal() for chunk in chunks])
+
+
+@dataclass(frozen=True, repr=False)
+class Constant(Kernel):
+    """k = value: the same effect for every row.
+
+    Parameters
+    ----------
+    value : float, default 1.0
+    """
+
+    value: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("value", self.value)
+
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return [Fused.product(factor * self.value, np.ones((len(rows), 1)))]
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,27 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ._base import Kernel, Memo, check_positive
+from ._base import Constant, Kernel, Memo, check_positive
 from ._compiled.terms import Fused, Term
 
-
-@dataclass(frozen=True, repr=False)
-class Constant(Kernel):
-    """k = value: the same effect for every row.
-
-    Parameters
-    ----------
-    value : float, default 1.0
-    """
-
-    value: float = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_positive("value", self.value)
-
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        return [Fused.product(factor * self.value, np.ones((len(rows), 1)))]
+__all__ = ["NTK", "Constant", "Linear", "Polynomial"]  # pickles look for Constant here
 
 
 @dataclass(frozen=True, repr=False)

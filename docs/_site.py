@@ -1,0 +1,52 @@
+"""MkDocs hooks: the README as the front page, the reference, and formulas as MathML."""
+
+import html
+import logging
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+README = Path(__file__).parent.parent / "README.md"
+REFERENCE = ["econml_krrcate", "dowhy_integration"]
+log = logging.getLogger("mkdocs.hooks")
+
+
+def on_config(config):
+    """Order the pages as the README lists them."""
+    listed = re.findall(r"^\|.*?\]\(docs/(\w+\.md)\)", README.read_text(), re.MULTILINE)
+    present = sorted(page.name for page in Path(config.docs_dir).glob("*.md"))
+    config.nav = ["index.md", *dict.fromkeys(listed + present), "reference.md"]
+
+
+def _front_page_link(match):
+    text, target = match.groups()
+    if target.startswith(("docs/", "#", "https://")):
+        return f"[{text}]({target.removeprefix('docs/')})"
+    if not (README.parent / target).exists():
+        log.warning("README.md links to %s, which does not exist.", target)
+    return text  # a file of the repository, which the site lacks
+
+
+def on_files(files, config):
+    pages = {
+        "index.md": re.sub(r"\[([^\]]*)\]\(([^)\s]+)\)", _front_page_link, README.read_text()),
+        "reference.md": "# Reference\n\n"
+        + "".join(f"::: {name}\n    options:\n      show_submodules: true\n" for name in REFERENCE),
+    }
+    for name, content in pages.items():
+        files.append(File.generated(config, name, content=content))
+
+
+def on_page_content(content, page, **_):
+    def render(match):
+        formula = html.unescape(match[2])
+        markup = convert(formula, display="block" if match[1] == "div" else "inline")
+        if unknown := re.findall(r"\\[A-Za-z]+", markup):
+            log.warning("%s has a formula with the unknown %s.", page.file.src_uri, unknown)
+        return markup
+
+    formulas = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
+    content = re.sub(formulas, render, content, flags=re.DOTALL)
+    return re.sub(r":(?:class|func|meth):(?=<code>)", "", content)

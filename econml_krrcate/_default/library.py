@@ -128,7 +128,7 @@ class _Builder:
         warp = self.warp.keep(ranking.place < size)
         kernel, gain, cost = find_additive(self.model, warp, self.width)
         basis, search = landmark_basis(kernel, self.pool, True, size), _ADDITIVE_SEARCH_SHARE * cost
-        log_factors = np.array([gain - (cost - search)])
+        log_factors = np.array([gain - (1 - _ADDITIVE_SEARCH_SHARE) * cost])
         return Structure("additive steps", basis, np.ones(1), log_factors, search)
 
 

@@ -25,27 +25,48 @@ def _routine(library: str, name: str, n_arguments: int) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
 
 
+@cache
+def _integer() -> np.dtype:
+    """LAPACK's integer type. SciPy can be built with either width, and a wrong one corrupts memory.
+
+    ``ilaver`` only writes three small numbers, so the bytes that it leaves alone give it away.
+    """
+    slots = np.full((3, 8), 0xFF, np.uint8)
+    _routine("lapack", "ilaver", 3)(*(slot.ctypes.data for slot in slots))
+    written = int((slots[0] != 0xFF).sum())
+    if written not in (4, 8):
+        raise RuntimeError(
+            f"SciPy's LAPACK seems to use integers of {written} bytes, where 4 or 8 are "
+            "supported. Install SciPy from its official wheels."
+        )
+    return np.dtype(f"i{written}")
+
+
 def _call(library: str, name: str, *arguments: bytes | int | float | np.ndarray) -> None:
     """A matrix may be a block of a larger one, and is followed by the distance between its rows."""
     pointers: list[object] = []
+    integer: Any = ctypes.c_int32 if _integer().itemsize == 4 else ctypes.c_int64
     for argument in arguments:
         if isinstance(argument, np.ndarray):
-            if argument.dtype not in (np.float64, np.intc) or not argument[:1].flags.c_contiguous:
+            if (
+                argument.dtype not in (np.float64, _integer())
+                or not argument[:1].flags.c_contiguous
+            ):
                 raise TypeError(f"{name} needs C-ordered double arrays.")
             pointers.append(argument.ctypes.data)
             if argument.ndim == 2:
                 stride = max(argument.strides[0] // argument.itemsize, argument.shape[1], 1)
-                pointers.append(ctypes.byref(ctypes.c_int(stride)))
+                pointers.append(ctypes.byref(integer(stride)))
         elif isinstance(argument, bytes):
             pointers.append(argument)
         else:
-            scalar: Any = ctypes.c_int if isinstance(argument, int) else ctypes.c_double
+            scalar = integer if isinstance(argument, int) else ctypes.c_double
             pointers.append(ctypes.byref(scalar(argument)))
     _routine(library, name, len(pointers))(*pointers)
 
 
 def _run_in_place(name: str, flags: tuple[bytes, ...], matrix: np.ndarray) -> None:
-    info = np.zeros(1, np.intc)
+    info = np.zeros(1, _integer())
     _call("lapack", name, *flags, len(matrix), matrix, info)
     if info[0]:
         raise np.linalg.LinAlgError(f"{name} failed at row {info[0]}.")

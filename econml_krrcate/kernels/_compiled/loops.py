@@ -7,6 +7,7 @@ per block of rows. Numba's cache does not notice an edit to ``tile.py``: touch t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import factorial, log
 from typing import Any
 
@@ -29,9 +30,23 @@ from .tile import (
     times_power_of_two,
 )
 
-compiled = njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz", "nnan"})
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator that caches the machine code if it can. With the JIT off, it does nothing."""
+
+    def decorate(loop: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return njit(cache=True, nogil=True, **options)(loop)
+        except RuntimeError:  # Numba found no folder to write to, as on a read-only install
+            return njit(nogil=True, **options)(loop)
+
+    return decorate
+
+
+# A loop under this must also run as plain Python, which is what NUMBA_DISABLE_JIT makes of it.
+compiled = _compiler(fastmath={"contract", "reassoc", "nsz", "nnan"})
 # Reordering sums would undo the exponential's rounding trick.
-_in_order = njit(cache=True, nogil=True)
+_in_order = _compiler()
 _inlined = njit(inline="always")
 
 PRODUCT, DECAY, MATERN = range(3)

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+from numba.extending import is_jitted
 
-from .loops import MATERN, PRODUCT, fill, pack
+from . import interpreted, loops
+from .loops import MATERN, PRODUCT, pack
 from .tile import STRIP, WIDTH
 
+fill = loops.fill if is_jitted(loops.fill) else interpreted.fill
 KernelFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Coordinates of shape (rows, k), and the k numbers that scale them.
 Scaled = tuple[np.ndarray, np.ndarray]

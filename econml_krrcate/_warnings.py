@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 import warnings
 
 
@@ -14,8 +15,18 @@ class OverlapWarning(UserWarning):
     """The average that was asked for rests on extrapolation."""
 
 
+def _on_dask_worker() -> bool:
+    try:
+        return bool(sys.modules["distributed"].get_worker())
+    except (KeyError, ValueError):
+        return False
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, however deep the call."""
+    if _on_dask_worker():
+        sys.modules["distributed"].warn(message, category)  # which passes it on to the client
+        return
     libraries = ("econml_krrcate", "dowhy_integration", "econml", "dowhy", "contextlib")
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in libraries:

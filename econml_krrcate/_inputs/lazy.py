@@ -3,45 +3,63 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .tables import Table, as_frame, is_lazy, shared_chances
+from .._warnings import warn
+from .tables import Table, is_lazy, shared_chances
 
-_ORDER = "order"
+# Dask's names for the tasks whose rows come out in whatever order they arrived, and for the step
+# that sends rows to their partitions when a frame is sorted.
+_UNORDERED_TASKS = ("diskshuffle", "p2pshuffle", "hashjoinp2p")
+_SORTING_TASK = "set_partitions_pre"
 
 
-def _pieces(value: Any) -> list[Any]:
-    if hasattr(value, "chunks") and value.ndim == 2:
-        value = value.rechunk({1: -1})
+def _is_array(value: Any) -> bool:
+    return hasattr(type(value), "chunks")  # a frame has an attribute for each of its columns
+
+
+def _whole_rows(array: Any) -> Any:
+    return array.rechunk({1: -1}) if array.ndim == 2 and array.numblocks[1] > 1 else array
+
+
+def pieces_of(value: Any) -> list[Any]:
+    """A delayed pandas or NumPy object for each partition of the rows."""
+    value = _whole_rows(value) if _is_array(value) else value
     # Optimising each input alone would merge Parquet files by its own width, and misalign them.
     pieces = value.to_delayed(optimize_graph=False)
     return pieces if isinstance(pieces, list) else list(pieces.ravel())
 
 
-def _widen(arguments: dict[str, Any], partition: int, keys: list[tuple[str, Any]]) -> pd.DataFrame:
-    """One partition's arguments side by side, with each row's original place."""
-    Table.of(arguments)  # checks that the rows match
-    wide = pd.concat([as_frame(v, k).reset_index(drop=True) for k, v in arguments.items()], axis=1)
-    wide.columns = pd.Index([str(j) for j in range(len(keys))])
-    return wide.assign(**{_ORDER: partition * 2**32 + np.arange(len(wide))})
+def _check_shuffles(pieces: dict[str, list[Any]]) -> None:
+    """Inputs that each repeat a shuffle get their rows in different orders, with no sign of it."""
+    tasks = {
+        name: {str(key[0] if isinstance(key, tuple) else key) for key in own[0].dask}
+        for name, own in pieces.items()
+    }
+    shuffles = {
+        name: frozenset(task for task in own if any(word in task for word in _UNORDERED_TASKS))
+        for name, own in tasks.items()
+    }
+    shuffled = [name for name, own in shuffles.items() if own]
+    if len({shuffles[name] for name in shuffled}) < 2:
+        return
+    cause = f"{shuffled} each repeat a Dask merge, shuffle or sort, as to_dask_array() makes them"
+    cure = "Pass the frame's own columns, or take the arrays from frame.persist()."
+    if not all(any(_SORTING_TASK in task for task in tasks[name]) for name in shuffled):
+        raise ValueError(f"{cause}, so their rows come in different orders. {cure}")
+    warn(f"{cause}, so rows that tie in the sort may be paired wrongly. {cure}")
 
 
-def _narrow(wide: pd.DataFrame, keys: list[tuple[str, Any]], shared: dict[str, Any]) -> Table:
-    wide = wide.sort_values(_ORDER).reset_index(drop=True)  # a shuffle's own order is arbitrary
-    arguments: dict[str, dict[Any, pd.Series]] = {}
-    for j, (argument, name) in enumerate(keys):
-        arguments.setdefault(argument, {})[name] = wide[str(j)]
-    return Table.of(
-        {argument: pd.DataFrame(columns) for argument, columns in arguments.items()} | shared
-    )
+def _table(arguments: dict[str, Any], partition: int) -> Table:
+    return replace(Table.of(arguments), partition=partition)
 
 
 def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
-    """A delayed table per partition. With groups, rows are shuffled to keep clusters whole."""
-    import dask.dataframe as dd
+    """A delayed table for each partition."""
     from dask import delayed
 
     arguments = {name: value for name, value in arguments.items() if value is not None}
@@ -54,42 +72,37 @@ def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
             f"{eager} are in memory while the other inputs are Dask collections: "
             "use one kind for all."
         )
-    pieces = {name: _pieces(value) for name, value in arguments.items()}
+    pieces = {name: pieces_of(value) for name, value in arguments.items()}
     counts = {name: len(own) for name, own in pieces.items()}
     if len(set(counts.values())) > 1:
         raise ValueError(
             f"The inputs differ in their partitions: {counts}. "
             "Take them from one frame, or rechunk them alike."
         )
-    partitions = [dict(zip(pieces, own, strict=True)) for own in zip(*pieces.values(), strict=True)]
-    if "groups" not in arguments:
-        return [delayed(Table.of)(partition | shared) for partition in partitions]
-    empty = {
-        name: np.empty((0, *value.shape[1:]), value.dtype)
-        if hasattr(value, "chunks")
-        else value._meta
-        for name, value in arguments.items()
-    }
-    keys = [
-        (argument, name) for argument, value in empty.items() for name in as_frame(value, argument)
-    ]
-    wide = [delayed(_widen)(partition, k, keys) for k, partition in enumerate(partitions)]
-    frame = dd.from_delayed(wide, meta=_widen(empty, 0, keys), verify_meta=False)
-    cluster = str([argument for argument, _ in keys].index("groups"))
+    _check_shuffles(pieces)
     return [
-        delayed(_narrow)(part, keys, shared)
-        for part in frame.shuffle(on=cluster, shuffle_method="tasks").to_delayed()
+        delayed(_table)(dict(zip(pieces, own, strict=True)) | shared, k)
+        for k, own in enumerate(zip(*pieces.values(), strict=True))
     ]
+
+
+def no_rows_like(X: Any) -> Any:
+    """An empty table with the columns of a Dask collection; None if their number is unknown."""
+    if not _is_array(X):
+        return X._meta
+    return None if np.isnan(X.shape[1:]).any() else np.empty((0, *X.shape[1:]), X.dtype)
 
 
 def _on_partition(X: Any, predict: Callable[[Any], np.ndarray]) -> Any:
-    values = predict(X).ravel() if len(X) else np.zeros(0)
-    return values if isinstance(X, np.ndarray) else pd.Series(values, index=X.index, name="effect")
+    values = predict(X).ravel() if X.shape[0] else np.zeros(0)
+    is_pandas = isinstance(X, pd.DataFrame | pd.Series)
+    return pd.Series(values, index=X.index, name="effect") if is_pandas else values
 
 
 def predict_lazily(X: Any, predict: Callable[[Any], np.ndarray]) -> Any:
     """A Dask series for a frame, or a Dask array for an array."""
-    if not hasattr(X, "chunks"):
+    if not _is_array(X):
         return X.map_partitions(_on_partition, predict, meta=("effect", float))
-    X = X.reshape(-1, 1) if X.ndim == 1 else X.rechunk({1: -1})
-    return X.map_blocks(_on_partition, predict, drop_axis=1, meta=np.zeros(0))
+    return _whole_rows(X).map_blocks(
+        _on_partition, predict, drop_axis=[1] * (X.ndim - 1), dtype=float, meta=np.zeros(0)
+    )

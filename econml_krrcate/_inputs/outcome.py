@@ -73,6 +73,10 @@ class Outcome:
         )
 
     def standardize(self, series: pd.Series) -> np.ndarray:
+        return (self.values(series) - self.centre) / self.scale
+
+    def values(self, series: pd.Series) -> np.ndarray:
+        """The outcome in its own units, or 1 for the positive class and 0 for the other."""
         if self.classes:
             codes, seen = factorize(series)
             if unknown := [level for level in seen if level not in self.classes]:
@@ -83,7 +87,7 @@ class Outcome:
         refuse_faults(
             "The outcome Y", int(np.isnan(values).sum()), int(np.isinf(values).sum()), _DROP
         )
-        return (values - self.centre) / self.scale
+        return values
 
     def limit(self, effects: Any) -> Any:
         """Keep differences of probability within [-1, 1]."""

@@ -16,7 +16,7 @@ from .covariates import Covariates, describe_column
 from .limits import MIN_CLUSTERS_PER_ARM
 from .outcome import Outcome
 from .propensity import chances_by_arm
-from .splits import assign_splits, cluster_strata, find_twins, uniform_hash
+from .splits import Clusters, assign_splits, cluster_strata, find_twins, is_repeat, uniform_hash
 from .survey import Survey, factorize
 from .tables import Table
 from .treatment import Treatment
@@ -26,12 +26,14 @@ _FEW_CLUSTERS = 15
 
 @dataclass(frozen=True)
 class TableSurvey:
-    """``surveys`` is keyed by (argument, name); ``copies`` are equal columns, as (W, X)."""
+    """``surveys`` is keyed by (argument, name); ``copies`` are equal columns, as (W, X).
+
+    With groups, ``members`` lists each pair of a "group" and an "arm", as they first appear.
+    """
 
     surveys: dict[tuple[str, Hashable], Survey]
     copies: set[tuple[int, int]] | None
-    clusters: int
-    clusters_by_arm: Counter[Hashable]
+    members: pd.DataFrame | None
 
     @classmethod
     def of(cls, table: Table, discrete_outcome: bool) -> TableSurvey:
@@ -44,25 +46,24 @@ class TableSurvey:
                 surveys[argument, name] = Survey.of(
                     series, table.weight, f"{argument} column {name!r}"
                 )
-        clusters, by_arm = len(table.y), surveys["T", table.t.name].counts
+        members = None
         if table.groups is not None:
-            (arm, labels), (group, names) = factorize(table.t), factorize(table.groups)
-            held = np.unique(np.column_stack([arm, group]), axis=0)[:, 0]
-            clusters, by_arm = len(names), Counter(labels[code] for code in held if code >= 0)
-        return cls(surveys, _copies(table, surveys) if len(table.y) else None, clusters, by_arm)
+            members = pd.DataFrame({"group": table.groups.array, "arm": table.t.array})
+            members = members.drop_duplicates()
+        return cls(surveys, _copies(table, surveys) if len(table.y) else None, members)
 
     def merge(self, other: TableSurvey) -> TableSurvey:
         if list(self.surveys) != list(other.surveys):
             raise ValueError("The partitions differ in their columns: give each the same ones.")
         known = [copies for copies in (self.copies, other.copies) if copies is not None]
+        held = [own for own in (self.members, other.members) if own is not None and len(own)]
         return TableSurvey(
             {
                 key: own.merge(other.surveys[key], f"{key[0]} column {key[1]!r}")
                 for key, own in self.surveys.items()
             },
             set.intersection(*known) if known else None,
-            self.clusters + other.clusters,
-            self.clusters_by_arm + other.clusters_by_arm,
+            pd.concat(held).drop_duplicates() if held else self.members,
         )
 
     def of_argument(self, argument: str) -> list[tuple[Hashable, Survey]]:
@@ -103,7 +104,7 @@ class Schema:
         cls, survey: TableSurvey, named: dict[str, bool], y_is_column: bool, params: dict[str, Any]
     ) -> Schema:
         ((y_name, y),), ((t_name, t),) = survey.of_argument("Y"), survey.of_argument("T")
-        if not survey.clusters:
+        if not t.counts and not t.missing:
             raise ValueError(
                 "There are no rows to fit: the inputs are empty, or every sample_weight is zero."
             )
@@ -132,8 +133,11 @@ class Schema:
         )
         counts = np.array([t.counts[label] for label in treatment.labels])
         weights = np.array([t.level_weights[label] for label in treatment.labels])
-        if survey.clusters < counts.sum():
-            _check_clusters(survey.clusters_by_arm)
+        n_clusters = int(counts.sum())
+        if survey.members is not None and survey.members["group"].nunique() < n_clusters:
+            n_clusters = survey.members["group"].nunique()
+            codes, labels = factorize(survey.members["arm"])
+            _check_clusters(Counter(dict(zip(labels, np.bincount(codes).tolist(), strict=True))))
         mean_weight = float(weights.sum() / counts.sum())
         return cls(
             outcome,
@@ -143,25 +147,50 @@ class Schema:
             counts,
             weights / mean_weight,
             mean_weight,
-            survey.clusters,
+            n_clusters,
         )
 
-    def encode(self, table: Table, earlier: np.ndarray, seed: int, whole: bool = False) -> Rows:
-        """``earlier`` counts each arm's rows in earlier partitions; ``whole``: no others."""
+    def deal_clusters(self, survey: TableSurvey, seed: int) -> Clusters | None:
+        """Number and split the clusters of all partitions, as :meth:`encode` does a whole table's."""
+        if survey.members is None:
+            return None
+        number, labels = pd.factorize(survey.members["group"])
+        strata = cluster_strata(self.treatment.codes(survey.members["arm"]), number, self.arm_count)
+        labels = pd.Index(np.asarray(labels))
+        labels.get_indexer(labels[:1])  # builds the hash table, which threads must not race to do
+        return Clusters(labels, assign_splits(strata, 0 * self.arm_count, seed))
+
+    def encode(
+        self,
+        table: Table,
+        earlier: np.ndarray,
+        seed: int,
+        whole: bool = False,
+        clusters: Clusters | None = None,
+    ) -> Rows:
+        """``earlier`` counts each arm's rows in earlier partitions; ``whole``: there are no others.
+
+        A partition of a table with groups needs the ``clusters`` of all partitions.
+        """
         z = self.covariates.compact({"X": table.x, "W": table.w})
         y, arm = self.outcome.standardize(table.y), self.treatment.codes(table.t)
         group = unit = np.arange(len(y))
         repeat = np.zeros(len(y), bool)
         if whole:
             unit = find_twins(y, arm, lambda a, b: self.covariates.distances(z[a], z[b]))
-            repeat[:] = True
-            repeat[np.unique(unit, return_index=True)[1]] = False
+            repeat = is_repeat(unit)
         if table.groups is not None:
-            group = unit = pd.factorize(table.groups)[0]
-        split = assign_splits(cluster_strata(arm, unit, self.arm_count), earlier, seed)[unit]
+            unit, labels = pd.factorize(table.groups)
+            group = unit
+        if clusters:
+            group = clusters.labels.get_indexer(np.asarray(labels))[unit]
+            split = clusters.splits[group]
+        else:
+            group = earlier.sum() + group
+            split = assign_splits(cluster_strata(arm, unit, self.arm_count), earlier, seed)[unit]
         priority = uniform_hash(earlier.sum() + np.arange(len(y)), seed)
         weight = table.weight / self.mean_weight
-        group, target = earlier.sum() + group, np.ones(len(y), bool)
+        target = np.ones(len(y), bool)
         propensity = chances_by_arm(table.propensity, self.treatment.labels)
         return Rows(z, y, arm, weight, group, split, priority, repeat, target, propensity)
 

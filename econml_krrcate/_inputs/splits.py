@@ -7,12 +7,22 @@ still agree with an in-memory fit.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 
 _ORDERS = np.array(list(permutations(range(3))), dtype=np.int8)
 _MOST_COPIES = 12
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Every cluster's label, in order of first appearance, and its split."""
+
+    labels: pd.Index
+    splits: np.ndarray
 
 
 def uniform_hash(values: np.ndarray, seed: int) -> np.ndarray:
@@ -42,6 +52,11 @@ def assign_splits(strata: np.ndarray, earlier: np.ndarray, seed: int) -> np.ndar
         own = strata == stratum
         rank[own] = start + np.arange(own.sum())
     return _ORDERS[(uniform_hash(rank // 3, seed + 1) * 6).astype(int), rank % 3]
+
+
+def is_repeat(numbers: np.ndarray) -> np.ndarray:
+    """Whether an earlier row has the same number."""
+    return pd.Series(numbers).duplicated().to_numpy()
 
 
 def find_twins(

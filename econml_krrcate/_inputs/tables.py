@@ -25,6 +25,8 @@ def has_names(value: Any) -> bool:
         return value.dtype.names is not None
     if isinstance(value, pd.Series):
         return isinstance(value.name, str)
+    if is_lazy(value) and hasattr(value, "_meta"):
+        return has_names(value._meta)
     return hasattr(type(value), "columns") or (
         isinstance(value, Mapping) and not sparse.issparse(value)
     )
@@ -38,6 +40,26 @@ def check_width(width: int, argument: str) -> None:
         )
 
 
+def _polars_series(series: Any) -> pd.Series:
+    values, kind = series.to_numpy(), type(series.dtype).__name__
+    if kind == "Enum":
+        values = pd.Categorical(values, series.dtype.categories.to_list(), ordered=True)
+    elif kind == "Categorical":
+        values = pd.Categorical(values)
+    return pd.Series(list(values) if values.ndim > 1 else values, name=series.name)
+
+
+def _to_pandas(value: Any) -> pd.DataFrame | pd.Series:
+    try:
+        return value.to_pandas()
+    except ImportError:  # Polars converts through pyarrow, which it does not install
+        if not type(value).__module__.startswith("polars"):
+            raise
+    if not hasattr(value, "get_columns"):
+        return _polars_series(value)
+    return pd.DataFrame({own.name: _polars_series(own) for own in value.get_columns()})
+
+
 def as_frame(value: Any, argument: str) -> pd.DataFrame:
     """Columns without names are called X0, X1, ... after their argument, as in EconML."""
     if is_lazy(value):
@@ -47,7 +69,7 @@ def as_frame(value: Any, argument: str) -> pd.DataFrame:
     if hasattr(value, "collect") and not isinstance(value, pd.DataFrame | pd.Series):
         value = value.collect()  # a lazy Polars frame
     if hasattr(value, "to_pandas") and not isinstance(value, pd.DataFrame | pd.Series):
-        value = value.to_pandas()
+        value = _to_pandas(value)
     if isinstance(value, pd.Series):
         return value.to_frame(f"{argument}0" if value.name in (None, "") else value.name)
     if isinstance(value, pd.DataFrame):
@@ -116,6 +138,7 @@ class Table:
     groups: pd.Series | None
     kept: np.ndarray
     propensity: pd.DataFrame
+    partition: int = 0
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> Table:
@@ -151,6 +174,25 @@ class Table:
         groups, propensity = parts.get("groups"), parts.get("propensity", empty)
         return cls(parts["Y"], parts["T"], x, w, weight[kept], groups, kept, propensity)
 
+    def take(self, order: np.ndarray) -> Table:
+        y, t, x, w, propensity = (
+            part.iloc[order] for part in (self.y, self.t, self.x, self.w, self.propensity)
+        )
+        groups = None if self.groups is None else self.groups.iloc[order]
+        weight = self.weight[order]
+        return Table(y, t, x, w, weight, groups, self.kept, propensity, self.partition)
+
+    def row_names(self, positions: np.ndarray) -> list[str]:
+        """Index labels, or positions, for messages. Those that start afresh name the partition."""
+        index = self.y.index
+        restarts = self.partition and index.dtype.kind == "i" and len(index) and index.min() == 0
+        where = f" of partition {self.partition}" if restarts else ""
+        return [name + where for name in row_names(index, positions)]
+
+
+def row_names(index: pd.Index, positions: Any) -> list[str]:
+    return [repr(own) if isinstance(own, str) else str(own) for own in index[positions].tolist()]
+
 
 def shared_chances(propensity: Any, n: int | None) -> dict[Hashable, Any]:
     """By column name, a propensity that is the same for all n rows: one number, or one an arm."""
@@ -174,12 +216,15 @@ def _weights(series: pd.Series) -> np.ndarray:
     try:
         weight = series.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
+        at = np.argmax(pd.to_numeric(series, errors="coerce").isna().to_numpy() & series.notna())
         raise ValueError(
-            "sample_weight must hold numbers: convert it with pd.to_numeric."
+            f"sample_weight must hold numbers, but has {series.iloc[at]!r} in row "
+            f"{row_names(series.index, [at])[0]}: correct such cells, then use pd.to_numeric."
         ) from None
     for fault, found in (("missing or infinite", ~np.isfinite(weight)), ("negative", weight < 0)):
         if found.any():
             raise ValueError(
-                f"sample_weight has {found.sum()} {fault} values: weights must be 0 or more."
+                f"sample_weight has {found.sum()} {fault} values, first in row "
+                f"{row_names(series.index, [found.argmax()])[0]}: weights must be 0 or more."
             )
     return weight

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .._inputs.lazy import lazy_tables
+from .._inputs.glimpse import Glimpse
 from .._inputs.schema import Schema, TableSurvey
 from .._inputs.splits import cluster_strata
 from .._inputs.tables import Table, has_names, is_lazy
 from .._solver.dask_source import DaskSource
 from .._solver.rows import LocalSource
 from .._solver.threads import Threads
+from .lazy_loading import LazyTables
+
+# Drawing k clusters from k gives (k - 1) / k of the true variance: a tenth too little at this size.
+_FEW_TO_DRAW = 10
+_LEAST_DRAW = 1e-3  # stands for 0 where leaving a cluster out could empty an arm's split
 
 
 def load(
@@ -23,45 +27,51 @@ def load(
     named = {argument: has_names(arguments[argument]) for argument in "XW"}
     y = arguments["Y"]
     y_is_column = len(y.shape) == 2 if hasattr(y, "shape") else y is not None and np.ndim(y) == 2
-    if not any(map(is_lazy, arguments.values())):
+    source: LocalSource | DaskSource
+    if any(map(is_lazy, arguments.values())):
+        lazy = LazyTables.read(arguments, params["discrete_outcome"])
+        schema = Schema.settle(lazy.survey, named, y_is_column, params)
+        source, glimpse = lazy.encode(schema, seed)
+    else:
         table = Table.of(arguments)
-        schema = Schema.settle(
-            TableSurvey.of(table, params["discrete_outcome"]), named, y_is_column, params
-        )
+        survey = TableSurvey.of(table, params["discrete_outcome"])
+        schema = Schema.settle(survey, named, y_is_column, params)
         rows = schema.encode(table, 0 * schema.arm_count, seed, whole=True)
-        return schema, LocalSource(rows, schema.covariates.expand, threads)
+        source = LocalSource(rows, schema.covariates.expand, threads)
+        glimpse = Glimpse.of(schema, table, rows)
+    glimpse.raise_doubts(schema)
+    return schema, source
 
-    from dask import compute, delayed
 
-    tables = lazy_tables(arguments)
-    surveys = compute(
-        *(delayed(TableSurvey.of)(table, params["discrete_outcome"]) for table in tables)
-    )
-    schema = Schema.settle(reduce(TableSurvey.merge, surveys), named, y_is_column, params)
-    counts = np.array(
-        [
-            [s.of_argument("T")[0][1].counts[label] for label in schema.treatment.labels]
-            for s in surveys
-        ]
-    )
-    earlier, shared = counts.cumsum(axis=0) - counts, delayed(schema, traverse=False)
-    partitions = [
-        delayed(Schema.encode)(shared, table, own, seed)
-        for table, own in zip(tables, earlier, strict=True)
-    ]
-    return schema, DaskSource(partitions, schema.covariates.expand)
+def draw_clusters(strata: np.ndarray, splits: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """How often a bootstrap draws each cluster, within its stratum and split.
+
+    A stratum with few clusters in a split would hardly vary that way. It is drawn as a whole
+    instead, k - 1 times from its k clusters and scaled by k / (k - 1), which gives a mean its
+    unbiased variance.
+    """
+    draws = np.ones(len(strata))
+    for stratum in np.unique(strata):
+        own = np.flatnonzero(strata == stratum)
+        cells = [own[splits[own] == split] for split in np.unique(splits[own])]
+        if min(map(len, cells)) >= _FEW_TO_DRAW:
+            for cell in cells:
+                draws[cell] = rng.multinomial(len(cell), np.full(len(cell), 1 / len(cell)))
+        elif (k := len(own)) > 1:
+            counts = rng.multinomial(k - 1, np.full(k, 1 / k))
+            draws[own] = np.maximum(counts * k / (k - 1), _LEAST_DRAW)
+    return draws
 
 
 def resample(
     schema: Schema, source: LocalSource, rng: np.random.Generator
 ) -> tuple[Schema, LocalSource]:
-    """Draw clusters within each arm and split. Repeats become weights, and stay together."""
+    """Draw clusters within each arm. Repeats become weights, and stay together."""
     rows = source.rows
-    cell = 3 * cluster_strata(rows.arm, rows.group, schema.arm_count)
-    cell[rows.group] += rows.split
-    draws = np.zeros(len(cell))
-    for own in (np.flatnonzero(cell == value) for value in np.unique(cell)):
-        draws[own] = rng.multinomial(len(own), np.full(len(own), 1 / len(own)))
+    strata = cluster_strata(rows.arm, rows.group, schema.arm_count)
+    splits = np.zeros(len(strata), int)
+    splits[rows.group] = rows.split
+    draws = draw_clusters(strata, splits, rng)
     rows = replace(rows, weight=rows.weight * draws[rows.group])[draws[rows.group] > 0]
     rows = replace(rows, weight=rows.weight / rows.weight.mean(), repeat=np.zeros(len(rows), bool))
     counts, weights = np.bincount(rows.arm), np.bincount(rows.arm, rows.weight)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .rows import LocalSource, Rows, Sums, add_up
 from .threads import use_threads
 
 _FAN_IN = 2  # sums wait on the workers until they are merged, and each can be tens of megabytes
+_SPARE_DEVIATIONS = 7  # a sample falls short, and must be drawn again, once in 1e11 times
 
 
 def _sum_partition(
@@ -23,37 +24,82 @@ def _sum_partition(
         return LocalSource(rows, expand, threads).sum(function)
 
 
-def _merge_samples(parts: Sequence[Rows], per_arm: int) -> Rows:
-    return Rows.join(parts).sample(per_arm)
-
-
-def _reduce(parts: list[Any], merge: Callable[[Any], Any]) -> Any:
+def merge_in_order(parts: list[Any], merge: Callable[[Any], Any]) -> Any:
+    """Merge delayed parts a few neighbours at a time, and return the delayed whole."""
     from dask import delayed
 
     while len(parts) > 1:
         parts = [delayed(merge)(parts[k : k + _FAN_IN]) for k in range(0, len(parts), _FAN_IN)]
-    return parts[0].compute()
+    return parts[0]
+
+
+def _below(rows: Rows, cuts: np.ndarray) -> Rows:
+    return rows[rows.priority < cuts[rows.arm]]
+
+
+def _to_frame(rows: Rows) -> pd.DataFrame:
+    """A column for each field of one dimension, and for each column of the others."""
+    columns = {}
+    for item in fields(rows):
+        values = getattr(rows, item.name)
+        names = [f"{item.name} {j}" for j in range(values.shape[1])] if values.ndim > 1 else None
+        columns |= {item.name: values} if names is None else dict(zip(names, values.T, strict=True))
+    return pd.DataFrame(columns)
+
+
+def _to_rows(frame: pd.DataFrame) -> Rows:
+    frame = frame.sort_values("priority")  # a shuffle's own order is arbitrary
+    columns = (
+        frame[item.name].to_numpy()
+        if item.name in frame
+        else frame.filter(regex=f"^{item.name} ").to_numpy(float)
+        for item in fields(Rows)
+    )
+    return Rows(*map(np.ascontiguousarray, columns))
+
+
+def keep_clusters_whole(partitions: list[Any], like: Rows) -> list[Any]:
+    """Shuffle delayed rows by ``group``. ``like`` has their types and widths, and no rows."""
+    import dask.dataframe as dd
+    from dask import delayed
+
+    frames = [delayed(_to_frame)(rows) for rows in partitions]
+    frame = dd.from_delayed(frames, meta=_to_frame(like), verify_meta=False)
+    shuffled = frame.shuffle(on="group", shuffle_method="tasks")
+    return [delayed(_to_rows)(part) for part in shuffled.to_delayed()]
 
 
 @dataclass(frozen=True)
 class DaskSource:
-    """``partitions`` are delayed :class:`Rows`. Every pass reads them afresh, so none is kept."""
+    """``partitions`` are delayed :class:`Rows`. Every pass reads them afresh, so none is kept.
+
+    ``unshuffled`` are the same rows in their given order, where clusters may straddle partitions.
+    """
 
     partitions: list[Any]
     expand: Callable[[np.ndarray], np.ndarray]
+    unshuffled: list[Any]
+    arm_count: np.ndarray
     tick: Callable[[float], None] = lambda share: None
 
     def sum(self, function: Callable[[Rows], Sums]) -> Sums:
         from dask import delayed
 
         job = delayed((function, self.expand), traverse=False, pure=False)  # one copy in the graph
-        sums = _reduce([delayed(_sum_partition)(rows, job) for rows in self.partitions], add_up)
+        parts = [delayed(_sum_partition)(rows, job) for rows in self.partitions]
+        sums = merge_in_order(parts, add_up).compute()
         self.tick(1.0)
         return sums
 
     def sample(self, per_arm: int) -> Rows:
-        from dask import delayed
+        """Priorities are uniform, so each partition can tell which of its rows stand a chance."""
+        from dask import compute, delayed
 
-        samples = [delayed(Rows.sample)(rows, per_arm) for rows in self.partitions]
-        rows = _reduce(samples, partial(_merge_samples, per_arm=per_arm))
+        wanted = (np.sqrt(per_arm) + _SPARE_DEVIATIONS / 2) ** 2
+        for cuts in (wanted / self.arm_count.clip(1), np.ones(len(self.arm_count))):
+            rows = Rows.join(compute(*(delayed(_below)(own, cuts) for own in self.unshuffled)))
+            found = np.bincount(rows.arm, minlength=len(cuts))
+            if (found >= self.arm_count.clip(max=per_arm)).all():
+                break
+        rows = rows.sample(per_arm)
         return replace(rows, z=self.expand(rows.z))

@@ -1,0 +1,60 @@
+"""A bounded look at the encoded rows, for the doubts that one column's survey cannot raise.
+
+It adds up over partitions to exactly what the rows would give in memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._solver.rows import Rows
+from .group_codes import warn_of_group_codes
+from .schema import Schema
+from .tables import Table
+from .weak_outcomes import OutcomeTails
+
+_ROWS_PER_ARM = 10_000  # several rows for each of the most levels that a category may have
+_MOST_CELLS = 2_000_000  # in an arm's sample, so that a wide table costs little memory
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """``sample`` is compact. ``as_groups`` are its columns that hold the very values of groups."""
+
+    sample: Rows
+    tails: OutcomeTails
+    as_groups: frozenset[int]
+
+    @classmethod
+    def of(cls, schema: Schema, table: Table, rows: Rows) -> Glimpse:
+        size = min(_ROWS_PER_ARM, _MOST_CELLS / max(rows.z.shape[1], 1))
+        sample = rows[rows.priority < (size / schema.arm_count)[rows.arm]]
+        same = np.full(rows.z.shape[1], not len(rows))
+        if table.groups is not None and len(rows):
+            same = (rows.z == _as_numbers(table.groups)[:, None]).all(axis=0)
+        tails = OutcomeTails.of(table, schema.outcome.values(table.y), rows.arm)
+        return cls(sample, tails, frozenset(np.flatnonzero(same).tolist()))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Glimpse]) -> Glimpse:
+        return cls(
+            Rows.join([part.sample for part in parts]),
+            OutcomeTails.merge([part.tails for part in parts]),
+            frozenset.intersection(*(part.as_groups for part in parts)),
+        )
+
+    def raise_doubts(self, schema: Schema) -> None:
+        y = self.sample.y * schema.outcome.scale + schema.outcome.centre
+        self.tails.raise_doubts(schema, y, self.sample.arm)
+        warn_of_group_codes(schema, self.sample, self.as_groups)
+
+
+def _as_numbers(labels: pd.Series) -> np.ndarray:
+    try:
+        return labels.to_numpy(dtype=float)
+    except (TypeError, ValueError):
+        return np.full(len(labels), np.nan)

@@ -1,0 +1,126 @@
+"""Dask inputs as the very rows, splits and clusters that they would give in memory."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from .._inputs.glimpse import Glimpse
+from .._inputs.lazy import lazy_tables
+from .._inputs.row_order import checksum, in_first_order, row_hashes
+from .._inputs.schema import Schema, TableSurvey
+from .._inputs.splits import assign_splits, cluster_strata, find_twins, is_repeat
+from .._inputs.tables import Table
+from .._solver.dask_source import DaskSource, keep_clusters_whole, merge_in_order
+from .._solver.rows import Rows
+
+# Copies of rows are found by sorting every outcome on the client, at about 50 bytes a row.
+_MOST_ROWS_FOR_TWINS = 2_000_000
+
+
+def _hashes(table: Table, survey: TableSurvey) -> np.ndarray:
+    return row_hashes(table)  # after the survey, which has clear errors for unhashable cells
+
+
+def _tally(survey: TableSurvey, hashes: np.ndarray) -> tuple[Counter[Hashable], int]:
+    return survey.of_argument("T")[0][1].counts, checksum(hashes)
+
+
+def _merge_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
+    return reduce(TableSurvey.merge, surveys)
+
+
+def _outcomes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    return rows.y, rows.arm
+
+
+def _covariates_at(rows: Rows, positions: np.ndarray) -> np.ndarray:
+    return rows.z[positions]
+
+
+def _with_twins(rows: Rows, repeat: np.ndarray, split: np.ndarray | None) -> Rows:
+    return replace(rows, repeat=repeat, split=rows.split if split is None else split)
+
+
+def _distances(
+    schema: Schema, partitions: list[Any], ends: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """Fetch pairs of rows by position, and measure them. The partitions finish at ``ends``."""
+    from dask import compute, delayed
+
+    wanted, places = np.unique(np.append(first, second), return_inverse=True)
+    shares = np.split(wanted, wanted.searchsorted(ends[:-1]))
+    jobs = zip(partitions, shares, np.append(0, ends[:-1]), strict=True)
+    z = np.vstack(compute(*(delayed(_covariates_at)(rows, at - start) for rows, at, start in jobs)))
+    return schema.covariates.distances(*np.split(z[places], 2))
+
+
+@dataclass(frozen=True)
+class LazyTables:
+    """Delayed tables whose rows keep their order, their joint survey, and each one's arm counts."""
+
+    tables: list[Any]
+    survey: TableSurvey
+    counts: list[Counter[Hashable]]
+
+    @classmethod
+    def read(cls, arguments: dict[str, Any], discrete_outcome: bool) -> LazyTables:
+        """Make the first pass. It leaves a hash of 8 bytes a row with the workers."""
+        from dask import compute, delayed, persist
+
+        tables = lazy_tables(arguments)
+        surveys = [delayed(TableSurvey.of)(table, discrete_outcome) for table in tables]
+        hashes = [delayed(_hashes)(*pair) for pair in zip(tables, surveys, strict=True)]
+        tallies = [delayed(_tally)(*pair) for pair in zip(surveys, hashes, strict=True)]
+        hashes, *results = persist(hashes, tallies, merge_in_order(surveys, _merge_surveys))
+        tallies, survey = compute(*results)
+        steady = [
+            delayed(in_first_order)(table, own, total)
+            for table, own, (_, total) in zip(tables, hashes, tallies, strict=True)
+        ]
+        return cls(steady, survey, [counts for counts, _ in tallies])
+
+    def encode(self, schema: Schema, seed: int) -> tuple[DaskSource, Glimpse]:
+        """Make a second pass, and return the rows as ``schema.encode(..., whole=True)`` would."""
+        from dask import compute, delayed
+
+        counts = np.array([[own[k] for k in schema.treatment.labels] for own in self.counts])
+        clusters = schema.deal_clusters(self.survey, seed)
+        shared, dealt = (delayed(own, traverse=False) for own in (schema, clusters))
+        partitions = [
+            delayed(Schema.encode)(shared, table, earlier, seed, clusters=dealt)
+            for table, earlier in zip(self.tables, counts.cumsum(axis=0) - counts, strict=True)
+        ]
+        pairs = zip(self.tables, partitions, strict=True)
+        glimpses = [delayed(Glimpse.of)(shared, *pair) for pair in pairs]
+        seeks_twins = counts.sum() <= _MOST_ROWS_FOR_TWINS
+        glimpse, outcomes = compute(
+            merge_in_order(glimpses, Glimpse.merge),
+            [delayed(_outcomes)(rows) for rows in partitions if seeks_twins],
+        )
+        if seeks_twins:
+            partitions = self._mark_twins(schema, partitions, outcomes, seed)
+        whole = keep_clusters_whole(partitions, glimpse.sample[:0]) if clusters else partitions
+        return DaskSource(whole, schema.covariates.expand, partitions, counts.sum(axis=0)), glimpse
+
+    def _mark_twins(
+        self, schema: Schema, partitions: list[Any], outcomes: list[Any], seed: int
+    ) -> list[Any]:
+        from dask import delayed
+
+        y, arm = map(np.concatenate, zip(*outcomes, strict=True))
+        ends = np.cumsum([own.total() for own in self.counts])
+        unit = find_twins(y, arm, partial(_distances, schema, partitions, ends))
+        if not (repeat := is_repeat(unit)).any():
+            return partitions
+        splits: list[Any] = [None] * len(partitions)
+        if self.survey.members is None:
+            strata = cluster_strata(arm, unit, schema.arm_count)
+            splits = np.split(assign_splits(strata, 0 * schema.arm_count, seed)[unit], ends[:-1])
+        marks = zip(partitions, np.split(repeat, ends[:-1]), splits, strict=True)
+        return [delayed(_with_twins)(*own) for own in marks]

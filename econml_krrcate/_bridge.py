@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._inputs.label_order import warn_if_unlikely_baseline
 from ._inputs.survey import Survey, as_numbers, kind_of
-from ._inputs.treatment import Treatment, warn_if_unlikely_baseline
+from ._inputs.treatment import Treatment
 from ._interface import reports
 from ._interface.econml_private import whole_treatment
 from ._interface.estimator import KRRCate

@@ -10,6 +10,7 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
     from ._interface.estimator import KRRCate
 
@@ -17,6 +18,8 @@ __all__ = ["balance", "effect", "importances", "refutation", "selection"]
 
 _MOST_BARS = 20
 _GRID_POINTS = 60
+# Otherwise matplotlib reads a name with two dollar signs as mathematics.
+_AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -27,6 +30,17 @@ def _axes(ax: Axes | None) -> Axes:
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]
+
+
+def _keep_ticks_as_typed(axis: Axis, labels: Any) -> None:
+    labels = list(dict.fromkeys(labels))
+    axis.set_ticks(axis.convert_units(labels), labels, **_AS_TYPED)
+
+
+def _comparison(est: KRRCate, arm: Any) -> str:
+    """What fixes the sign of an effect."""
+    of_class = "" if est.positive_class_ is None else f" on the chance of {est.positive_class_}"
+    return f"{arm} vs {est.categories_[0]}{of_class}"
 
 
 def _arm(est: KRRCate, arm: Any) -> Any:
@@ -69,7 +83,10 @@ def effect(
     position = names.index(column) if column in names else range(len(names)).index(column)  # type: ignore[arg-type]
     values = frame.iloc[:, position].dropna()
     discrete = bool(covariates.columns[position].levels) or values.nunique() <= 2
-    if discrete:
+    if levels := covariates.columns[position].levels:
+        places, grid = {level: k for k, level in enumerate(levels)}, values.drop_duplicates()
+        grid = grid.iloc[np.argsort([places.get(own, len(places)) for own in grid], kind="stable")]
+    elif discrete:
         grid = values.drop_duplicates().sort_values()
     else:
         grid = (
@@ -88,25 +105,26 @@ def effect(
         typical[own.name] = grid.to_numpy() if own.position == position else middle
     rows, arms = pd.DataFrame(typical), {"T0": est.categories_[0], "T1": _arm(est, arm)}
     point = low = high = est.effect(rows, **arms).ravel()
-    label = "effect"
+    label = f"effect of {_comparison(est, arms['T1'])}"
     if est._fit.model.contrasts[0].uncertainty:
         low, high = (
             end.ravel() for end in est.effect_interval(rows, alpha=alpha, uniform=uniform, **arms)
         )
-        label = (
-            f"effect, with {100 * (1 - alpha):g}% "
-            f"{'uniform band' if uniform else 'pointwise intervals'}"
+        label += (
+            f",\nwith {100 * (1 - alpha):g}% {'uniform band' if uniform else 'pointwise intervals'}"
         )
     ax = _axes(ax)
     if discrete:
         ax.plot(grid.astype(str).tolist(), point, "o")
         ax.vlines(grid.astype(str).tolist(), low, high)
         ax.margins(x=0.2)
+        _keep_ticks_as_typed(ax.xaxis, grid.astype(str))
     else:
         ax.plot(grid.to_numpy(), point)
         ax.fill_between(grid.to_numpy(), low, high, alpha=0.2)
     ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set(xlabel=str(names[position]), ylabel=label)
+    ax.set_xlabel(str(names[position]), **_AS_TYPED)
+    ax.set_ylabel(label, **_AS_TYPED)
     return ax
 
 
@@ -124,20 +142,21 @@ def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     if table["loss"].isna().all():
         raise ValueError("This model had a single candidate, so there is no selection to plot.")
     ax = _axes(ax)
+    handles, labels = [], []
     for index, (name, own) in enumerate(table.groupby("kernel", sort=False)):
-        style: dict[str, Any] = {
-            "label": f"{str(name)[:40]} ({own['weight'].sum():.0%})",
-            "color": f"C{index}",
-        }
+        labels.append(f"{str(name)[:40]} ({own['weight'].sum():.0%})")
+        style: dict[str, Any] = {"label": labels[-1], "color": f"C{index}"}
         if own["penalty"].max() == 0:
-            ax.axhline(own["loss"].iloc[0], linestyle=":", **style)
+            handles.append(ax.axhline(own["loss"].iloc[0], linestyle=":", **style))
         else:
-            ax.plot(own["penalty"], own["loss"], marker=".", markersize=3, **style)
+            handles += ax.plot(own["penalty"], own["loss"], marker=".", markersize=3, **style)
             ax.scatter(
                 own["penalty"], own["loss"], s=400 * own["weight"], color=style["color"], alpha=0.6
             )
     ax.set(xscale="log", xlabel="penalty", ylabel="held-out loss")
-    ax.legend(fontsize="small")
+    legend = ax.legend(handles, [""] * len(handles), fontsize="small")
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **_AS_TYPED)  # legend() itself would drop one that starts with "_"
     return ax
 
 
@@ -154,6 +173,7 @@ def importances(est: KRRCate, *, ax: Axes | None = None) -> Axes:
     )[::-1]
     ax = _axes(ax)
     ax.barh(shares.index, shares)
+    _keep_ticks_as_typed(ax.yaxis, shares.index)
     ax.set(xlabel="share of the effect's variation")
     return ax
 
@@ -178,6 +198,7 @@ def balance(est: KRRCate, average: str = "ate", *, arm: Any = None, ax: Axes | N
     ax = _axes(ax)
     ax.plot(table["before"], table.index, "o", fillstyle="none", label="before")
     ax.plot(table[average], table.index, "o", label=f"weighted for the {average.upper()}")
+    _keep_ticks_as_typed(ax.yaxis, table.index)
     ax.axvline(0.1, color="grey", linestyle=":")
     ax.set(xlabel="difference between the arms, in standard deviations")
     ax.legend()

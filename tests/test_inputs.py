@@ -157,7 +157,8 @@ def test_missing_covariates_get_indicators():
 
 
 def test_a_constant_outcome():
-    est = KRRCate().fit(**CLEAN | {"Y": np.full(150, 0.1)})
+    with pytest.warns(DataWarning, match="is 0.1 in every row"):
+        est = KRRCate().fit(**CLEAN | {"Y": np.full(150, 0.1)})
     assert_array_equal(est.effect(X), 0)
     assert abs(est.att_) < 1e-9
     assert "nan" not in str(est.summary())

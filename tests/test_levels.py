@@ -1,11 +1,15 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+from econml.inference import BootstrapInference
 from numpy.testing import assert_allclose, assert_array_equal
 
-from econml_krrcate import KRRCate
+from econml_krrcate import DataWarning, KRRCate
 from econml_krrcate._interface.reports import _balance
-from tests.studies import FIXED, encoded, make_study
+from econml_krrcate.kernels import Linear
+from tests.studies import FIXED, X_NAMES, encoded, fixed, make_study, rms
 
 DATA = make_study(300).assign(town=lambda d: [f"town {k % 60:02}" for k in d.index])
 
@@ -40,3 +44,117 @@ def test_a_default_fit_takes_coded_columns():
     assert est.ate_ == pytest.approx(DATA.effect.mean(), abs=0.4)
     assert est.feature_importances_.argmax() == 1
     assert "town" not in est.overlap_.balance.index
+
+
+def graded(levels, n=600):
+    rng = np.random.default_rng(0)
+    grade = rng.integers(levels, size=n)
+    effect, t = 4 * grade / levels - 2, rng.integers(2, size=n)
+    names = [f"grade {k}" for k in range(levels)]  # which sort otherwise as text
+    X = pd.DataFrame({"grade": pd.Categorical.from_codes(grade, names, ordered=True)})
+    return effect + t * effect + rng.standard_normal(n), t, X, effect
+
+
+@pytest.mark.parametrize("levels", [30, 70])
+def test_learned_kernels_use_an_order(levels):
+    y, t, X, effect = graded(levels)
+    assert rms(KRRCate().fit(y, t, X=X, inference=None).effect(X) - effect) < 0.25
+
+
+def test_a_users_kernel_sees_no_rank():
+    y, t, X, _ = graded(5, 100)
+    seen = set()
+
+    def kernel(A, B):
+        seen.add(A.shape[1])
+        return A @ B.T
+
+    KRRCate(contrast_kernels=kernel).fit(y, t, X=X, inference=None)
+    assert seen == {5}
+    assert encoded(y, t, X, params=FIXED)[1].z.shape[1] == 5
+    assert encoded(y, t, X, params={"contrast_kernels": kernel})[1].z.shape[1] == 6
+
+
+def sites(*names):
+    return pd.DataFrame({"age": 0.5, "dose": 0.0, "site": names})
+
+
+def test_a_new_level_gets_the_average_effect_and_a_wider_interval(fitted, study):
+    known = fitted.effect_inference(sites("east", "north", "south"))
+    with pytest.warns(DataWarning, match=r"\['west'\], in 1 of 2 rows"):
+        new = pickle.loads(pickle.dumps(fitted)).effect_inference(sites("west", "east"))
+    shares = study.site.value_counts(normalize=True).sort_index().to_numpy()
+    mean = shares @ known.point_estimate
+    assert_allclose(new.point_estimate, [mean, known.point_estimate[0]])
+    variance = 2 * shares @ (known.stderr**2 + (known.point_estimate - mean) ** 2)
+    assert_allclose(new.stderr, [np.sqrt(variance), known.stderr[0]])
+
+
+@pytest.mark.filterwarnings("ignore:X column 'site' has levels not seen")
+def test_rows_of_one_new_level_share_its_error(fitted):
+    alone = fitted.effect_inference(sites("west")).stderr[0]
+    assert fitted.ate_inference(sites(*["west"] * 8)).stderr_mean == pytest.approx(alone, rel=0.05)
+    several = fitted.ate_inference(sites("p", "q", "r", "s", *["east"] * 4)).stderr_mean
+    assert several < 0.8 * fitted.ate_inference(sites(*["p"] * 4, *["east"] * 4)).stderr_mean
+
+
+def test_the_bootstrap_widens_at_a_new_level_too():
+    est = fixed(contrast_kernels=Linear(), rank=30)
+    est.fit(DATA.y, DATA.t, X=DATA[X_NAMES], inference=BootstrapInference(10))
+    with pytest.warns(DataWarning, match="not seen in training"):
+        low, high = est.effect_interval(sites("east", "north", "south", "west"))
+    assert (high - low)[3] > 1.5 * max((high - low)[:3])
+
+
+def test_a_declared_level_gets_the_effect_of_its_neighbours():
+    y, t, X, _ = graded(10)
+    kept = X.grade != "grade 8"
+    est = fixed(contrast_kernels=Linear(), nuisance_kernel=Linear()).fit(
+        y[kept], t[kept], X=X[kept]
+    )
+    with pytest.warns(DataWarning, match="nearest in order"):
+        effects = est.effect(X[~kept])
+    assert_allclose(effects, 1.2, atol=0.4)
+
+
+def test_an_unseen_code_is_minus_one():
+    covariates = encoded(DATA.y, DATA.t, DATA[["town"]])[0].covariates
+    new = pd.DataFrame({"town": ["town 03", "town 60", "town 61", "town 59"]})
+    with pytest.warns(DataWarning, match="not seen in training"):
+        compact = covariates.compact({"X": new})
+    assert_array_equal(covariates.expand(compact).ravel(), [3, -1, -1, 59])
+
+
+@pytest.mark.parametrize("typed", ["North", "north ", "nroth", "nort", "nörth", "norths"])
+def test_a_near_miss_is_refused(fitted, typed):
+    with pytest.raises(ValueError, match=f"{typed!r} looks like 'north'"):
+        fitted.effect(sites("east", "south", typed))
+
+
+@pytest.mark.parametrize(
+    ("levels", "new", "is_refused"),
+    [
+        ([1, 2, 3], "2", True),
+        (["New York", "Boston"], "new-york", True),
+        (["site_a", "office"], "site_b", False),
+        (["siteA", "siteB"], "siteC", False),
+        (["Iran", "Peru"], "Iraq", False),
+        (["A", "B"], "A-", False),
+        (["1.5 mg", "3 mg"], "15 mg", False),
+    ],
+)
+def test_what_counts_as_a_near_miss(levels, new, is_refused):
+    column = pd.Categorical(np.resize(levels, 300))
+    (column,) = encoded(DATA.y, DATA.t, pd.Series(column))[0].covariates.columns
+    expected = pytest.raises(ValueError) if is_refused else pytest.warns(DataWarning)
+    with expected:
+        column.compact(pd.Series([*levels, new]), False)
+
+
+def test_mostly_unknown_levels_are_refused_unless_declared(fitted):
+    with pytest.raises(ValueError, match="in 2 of its 3 rows"):
+        fitted.effect(sites("p", "q", "east"))
+    declared = pd.CategoricalDtype(["east", "north", "south", "p", "q", "forth"])
+    est = fixed(rank=30).fit(DATA.y, DATA.t, X=DATA[X_NAMES].astype({"site": declared}))
+    with pytest.warns(DataWarning, match="in 3 of 3 rows"):
+        assert np.ptp(est.effect(sites("p", "q", "forth"))) < 1e-12

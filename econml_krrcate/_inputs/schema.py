@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import pandas as pd
 
 from .._solver.rows import Rows
 from .._warnings import warn
-from .covariates import Covariates, describe_column
+from .column import describe_column
+from .covariates import Covariates
 from .limits import MIN_CLUSTERS_PER_ARM
 from .outcome import Outcome
 from .propensity import chances_by_arm
@@ -37,15 +39,14 @@ class TableSurvey:
 
     @classmethod
     def of(cls, table: Table, discrete_outcome: bool) -> TableSurvey:
+        survey = partial(Survey.of, weight=table.weight, names=table.row_names)
         surveys = {
-            ("Y", table.y.name): Survey.of(table.y, table.weight, "Y", as_levels=discrete_outcome),
-            ("T", table.t.name): Survey.of(table.t, table.weight, "T", as_levels=True),
+            ("Y", table.y.name): survey(table.y, label="Y", as_levels=discrete_outcome),
+            ("T", table.t.name): survey(table.t, label="T", as_levels=True),
         }
         for argument, frame in (("X", table.x), ("W", table.w)):
             for name, series in frame.items():
-                surveys[argument, name] = Survey.of(
-                    series, table.weight, f"{argument} column {name!r}"
-                )
+                surveys[argument, name] = survey(series, label=f"{argument} column {name!r}")
         members = None
         if table.groups is not None:
             members = pd.DataFrame({"group": table.groups.array, "arm": table.t.array})
@@ -119,7 +120,7 @@ class Schema:
             params["positive_class"],
         )
         copies = dict(sorted(survey.copies or (), reverse=True))
-        learned = all(isinstance(params[k], str) for k in ("nuisance_kernel", "contrast_kernels"))
+        learned = sum(isinstance(params[k], str) for k in ("nuisance_kernel", "contrast_kernels"))
         described = [
             describe_column(name, argument, position, own, allow_missing, learned)
             for argument in "XW"
@@ -151,7 +152,7 @@ class Schema:
         )
 
     def deal_clusters(self, survey: TableSurvey, seed: int) -> Clusters | None:
-        """Number and split the clusters of all partitions, as :meth:`encode` does a whole table's."""
+        """Number and split all partitions' clusters, as :meth:`encode` does a whole table's."""
         if survey.members is None:
             return None
         number, labels = pd.factorize(survey.members["group"])
@@ -209,6 +210,7 @@ class Schema:
             leaks = (np.abs(target @ centred) > (1 - 1e-10) * norms * np.linalg.norm(target)) & (
                 np.ptp(sample.z, axis=0) > 0
             )
+            leaks[list(self.covariates.ranks)] = False  # their levels are checked, as labels
             for j in self.covariates.coded:
                 leaks[j] = _is_one_level(sample.z[:, j].astype(int), target)
             for column, span in zip(self.covariates.columns, self.covariates.spans, strict=True):

@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import partial
+from itertools import islice
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from .limits import MAX_LEVELS
+from .spelling import is_number
+from .tables import row_names
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_MOST_LEVELS = 10 * MAX_LEVELS  # enough to refuse a column by
+_ODD_CELLS = 3
+
+RowNames = Callable[[np.ndarray], list[str]]
 
 
 def kind_of(series: pd.Series, label: str) -> str:
@@ -25,17 +35,21 @@ def kind_of(series: pd.Series, label: str) -> str:
         return "duration"
     if series.dtype.kind in "biuf":
         return "number"
-    inferred = types.infer_dtype(series.dropna().astype(object))
-    if inferred in _NUMBERS:
+    known = series.dropna().astype(object)
+    inferred = types.infer_dtype(known)
+    cell_types = set(map(type, known)) if inferred.startswith("mixed") else {object}
+    if inferred in _NUMBERS or all(issubclass(k, Real | Decimal | np.bool_) for k in cell_types):
         return "number"
     if inferred in ("date", "datetime", "datetime64"):
         return "date"
     if inferred in ("timedelta", "timedelta64"):
         return "duration"
-    if inferred == "complex" or (
-        inferred.startswith("mixed") and not series.map(types.is_hashable).all()
-    ):
-        raise ValueError(f"{label} holds complex numbers or lists: split it into plain columns.")
+    if inferred == "complex" or (inferred != "string" and not known.map(types.is_hashable).all()):
+        at = known.map(types.is_hashable).to_numpy().argmin()
+        raise ValueError(
+            f"{label} holds complex numbers or lists, such as {str(known.iloc[at])[:40]} in row "
+            f"{row_names(known.index, [at])[0]}: split it into plain columns."
+        )
     return "text"
 
 
@@ -60,9 +74,22 @@ def factorize(series: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     ]
 
 
+def _first(found: np.ndarray, names: RowNames) -> str:
+    return names(found.argmax(keepdims=True))[0] if found.any() else ""
+
+
+def _odd_cells(codes: np.ndarray, levels: list[Hashable], names: RowNames) -> dict[Hashable, str]:
+    odd = islice((k for k, level in enumerate(levels) if not is_number(level)), _ODD_CELLS)
+    return {levels[k]: _first(codes == k, names) for k in odd}
+
+
 @dataclass(frozen=True)
 class Survey:
-    """Weighted moments of a column of numbers, or the counts and weights of its levels."""
+    """Weighted moments of a column of numbers, or the counts and weights of its levels.
+
+    ``declared`` are a category dtype's levels, and ``order`` the same if it is ordered. The last
+    fields name rows for messages: ``odd_cells`` has the first rows of some text that is no number.
+    """
 
     kind: str = ""
     missing: int = 0
@@ -76,16 +103,27 @@ class Survey:
     counts: Counter[Hashable] = field(default_factory=Counter)
     level_weights: Counter[Hashable] = field(default_factory=Counter)
     order: list[Hashable] = field(default_factory=list)
+    declared: frozenset[Hashable] = frozenset()
+    first_missing: str = ""
+    first_infinite: str = ""
+    odd_cells: dict[Hashable, str] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, series: pd.Series, weight: np.ndarray, label: str, as_levels: bool = False
+        cls,
+        series: pd.Series,
+        weight: np.ndarray,
+        label: str,
+        as_levels: bool = False,
+        names: RowNames | None = None,
     ) -> Survey:
-        kind = kind_of(series, label)
+        kind, names = kind_of(series, label), names or partial(row_names, series.index)
         if as_levels or kind in ("text", "category"):
             codes, levels = factorize(series)
             counts, weights = np.bincount(codes + 1, minlength=1), np.bincount(codes + 1, weight, 1)
-            levels = levels[: 10 * MAX_LEVELS]  # enough to refuse the column by
+            odd_cells = _odd_cells(codes, levels, names) if kind == "text" else {}
+            levels = levels[:_MOST_LEVELS]
+            declared = series.cat.categories.tolist() if kind == "category" else []
             return cls(
                 kind if levels else "",
                 int(counts[0]),
@@ -93,15 +131,18 @@ class Survey:
                 weight=float(weights[1:].sum()),
                 counts=Counter(dict(zip(levels, counts[1:].tolist(), strict=False))),
                 level_weights=Counter(dict(zip(levels, weights[1:].tolist(), strict=False))),
-                order=series.cat.categories.tolist()
-                if getattr(series.dtype, "ordered", False)
-                else [],
+                order=declared if getattr(series.dtype, "ordered", False) else [],
+                declared=frozenset(declared if len(declared) <= _MOST_LEVELS else ()),
+                first_missing=_first(codes < 0, names),
+                odd_cells=odd_cells,
             )
         values = as_numbers(series, kind)
-        missing, finite = np.isnan(values), np.isfinite(values)
-        faults = int(missing.sum()), int(np.isinf(values).sum()), float(weight[missing].sum())
+        missing, infinite = np.isnan(values), np.isinf(values)
+        finite = ~(missing | infinite)
+        faults = int(missing.sum()), int(infinite.sum()), float(weight[missing].sum())
+        first_missing, first_infinite = _first(missing, names), _first(infinite, names)
         if not finite.any():
-            return cls("", *faults)
+            return cls("", *faults, first_missing=first_missing, first_infinite=first_infinite)
         values, weight = values[finite], weight[finite]
         if np.abs(values).max() > 1e140:
             raise ValueError(
@@ -117,16 +158,21 @@ class Survey:
             squares,
             float(values.min()),
             float(values.max()),
+            first_missing=first_missing,
+            first_infinite=first_infinite,
         )
 
     def merge(self, other: Survey, label: str) -> Survey:
         if self.kind and other.kind and self.kind != other.kind:
+            cells = (self.odd_cells | other.odd_cells).items()
+            shown = "".join(f", with {cell!r} in row {row}" for cell, row in islice(cells, 1))
             raise ValueError(
-                f"{label} is {self.kind} in one partition and {other.kind} in another: cast it."
+                f"{label} is {self.kind} in one partition and {other.kind} in another{shown}: "
+                "give it one type."
             )
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / weight if weight else 0.0
-        full = len(self.counts) >= 10 * MAX_LEVELS
+        full = len(self.counts) >= _MOST_LEVELS
         return Survey(
             self.kind or other.kind,
             self.missing + other.missing,
@@ -142,6 +188,10 @@ class Survey:
             self.order
             if self.order == other.order or not other.counts
             else other.order * (not self.counts),
+            self.declared | other.declared,
+            self.first_missing or other.first_missing,
+            self.first_infinite or other.first_infinite,
+            dict(islice((self.odd_cells | other.odd_cells | self.odd_cells).items(), _ODD_CELLS)),
         )
 
     @property

@@ -158,6 +158,8 @@ class Table:
         if "propensity" in parts and not parts["propensity"].shape[1]:
             raise ValueError("propensity has no columns: pass the chances, or None.")
         check_rows_agree(arguments, parts)
+        indexed = (own for own in arguments.values() if isinstance(own, pd.DataFrame | pd.Series))
+        parts["Y"] = parts["Y"].set_axis(next(indexed, parts["Y"]).index)  # which names the rows
         weight = (
             _weights(parts["sample_weight"])
             if "sample_weight" in parts

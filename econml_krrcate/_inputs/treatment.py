@@ -9,29 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._warnings import warn
-from .covariates import near_duplicates, refuse_faults
+from .column_rules import refuse_faults
+from .label_order import warn_if_unlikely_baseline
 from .limits import MAX_ARMS, MIN_ROWS_PER_ARM
+from .spelling import MERGE_SPELLINGS, near_duplicates
 from .survey import Survey, factorize
 from .tables import as_series
 
-_CONTROL_WORDS = ("control", "placebo", "untreated", "unexposed", "none", "no", "baseline", "sham")
 _PLACEBO_CURE = (
     " DoWhy's default placebo for a float treatment is all zeros: pass placebo_type='permute', "
     "or make the treatment an integer column."
 )
-
-
-def _is_control(label: Hashable) -> bool:
-    return str(label).strip().casefold() in _CONTROL_WORDS
-
-
-def warn_if_unlikely_baseline(labels: list[Hashable], cure: str) -> None:
-    if not _is_control(labels[0]) and (likely := [label for label in labels if _is_control(label)]):
-        warn(
-            f"The baseline arm is {labels[0]!r}, because it sorts first, though {likely[0]!r} "
-            f"looks like the control. {cure}"
-        )
 
 
 @dataclass(frozen=True)
@@ -44,7 +32,7 @@ class Treatment:
     @classmethod
     def describe(cls, name: Hashable, survey: Survey, categories: Any) -> Treatment:
         label = f"The treatment T ({name!r})"
-        refuse_faults(label, survey.missing, 0, "Drop those rows: a treatment cannot be imputed.")
+        refuse_faults(label, survey, "Drop those rows: a treatment cannot be imputed.")
         seen = survey.levels
         if len(seen) > MAX_ARMS:
             raise ValueError(
@@ -63,7 +51,7 @@ class Treatment:
         if same := near_duplicates(seen):
             raise ValueError(
                 f"{label} has labels that differ only by case or spaces, {same}, which would split "
-                "one arm in two. Merge them with .str.strip().str.lower()."
+                f"one arm in two. Merge them with {MERGE_SPELLINGS}."
             )
         if not isinstance(categories, str):
             wanted = list(categories)
@@ -75,7 +63,8 @@ class Treatment:
                 )
             seen = [seen[seen.index(level)] for level in wanted]
         else:
-            warn_if_unlikely_baseline(seen, "List the baseline first in categories= to choose it.")
+            cure = "List the baseline first in categories= to choose it."
+            warn_if_unlikely_baseline(seen, cure, bool(survey.order))
         for level in seen:
             if (count := survey.counts[level]) < MIN_ROWS_PER_ARM:
                 raise ValueError(

@@ -12,17 +12,13 @@ import numpy as np
 from scipy.stats import norm
 from sklearn.exceptions import NotFittedError
 
-from .._inputs.lazy import predict_lazily
-from .._inputs.tables import as_series, check_indexes_agree, has_names, is_lazy
+from .._inputs.lazy import no_rows_like, pieces_of, predict_lazily
+from .._inputs.tables import as_series, check_indexes_agree, is_lazy
 from .._model.fitting import Fit
 from .._model.prediction import Query
-from .econml_private import (
-    BootstrapResults,
-    InferenceResults,
-    LinearCateEstimator,
-    NormalInferenceResults,
-    PopulationSummaryResults,
-)
+from . import reports
+from .display import DrawnResults, NormalResults, describe_comparison
+from .econml_private import InferenceResults, LinearCateEstimator, PopulationSummaryResults
 
 Interval = tuple[np.ndarray, np.ndarray]
 
@@ -36,6 +32,15 @@ def check_alpha(alpha: float) -> None:
 
 def _partition_effect(fit: Fit, signs: np.ndarray, X: Any) -> np.ndarray:
     return Query.of(fit, {"X": X}, 1).compare(signs)
+
+
+def _partition_sums(fit: Fit, signs: np.ndarray, X: Any) -> np.ndarray:
+    """The number of rows, the sum of their effects, and how many each contrast extrapolates to."""
+    if not X.shape[0]:
+        return np.zeros(2 + signs.shape[1])
+    query = Query.of(fit, {"X": X}, 1)
+    means = [1, query.compare(signs).mean(), *reports.extrapolated_shares(query, signs)]
+    return len(query) * np.array(means)
 
 
 class EffectMethods(LinearCateEstimator):
@@ -72,8 +77,34 @@ class EffectMethods(LinearCateEstimator):
         stem = treatment.name if treatment_names is None else treatment_names[0]
         return [f"{stem}_{label}" for label in treatment.labels[1:]]
 
-    def _warn_if_extrapolated(self, query: Query, signs: np.ndarray) -> None:
+    def _warn_once(self, message: str | None) -> None:
         raise NotImplementedError
+
+    def _warn_if_extrapolated(self, query: Query, signs: np.ndarray) -> None:
+        self._warn_of_shares(reports.extrapolated_shares(query, signs), signs)
+
+    def _warn_of_shares(self, shares: np.ndarray, signs: np.ndarray) -> None:
+        for arm, share in enumerate(shares, 1):
+            if signs[:, arm - 1].any():
+                # Without their W, the rows can only be taken to resemble the training rows.
+                about = ("ate", None) if np.isnan(share) else ("average over these rows", share)
+                self._warn_once(reports.extrapolation_message(self._fit, arm, *about))
+
+    def _lazy_signs(self, X: Any, T0: Any, T1: Any) -> np.ndarray:
+        if (empty := no_rows_like(X)) is not None:
+            self._fit.schema.covariates.arrange(empty, "X")  # refuses wrong columns at once
+        return self._fit.schema.treatment.signs(T0, T1, 1)
+
+    def _lazy_ate(self, X: Any, signs: np.ndarray) -> float:
+        from dask import compute, delayed
+
+        fit = delayed(self._fit, traverse=False)
+        sums = compute(*(delayed(_partition_sums)(fit, signs, own) for own in pieces_of(X)))
+        n, total, *extrapolated = np.sum(sums, axis=0)
+        if not n:
+            raise ValueError("X has no rows: pass at least one.")
+        self._warn_of_shares(np.array(extrapolated) / n, signs)
+        return total / n
 
     def _query(self, X: Any, n: int = 1) -> Query:
         """Rows of X; or, for a model with no X, as many rows as were asked for."""
@@ -107,18 +138,17 @@ class EffectMethods(LinearCateEstimator):
             "d_y": 1,
             "pred": point,
             "inf_type": "effect",
+            "notes": describe_comparison(self._fit.schema, signs),
         }
         shared |= self._input_names
         if self._fit.bootstrap_type in ("pivot", "percentile"):
-            draws = np.stack([(query.replicas * own).sum(axis=2) for own in each], axis=-1).reshape(
-                -1, *point.shape
-            )
-            return BootstrapResults(
+            draws = np.stack([query.draws(own) for own in each], axis=-1).reshape(-1, *point.shape)
+            return DrawnResults(
                 pred_dist=2 * point - draws if self._fit.bootstrap_type == "pivot" else draws,
                 **shared,
             )
         spreads = [query.spread(own) for own in each]
-        return NormalInferenceResults(
+        return NormalResults(
             pred_stderr=np.column_stack([spread.rows for spread in spreads]).reshape(point.shape),
             mean_pred_stderr=np.reshape([spread.mean for spread in spreads], shape)[()],
             **shared,
@@ -149,9 +179,7 @@ class EffectMethods(LinearCateEstimator):
         ndarray of shape (m,), or (m, 1) if Y was a column
         """
         if is_lazy(X):
-            if has_names(X):
-                self._fit.schema.covariates.arrange(X._meta, "X")  # refuses missing columns now
-            signs = self._fit.schema.treatment.signs(T0, T1, 1)
+            signs = self._lazy_signs(X, T0, T1)
             return predict_lazily(X, partial(_partition_effect, self._fit, signs))
         query, signs = self._comparison(X, T0, T1)
         return query.compare(signs).reshape(-1, *self._d_y)
@@ -201,7 +229,7 @@ class EffectMethods(LinearCateEstimator):
     def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Any:
         """Return the mean of :meth:`effect` over X. For an average to report, see ``ate_``."""
         if is_lazy(X):
-            return self.effect(X, T0=T0, T1=T1).mean().compute()  # type: ignore[attr-defined]
+            return self._lazy_ate(X, self._lazy_signs(X, T0, T1))
         query, signs = self._comparison(X, T0, T1)
         self._warn_if_extrapolated(query, signs)
         return query.compare(signs).reshape(-1, *self._d_y).mean(axis=0)

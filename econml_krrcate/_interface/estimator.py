@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -171,16 +172,6 @@ class KRRCate(EffectMethods, BaseEstimator):
         if message and (subject := message.rpartition("extrapolation:")[0]) not in self._warned:
             warn(message, OverlapWarning)
             self._warned.add(subject)
-
-    def _warn_if_extrapolated(self, query: Query, signs: np.ndarray) -> None:
-        covariates = self._fit.schema.covariates
-        for arm, contrast in enumerate(self._fit.model.contrasts, 1):
-            if contrast.uncertainty and signs[:, arm - 1].any():
-                # Without their W, the rows can only be taken to resemble the training rows.
-                complete = query.compact.shape[1] == len(covariates.columns)
-                share = query.apply(contrast.uncertainty.support.lacks).mean() if complete else None
-                name = "average over these rows" if complete else "ate"
-                self._warn_once(reports.extrapolation_message(self._fit, arm, name, share))
 
     def _average(self, name: str) -> Any:
         for arm in range(1, len(self._fit.schema.arm_count)):
@@ -367,6 +358,18 @@ class KRRCate(EffectMethods, BaseEstimator):
 
     def _gen_allowed_missing_vars(self) -> list[str]:
         return ["X", "W"] if self.allow_missing else []
+
+    def __dir__(self) -> list[str]:
+        """Names alone. scikit-learn's would read every property, and so warn, or take long."""
+        names, is_fitted = object.__dir__(self), self.__sklearn_is_fitted__()
+        return [name for name in names if is_fitted or name[0] == "_" or name[-1] != "_"]
+
+    def _get_fitted_attr_html(self, doc_link: str = "") -> Any:
+        """A notebook shows what fixes the effects' sign, but no average shorn of its warning."""
+        shown = SimpleNamespace(categories_=self.categories_, positive_class_=self.positive_class_)
+        attributes = BaseEstimator._get_fitted_attr_html(shown, doc_link)
+        attributes.estimator_class = type(self)
+        return attributes
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_state" in vars(self)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from econml.utilities import Summary
 from scipy.stats import norm
 
 from .._inference.averages import AVERAGES
@@ -16,6 +15,8 @@ from .._inference.overlap import EXTRAPOLATION_LIMIT
 from .._inference.uncertainty import Uncertainty
 from .._inputs.covariates import Covariates
 from .._model.fitting import Fit
+from .._model.prediction import Query
+from .display import TextSummary, describe_comparison
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ def _balance(covariates: Covariates, gaps: np.ndarray) -> pd.DataFrame:
     places: list[int] = []
     for column, span in zip(covariates.columns, covariates.spans, strict=True):
         if column.coding != "codes":
-            names, places = names + column.encoded_names, places + span
+            count = len(span) - column.is_ranked
+            names, places = names + column.encoded_names[:count], places + span[:count]
         elif gaps.shape[1] > len(spread):
             names += column.level_names
             places += range(len(spreads), len(spreads) + len(column.shares))
@@ -133,6 +135,17 @@ def overlap(fit: Fit) -> Overlap:
 def _contrast_label(fit: Fit, arm: int) -> str:
     labels = fit.schema.treatment.labels
     return f"{labels[arm]} vs {labels[0]}"
+
+
+def extrapolated_shares(query: Query, signs: np.ndarray) -> np.ndarray:
+    """For each contrast that is used, the share of rows outside its support; NaN without W."""
+    contrasts = query.fit.model.contrasts
+    shares = np.full(len(contrasts), np.nan)
+    if query.compact.shape[1] == len(query.fit.schema.covariates.columns):
+        for k, contrast in enumerate(contrasts):
+            if contrast.uncertainty and signs[:, k].any():
+                shares[k] = query.apply(contrast.uncertainty.support.lacks).mean()
+    return shares
 
 
 def extrapolation_message(fit: Fit, arm: int, name: str, share: float | None = None) -> str | None:
@@ -182,8 +195,8 @@ def _describe_contrast(fit: Fit, arm: int) -> list[str]:
     ]
 
 
-def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> Summary:
-    schema, report = fit.schema, Summary()
+def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> TextSummary:
+    schema, report = fit.schema, TextSummary()
     arms = range(1, len(schema.arm_count))
     stubs = [f"{name.upper()}, {_contrast_label(fit, arm)}" for arm in arms for name in AVERAGES]
     point = np.ravel([average_values(fit, name) for name in AVERAGES], order="F")
@@ -218,11 +231,7 @@ def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> S
         )
     counts = zip(schema.treatment.labels, schema.arm_count, strict=True)
     lines = ["Rows by arm: " + ", ".join(f"{label}: {count:,}" for label, count in counts)]
-    if schema.outcome.classes:
-        lines.append(
-            f"Effects are differences in the probability that {schema.outcome.name} is "
-            f"{schema.outcome.classes[1]!r}"
-        )
+    lines += describe_comparison(schema, None)
     leading = pd.Series(importances, index=schema.covariates.given["X"]).nlargest(5)
     if len(leading := leading[leading >= 0.01]):
         lines.append(

@@ -71,10 +71,12 @@ def _study(
         for k in range(len(covariates.given["W"]))
     ]
     idle = frozenset(np.flatnonzero(low == high).tolist() if covariates.standardize else ())
-    coded = covariates.coded
+    coded, ranks = covariates.coded, covariates.ranks
     idle, x_coded = idle.difference(coded), {j: count for j, count in coded.items() if j < x_width}
     names = covariates.given["X"] + covariates.given["W"]
-    context = Context(sample.z, sample.weight, low, high, names, spans + w_spans, idle, coded)
+    context = Context(
+        sample.z, sample.weight, low, high, names, spans + w_spans, idle, coded, ranks
+    )
     x_context = Context(
         sample.z,
         sample.weight,
@@ -84,6 +86,7 @@ def _study(
         spans,
         idle,
         x_coded,
+        ranks,
     )
     bound = schema.outcome.range if is_auto(truncation) else truncation or np.inf
     bound = min(bound, 1.0 if schema.outcome.classes else np.inf) / schema.outcome.scale

@@ -12,7 +12,8 @@ from typing import Any
 from .. import kernels
 from .._inference.overlap import Support
 from .._inference.uncertainty import Uncertainty
-from .._inputs.covariates import Column, Covariates
+from .._inputs.column import Column
+from .._inputs.covariates import Covariates
 from .._inputs.outcome import Outcome
 from .._inputs.schema import Schema
 from .._inputs.treatment import Treatment

@@ -31,6 +31,7 @@ class Context:
     ``idle`` are encoded columns that standardizing has set to zero. ``coded`` maps each encoded
     column that holds a level's position to its number of levels. Such values are labels, with -1
     for a level not seen in training, and their ``low`` equals their ``high``.
+    ``ranks`` hold ordered categories' ranks, which only the learned kernels see.
     """
 
     sample: np.ndarray
@@ -41,6 +42,7 @@ class Context:
     spans: Sequence[Sequence[int]]
     idle: frozenset[int] = frozenset()
     coded: Mapping[int, int] = field(default_factory=dict)
+    ranks: frozenset[int] = frozenset()
 
     @classmethod
     def of_array(cls, sample: np.ndarray, weight: np.ndarray) -> Context:
@@ -50,7 +52,7 @@ class Context:
 
     def resolve(self, columns: Sequence[Hashable] | None, keep_idle: bool) -> list[int]:
         spans = self.spans if columns is None else [self.spans[self._find(c)] for c in columns]
-        encoded = dict.fromkeys(j for span in spans for j in span)
+        encoded = dict.fromkeys(j for span in spans for j in span if j not in self.ranks)
         return [j for j in encoded if keep_idle or j not in self.idle]
 
     def _find(self, column: Hashable) -> int:

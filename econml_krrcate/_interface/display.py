@@ -1,0 +1,106 @@
+"""EconML's printed results, which here say what was compared and keep users' text as text."""
+
+from __future__ import annotations
+
+import copy
+import html
+import re
+from typing import Any
+
+import numpy as np
+from econml.utilities import Summary
+
+from .._inputs.schema import Schema
+from .econml_private import BootstrapResults, NormalInferenceResults, PopulationSummaryResults
+
+_LATEX_WORDS = {
+    "\\": "backslash",
+    "~": "asciitilde",
+    "^": "asciicircum",
+    "<": "less",
+    ">": "greater",
+}
+
+
+def describe_positive_class(schema: Schema) -> list[str]:
+    """A line for a discrete outcome, and none for another."""
+    return [
+        f"Effects are differences in the probability that {schema.outcome.name} is {positive!r}"
+        for positive in schema.outcome.classes[1:]
+    ]
+
+
+def describe_comparison(schema: Schema, signs: np.ndarray | None) -> list[str]:
+    """Lines that fix the sign of the effects. With no ``signs``, they are against the baseline."""
+    labels = schema.treatment.labels
+    if signs is None:
+        line = f"Effects are against the baseline arm {labels[0]!r}"
+    elif (signs == signs[0]).all() and signs.any():
+        by_arm = np.append(-signs[0].sum(), signs[0])
+        after, before = labels[by_arm.argmax()], labels[by_arm.argmin()]
+        line = f"Effects are of the arm {after!r} against {before!r}"
+    else:
+        line = "Effects are of each row's T1 against its T0"
+    return [line, *describe_positive_class(schema)]
+
+
+def _as_latex(match: re.Match[str]) -> str:
+    return rf"\text{_LATEX_WORDS[match[0]]}{{}}" if match[0] in _LATEX_WORDS else f"\\{match[0]}"
+
+
+class TextSummary(Summary):
+    """A summary whose names are never read as markup."""
+
+    def as_html(self) -> str:
+        safe = Summary()
+        safe.tables = copy.deepcopy(self.tables)
+        safe.extra_txt = self.extra_txt and html.escape(self.extra_txt, quote=False)
+        for cell in (cell for table in safe.tables for row in table for cell in row):
+            if isinstance(cell.data, str):
+                cell.data = html.escape(cell.data, quote=False)
+        # Notebooks typeset whatever stands between two dollar signs, unless it has these classes.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{safe.as_html()}</div>'
+
+    def as_latex(self) -> str:
+        safe = Summary()
+        safe.tables = self.tables  # which escape their own cells
+        safe.extra_txt = self.extra_txt and re.sub(r"[\\~^<>{}$&#_%]", _as_latex, self.extra_txt)
+        return safe.as_latex()
+
+
+class MeanResults(PopulationSummaryResults):
+    notes: list[str]
+
+    def summary(self, *args: Any, **kwargs: Any) -> TextSummary:
+        plain, report = super().summary(*args, **kwargs), TextSummary()
+        report.tables = plain.tables
+        report.add_extra_txt([*filter(None, [plain.extra_txt]), *self.notes])
+        return report
+
+    def __str__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class _Noted:
+    """Hands ``notes`` on to the summary of the mean."""
+
+    def __init__(self, *args: Any, notes: list[str], **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.notes = notes
+
+    def population_summary(self, *args: Any, **kwargs: Any) -> MeanResults:
+        plain = super().population_summary(*args, **kwargs)  # type: ignore[misc]
+        results = MeanResults.__new__(MeanResults)
+        vars(results).update(vars(plain), notes=self.notes)
+        return results
+
+
+class NormalResults(_Noted, NormalInferenceResults):
+    pass
+
+
+class DrawnResults(_Noted, BootstrapResults):
+    pass

@@ -37,12 +37,11 @@ def _arm_of_one_column(name: Hashable, labels: list[Hashable]) -> int:
 
 def _column_order(columns: pd.Index, labels: list[Hashable]) -> list[int]:
     """Each arm's column: by name if the names are the labels, as such or as text."""
-    for names, wanted in (
-        (list(columns), labels),
-        (list(map(str, columns)), list(map(str, labels))),
-    ):
-        if all(label in names for label in wanted):
-            return [names.index(label) for label in wanted]
+    if all(label in list(columns) for label in labels):
+        return [list(columns).index(label) for label in labels]
+    names = [str(name) for name in columns]
+    if all(str(label) in names for label in labels):
+        return [names.index(str(label)) for label in labels]
     if not isinstance(columns, pd.RangeIndex) and any(name in labels for name in columns):
         raise ValueError(
             f"propensity has the columns {list(columns)}, but the arms are {labels}: "

@@ -75,7 +75,7 @@ def factorize(series: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
 
 
 def _first(found: np.ndarray, names: RowNames) -> str:
-    return names(found.argmax(keepdims=True))[0] if found.any() else ""
+    return names(np.array([found.argmax()]))[0] if found.any() else ""
 
 
 def _odd_cells(codes: np.ndarray, levels: list[Hashable], names: RowNames) -> dict[Hashable, str]:

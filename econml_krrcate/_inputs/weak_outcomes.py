@@ -18,10 +18,8 @@ _FEWEST_EVENTS = 5  # below this, a normal interval for a count is no guide
 
 # What surveys and databases write for "unknown": 9, 99, 998, -999, 7777, 999.9 and the like.
 _NINES = 10.0 ** np.arange(2, 11) - 1
-_CODES = np.concatenate(
-    [[9, 99.9, 999.9, 9999.9, 999.99, 9999.99], _NINES, _NINES - 1, _NINES - 2]
-    + [_NINES / 9 * digit for digit in (7, 8)]
-)
+_POINT_NINES = np.array([9, 99.9, 999.9, 9999.9, 999.99, 9999.99])
+_CODES = np.hstack([_POINT_NINES, _NINES, _NINES - 1, _NINES - 2, _NINES / 9 * 7, _NINES / 9 * 8])
 _SENTINELS = np.concatenate([_CODES, -_CODES])
 _LEAST_REPEATS = 3  # fewer may be chance, and are left to the test for wild values
 _SENTINEL_GAP = 0.75  # of the other values' range: 9 stands clear of a scale from 1 to 5

@@ -94,7 +94,7 @@ class _Noted:
     def population_summary(self, *args: Any, **kwargs: Any) -> MeanResults:
         plain = super().population_summary(*args, **kwargs)  # type: ignore[misc]
         results = MeanResults.__new__(MeanResults)
-        vars(results).update(vars(plain), notes=self.notes)
+        results.__dict__ = vars(plain) | {"notes": self.notes}
         return results
 
 

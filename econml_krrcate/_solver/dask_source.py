@@ -39,7 +39,7 @@ def _below(rows: Rows, cuts: np.ndarray) -> Rows:
 
 def _to_frame(rows: Rows) -> pd.DataFrame:
     """A column for each field of one dimension, and for each column of the others."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for item in fields(rows):
         values = getattr(rows, item.name)
         names = [f"{item.name} {j}" for j in range(values.shape[1])] if values.ndim > 1 else None

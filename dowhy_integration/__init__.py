@@ -7,7 +7,8 @@ import of ours. Importing this package registers them too, in case DoWhy is inst
 import sys
 from types import ModuleType
 
-from ._estimator import EconmlKrrcate, KrrcateEstimator
+from ._econml import EconmlKrrcate
+from ._estimator import KrrcateEstimator
 from ._placebo import CatePlaceboRefuter
 from ._refuter import CateRefutation
 from ._stability import CateRandomCauseRefuter, CateSubsetRefuter

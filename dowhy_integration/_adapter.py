@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,32 @@ from dowhy.utils.api import parse_state
 from sklearn.base import clone
 
 from econml_krrcate import KRRCate
-from econml_krrcate._bridge import choose_arms, is_auto, levels, warn, warn_of_baseline
+from econml_krrcate._bridge import (
+    MAX_ARMS,
+    Fitted,
+    check_positive,
+    choose_arms,
+    is_auto,
+    levels,
+    propensity_by_label,
+    warn,
+    warn_of_baseline,
+)
 
 from ._arguments import (
-    ROW_PARAMETERS,
-    check_estimand,
+    check_level,
+    check_method,
+    check_target,
+    chosen_rows,
+    named_columns,
     numeric_frame,
     refuse_unknown,
-    require_columns,
-    row_values,
 )
+from ._bootstrap import KeepsDraws
+from ._caller import coming_request
+from ._graph import check_estimand, warn_of_harmful_modifiers, why_no_fit
+from ._origin import Origin
+from ._row_values import ROW_PARAMETERS, column_names, row_values
 
 _DOWHY_KEYS = set(inspect.signature(CausalEstimator).parameters) - {"identified_estimand", "_"}
 _OUR_KEYS = set(inspect.signature(KRRCate).parameters)
@@ -32,10 +48,18 @@ _FIT_KEYS = {*ROW_PARAMETERS, "inference"}
 _CLASS_PATH_KEYS = ("dowhy_integration_estimator", "econml_krrcate_estimator")
 
 
-class Adapter(CausalEstimator):
+def _is_listed(categories: Any) -> bool:
+    return isinstance(categories, Iterable) and not isinstance(categories, str | set | dict)
+
+
+class Adapter(KeepsDraws):
     """The half of :class:`KrrcateEstimator` that fits and predicts."""
 
     _adjustment_set_is_x = True
+    # Release 0.1.0's pickles lack these. A refit has an origin; the first control is the one that
+    # a fit was first asked about.
+    _origin: Origin | None = None
+    _first_control: Hashable = None
 
     def __init__(
         self,
@@ -55,15 +79,17 @@ class Adapter(CausalEstimator):
         super().__init__(
             identified_estimand, **{k: v for k, v in options.items() if k in _DOWHY_KEYS}
         )
-        if identified_estimand.estimands.get(identified_estimand.identifier_method) is None:
-            check_estimand(identified_estimand)  # DoWhy would return None without calling fit
+        refuse_unknown(fit_params or {}, _FIT_KEYS, "fit_params")
+        if reason := why_no_fit(identified_estimand):  # DoWhy returns 0 or None, and calls no fit
+            check_estimand(identified_estimand)
+            if not identified_estimand.no_directed_path:
+                warn(reason)
         self.estimator = self._template = KRRCate(
             **{k: v for k, v in options.items() if k in _OUR_KEYS}
         )
         self._fit_params = fit_params or {}
         self._effect_modifier_names: list[str] = []
         self._data: pd.DataFrame | None = None
-        self._given_for: pd.Index | None = None
         self._is_refit = False
         self._baseline: Any = None
         self._stderr = np.nan
@@ -89,6 +115,8 @@ class Adapter(CausalEstimator):
         """
         estimand, fit_params = self._target_estimand, fit_params or self._fit_params
         check_estimand(estimand)
+        if reason := why_no_fit(estimand):
+            raise ValueError(f"There is nothing to fit. {reason}")
         refuse_unknown(fit_params, _FIT_KEYS, "fit_params")
         wanted = [] if outcome else list(dict.fromkeys(parse_state(effect_modifier_names)))
         if absent := [name for name in wanted if name not in data.columns]:
@@ -96,7 +124,7 @@ class Adapter(CausalEstimator):
                 f"The effect modifiers {absent} are not columns of the data, so they are left out."
             )
         modifiers = self._ordered(data, [name for name in wanted if name not in absent])
-        require_columns(data, estimand.get_adjustment_set(), "The adjustment set")
+        named_columns(data, estimand.get_adjustment_set(), "The adjustment set")
         adjustment = self._ordered(data, estimand.get_adjustment_set())
         x_names = modifiers or adjustment * self._adjustment_set_is_x
         if self._is_refit and isinstance(self._target_units, pd.DataFrame):
@@ -112,8 +140,12 @@ class Adapter(CausalEstimator):
         fitted = copy.copy(self)
         fitted._data, fitted._columns, fitted._fit_params = data.copy(), columns, fit_params
         fitted._effect_modifier_names, fitted._adjustment = modifiers, adjustment
-        fitted._given_for = self._given_for if self._is_refit else data.index
-        fitted._bootstrap_estimates = fitted._bootstrap_null_estimates = None
+        fitted._draws, fitted._labels = {}, fitted._read_labels()
+        if not self._is_refit:
+            fitted._baseline = fitted._first_control = None
+            warn_of_harmful_modifiers(estimand, modifiers)
+        if request := coming_request(self):
+            fitted._prepare_for(**request)
         fitted._fit_learner()
         self.__dict__.update(fitted.__dict__)
         return self
@@ -121,31 +153,88 @@ class Adapter(CausalEstimator):
     def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
         return sorted(names, key=str)  # DoWhy's order changes from process to process
 
+    def _read(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The columns that the fit uses."""
+        names = [self._columns["Y"], self._columns["T"], *self._columns["X"], *self._columns["W"]]
+        for key in ROW_PARAMETERS:
+            names += list(named_columns(data, column_names(key, self._fit_params.get(key)), key))
+        if self._origin:  # a refuter adds its own beside these, which then identify the rows
+            names += [own for own in (self._origin.outcome, self._origin.treatment) if own in data]
+        return named_columns(data, names, "The estimand")
+
+    def _row_values(self, data: pd.DataFrame, key: str) -> Any:
+        value, origin = self._fit_params.get(key), self._origin
+        is_inherited = origin is not None and value is origin.fit_params.get(key)
+        return row_values(data, key, value, origin if is_inherited else None)
+
+    def _read_labels(self) -> list[Hashable]:
+        """The arms before any control is chosen. A refit keeps the order of its origin's."""
+        if _is_listed(self._template.categories) and not self._origin:
+            return list(self._template.categories)
+        data = self._read(self._fitted_data)
+        arms, weight = data[self._columns["T"]], self._row_values(data, "sample_weight")
+        # The learner refuses weights of any other shape.
+        seen = levels(arms[np.ravel(weight) != 0] if np.size(weight) == len(arms) > 1 else arms)
+        earlier = self._origin.labels if self._origin else []
+        return [label for label in dict.fromkeys(earlier + seen) if label in seen]
+
+    def _untreated_arm(self, labels: list[Hashable]) -> Hashable:
+        """The arm that a single propensity is not the chance of, unless the labels are 0 and 1."""
+        return labels[0] if self._first_control is None else self._first_control
+
     def _arguments(self, data: pd.DataFrame) -> dict[str, Any]:
-        require_columns(data, [self._columns["Y"], self._columns["T"]], "The estimand")
+        """The arguments of the learner's ``fit``, which mean the same whatever its baseline."""
+        data, origin = self._read(data), self._origin
         arguments = {
             key: data[names] if names != [] else None for key, names in self._columns.items()
         }
-        return arguments | {
-            k: row_values(data, k, self._fit_params.get(k), self._given_for) for k in ROW_PARAMETERS
-        }
+        arguments |= {key: self._row_values(data, key) for key in ROW_PARAMETERS}
+        if origin:
+            arguments["Y"] = origin.read_outcome(arguments["Y"])[0]
+        if arguments["propensity"] is None or (
+            origin and origin.is_reassigned(data, self._columns["T"])
+        ):
+            return arguments | {"propensity": None}
+        labels = origin.labels if origin else self._labels
+        chances = propensity_by_label(arguments, labels, self._untreated_arm(labels))
+        chances = chances.loc[:, [label in self._labels for label in labels]]  # a draw may lose one
+        return arguments | {"propensity": chances.div(chances.sum(axis=1), axis=0)}
 
-    def _fit_learner(self) -> None:
-        learner, arguments = clone(self._template), self._arguments(self._fitted_data)
-        labels = learner.categories
-        if is_auto(labels):
-            labels = levels(arguments["T"])
-            if (weight := arguments["sample_weight"]) is not None:
-                present = set(arguments["T"][np.ravel(weight) != 0])
-                labels = [label for label in labels if label in present]
-        if isinstance(labels, Iterable) and not isinstance(labels, str | set | dict):
-            self._labels = list(labels)
-            learner.categories = sorted(labels, key=lambda label: label != self._baseline)
-        inference = self._fit_params.get("inference", "auto")
+    def _prepare_for(self, control_value: Any, treatment_value: Any, target_units: Any) -> None:
+        """Refuse a mistaken request before the fit, and fit with its control as the baseline."""
+        has_errors = self._fit_params.get("inference", "auto") is not None
+        for name, method, count in (
+            ("confidence_intervals", self._confidence_intervals, "num_simulations"),
+            ("test_significance", self._significance_test, "num_null_simulations"),
+        ):
+            if method:
+                check_method(name, method, has_errors)
+            if method == "bootstrap":
+                check_positive(count, getattr(self, count), whole=True)
+        if self._confidence_intervals:
+            check_level(self.confidence_level)
+        if target_units is not None:
+            check_target(target_units, self._columns["X"])
+        if callable(target_units):
+            chosen_rows(self._fitted_data, target_units)
+        if 2 <= len(self._labels) <= MAX_ARMS:  # else the learner says what is wrong with T
+            self._baseline = self._first_control = self._arms_of(control_value, treatment_value)[0]
+
+    def _new_learner(self, categories: Any) -> KRRCate:
+        learner, data = clone(self._template), self._fitted_data
+        learner.categories, inference = categories, self._fit_params.get("inference", "auto")
         if self._is_refit:
             learner.verbose, inference = False, inference if self._confidence_intervals else None
-            learner.discrete_outcome &= self._columns["Y"] != "dummy_outcome"
-        self.estimator = learner.fit(**arguments, inference=inference)
+        if origin := self._origin:
+            learner.discrete_outcome = origin.read_outcome(self._read(data)[self._columns["Y"]])[1]
+            learner.positive_class = origin.classes[1] if learner.discrete_outcome else None
+        return learner.fit(**self._arguments(data), inference=inference)
+
+    def _fit_learner(self) -> None:
+        categories = self._template.categories
+        if is_auto(categories) or _is_listed(categories):  # the learner refuses anything else
+            categories = sorted(self._labels, key=lambda label: label != self._baseline)
+        self.estimator = self._new_learner(categories)
 
     @property
     def _fitted_data(self) -> pd.DataFrame:
@@ -158,7 +247,7 @@ class Adapter(CausalEstimator):
     @property
     def _observed_common_causes(self) -> pd.DataFrame:
         """The adjustment set as numbers, for DoWhy's sensitivity analysis."""
-        return numeric_frame(self._fitted_data[self._adjustment])
+        return numeric_frame(self._read(self._fitted_data)[self._adjustment])
 
     def get_new_estimator_object(
         self,
@@ -170,21 +259,30 @@ class Adapter(CausalEstimator):
         """Return an unfitted copy for a refuter. It skips intervals and shows no progress bar."""
         new = copy.copy(self)
         new._target_estimand, new._is_refit = identified_estimand, True
-        new.estimator, new._data = self._template, None
+        if self._origin is None and self._data is not None:
+            new._origin = Origin(
+                self._read(self._data),
+                self._columns["Y"],
+                self._columns["T"],
+                self._columns["X"] + self._columns["W"],
+                self._labels,
+                Fitted(self.estimator).classes,
+                self._fit_params,
+            )
+        new.estimator, new._data, new._draws = self._template, None, {}
         new._significance_test = test_significance
         new._effect_strength_eval = evaluate_effect_strength
         new._confidence_intervals = bool(confidence_intervals or test_significance)
         new.need_conditional_estimates = False
         return new
 
-    def __getstate__(self) -> dict[str, Any]:
-        # DoWhy's bootstrap caches are of a class that pickle cannot find.
-        return vars(self) | {"_bootstrap_estimates": None, "_bootstrap_null_estimates": None}
-
-    def _choose_arms(self, control_value: Any, treatment_value: Any) -> int:
-        """Make the control the baseline, and return the treated arm's position."""
+    def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
         values = [
-            np.ravel(np.array(value, dtype=object)) for value in (control_value, treatment_value)
+            np.ravel(np.array(last if value is None else value, dtype=object))
+            for value, last in (
+                (control_value, self._control_value),
+                (treatment_value, self._treatment_value),
+            )
         ]
         if any(len(value) != 1 for value in values):
             raise ValueError(
@@ -197,20 +295,32 @@ class Adapter(CausalEstimator):
             raise ValueError(
                 f"control_value and treatment_value are both {control!r}: give two arms."
             )
-        if (
-            values[0][0] not in self._labels
-            and is_auto(self._template.categories)
-            and not self._is_refit
-        ):
-            warn_of_baseline(self._labels, "Pass control_value and treatment_value to choose.")
+        return control, treated
+
+    def _choose_arms(self, control_value: Any, treatment_value: Any) -> int:
+        """Make the control the baseline, and return the treated arm's position."""
+        control, treated = self._arms_of(control_value, treatment_value)
+        is_named = np.ravel(np.array(control_value, dtype=object))[0] in self._labels
+        if not is_named and is_auto(self._template.categories) and not self._is_refit:
+            arms = self._read(self._fitted_data)[self._columns["T"]]
+            warn_of_baseline(
+                arms, self._labels, "Pass control_value and treatment_value to choose."
+            )
+        if self._first_control is None:
+            self._first_control = control
         if control != self.estimator.categories_[0]:
             self._baseline = control
             self._fit_learner()
         self._arms = {"T0": control, "T1": treated}
-        return self.estimator.categories_.index(self._arms["T1"])
+        return self.estimator.categories_.index(treated)
 
-    def _x(self, frame: pd.DataFrame) -> Any:
-        return frame if self._columns["X"] else np.zeros((len(frame), 0))
+    def _x(self, frame: Any, role: str = "X") -> Any:
+        """The frame's X columns, or its W columns. The learner says if any is missing."""
+        if not self._columns[role]:
+            return np.zeros((len(frame), 0))
+        if not isinstance(frame, pd.DataFrame):
+            return frame
+        return named_columns(frame, [n for n in self._columns[role] if n in frame], "The estimand")
 
     def effect(self, frame: pd.DataFrame) -> np.ndarray:
         """Return each row's effect. The frame needs the X columns, and may hold others."""
@@ -230,4 +340,4 @@ class Adapter(CausalEstimator):
 
     def shap_values(self, frame: pd.DataFrame, **kwargs: Any) -> dict[str, dict[str, Any]]:
         """Return :meth:`econml_krrcate.KRRCate.shap_values` for the rows."""
-        return self.estimator.shap_values(frame, **kwargs)
+        return self.estimator.shap_values(self._x(frame), **kwargs)

@@ -1,4 +1,4 @@
-"""What DoWhy hands an estimator: parameters, estimands and columns."""
+"""What DoWhy hands an estimator: parameters, columns and target units."""
 
 from __future__ import annotations
 
@@ -8,11 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from dowhy.causal_identifier import IdentifiedEstimand
 
 from econml_krrcate._bridge import numbers
-
-ROW_PARAMETERS = ("sample_weight", "groups")
 
 
 def refuse_unknown(keys: Iterable[str], known: Collection[str], where: str) -> None:
@@ -23,45 +20,37 @@ def refuse_unknown(keys: Iterable[str], known: Collection[str], where: str) -> N
             raise ValueError(f"{where} has the unknown key {key!r}. {cure}")
 
 
-def check_estimand(estimand: IdentifiedEstimand) -> None:
-    method = estimand.identifier_method or "backdoor"
-    if not method.startswith(("backdoor", "general_adjustment")):
-        raise ValueError(
-            f"krrcate adjusts for covariates, so it needs a backdoor estimand, not {method!r}. "
-            "Use method_name='backdoor.krrcate', or one of DoWhy's estimators for this estimand."
-        )
-    for role, names in (
-        ("treatment", estimand.treatment_variable),
-        ("outcome", estimand.outcome_variable),
-    ):
-        if len(names) != 1:
-            raise ValueError(
-                f"krrcate takes one {role} column, not {names}. Combine them, or fit each alone."
-            )
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"confidence_level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def require_columns(data: pd.DataFrame, names: Iterable[Any], role: str) -> None:
+def check_method(name: str, method: Any, has_errors: bool) -> None:
+    """Check a choice of how to get errors, intervals or a p-value."""
+    if method not in (None, True, "default", "bootstrap"):
+        raise ValueError(f"{name} must be 'default' or 'bootstrap', not {method!r}.")
+    if method != "bootstrap" and not has_errors:
+        raise ValueError("The fit has inference=None: refit without it for errors and intervals.")
+
+
+def named_columns(data: pd.DataFrame, names: Iterable[Any], role: str) -> pd.DataFrame:
+    """These columns, once each. No other column is looked at, so none can cause a refusal."""
+    names = list(dict.fromkeys(names))
     if absent := [name for name in names if name not in data.columns]:
         raise ValueError(
             f"{role} names {absent}, which the data frame lacks. "
             f"Its columns are {list(data.columns)[:30]}."
         )
-
-
-def row_values(data: pd.DataFrame, name: str, value: Any, given_for: pd.Index | None) -> Any:
-    """Weights or groups for these rows. ``given_for`` is the index that an array came with."""
-    if value is None:
-        return None
-    if np.ndim(value) == 0:
-        require_columns(data, [value], name)
-        return data[value]
-    if given_for is None or given_for.equals(data.index):
-        return value
-    if not given_for.is_unique or not data.index.isin(given_for).all():
-        raise ValueError(
-            f"{name} is an array, which cannot follow resampled rows: pass a column's name."
-        )
-    return np.asarray(value)[given_for.get_indexer(data.index)]
+    found = data[names]
+    repeats = found.columns.duplicated()
+    for name in found.columns[repeats]:
+        first, *others = (column for _, column in found[name].items())
+        if not all(map(first.equals, others)):
+            raise ValueError(
+                f"{role} names {name!r}, but the data have several different columns of that "
+                "name: rename or drop all but one."
+            )
+    return found.loc[:, ~repeats]
 
 
 def numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
@@ -84,4 +73,23 @@ def chosen_rows(data: pd.DataFrame, target_units: Any) -> np.ndarray:
         raise ValueError(
             "target_units must return True or False for each row, as in lambda df: df.age > 30."
         )
+    if not np.any(mask):
+        raise ValueError("target_units selects no rows: loosen its condition.")
     return np.asarray(mask, dtype=bool)
+
+
+def check_target(target_units: Any, x_names: list[str]) -> None:
+    if isinstance(target_units, pd.DataFrame):
+        if absent := [name for name in x_names if name not in target_units.columns]:
+            raise ValueError(
+                f"target_units lacks the columns {absent}, which the effect varies with: add them."
+            )
+        if not len(target_units):
+            raise ValueError("target_units has no rows: pass at least one.")
+    elif not callable(target_units) and not (
+        isinstance(target_units, str) and target_units in ("ate", "att", "atc")
+    ):
+        raise ValueError(
+            "target_units must be 'ate', 'att', 'atc', a function of the data or a data "
+            f"frame, not {target_units!r}."
+        )

@@ -12,10 +12,11 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 from scipy.stats import norm
 
-from econml_krrcate._bridge import Fitted, is_auto, whole_treatment
+from econml_krrcate import KRRCate
+from econml_krrcate._bridge import Fitted, is_auto
 
 from ._adapter import Adapter
-from ._arguments import chosen_rows
+from ._arguments import check_level, check_method, check_target, chosen_rows
 
 # Quantiles of more modifiers than this make a table too long to print unasked.
 _MOST_AUTOMATIC_MODIFIERS = 2
@@ -39,7 +40,9 @@ class KrrcateEstimator(Adapter):
     init_params : dict, optional
         Parameters of :class:`econml_krrcate.KRRCate`.
     fit_params : dict, optional
-        ``sample_weight`` and ``groups``, best as column names, and ``inference``.
+        ``sample_weight``, ``groups`` and ``propensity``, best as column names, and ``inference``.
+        For two arms, one propensity is the chance of 1 if the labels are 0 and 1, and else of
+        ``treatment_value``. For any number, give a mapping from each label to its own.
     **kwargs
         Parameters of DoWhy's ``CausalEstimator``, such as ``confidence_level``.
 
@@ -60,14 +63,7 @@ class KrrcateEstimator(Adapter):
                 learner.ate_inference(X, **self._arms).stderr_mean if fitted.has_errors else np.nan
             )
             return float(learner.ate(X, **self._arms)), float(stderr), target_units
-        if not callable(target_units) and not (
-            isinstance(target_units, str) and target_units in ("ate", "att", "atc")
-        ):
-            raise ValueError(
-                "target_units must be 'ate', 'att', 'atc', a function of the data or a data "
-                f"frame, not {target_units!r}."
-            )
-        if not data.reindex(columns=self._fitted_data.columns).equals(self._fitted_data):
+        if not self._read(data).equals(self._read(self._fitted_data)):
             raise ValueError(
                 "The data differ from those fitted. Refit, or pass new rows as target_units."
             )
@@ -77,7 +73,11 @@ class KrrcateEstimator(Adapter):
             fitted.warn_if_extrapolated(arm, arguments, chosen)
             return value, stderr, data[chosen]
         label = self._arms["T1" if target_units == "att" else "T0"]
-        rows = data if target_units == "ate" else data[data[self._columns["T"]].to_numpy() == label]
+        rows = (
+            data
+            if target_units == "ate"
+            else data[self._read(data)[self._columns["T"]].to_numpy() == label]
+        )
         return *fitted.average(arm, target_units), rows
 
     def estimate_effect(
@@ -108,9 +108,10 @@ class KrrcateEstimator(Adapter):
         control_value = self._control_value if control_value is None else control_value
         treatment_value = self._treatment_value if treatment_value is None else treatment_value
         target_units = "ate" if target_units is None else target_units
+        check_target(target_units, self._columns["X"])
         arm = self._choose_arms(control_value, treatment_value)
         value, self._stderr, rows = self._average(data, arm, target_units)
-        self._value, self._bootstrap_estimates, self._bootstrap_null_estimates = value, None, None
+        self._value, self._draws = value, {}
         self.update_input(self._arms["T1"], self._arms["T0"], target_units)
         self.symbolic_estimator = self.construct_symbolic_estimator(self._target_estimand)
         conditional = self.need_conditional_estimates
@@ -130,39 +131,41 @@ class KrrcateEstimator(Adapter):
             effect_intervals=self.effect_interval(rows)
             if self._confidence_intervals and np.isfinite(self._stderr)
             else None,
-            _estimator_object=self.estimator,
+            _estimator_object=self._shown_learner(),
         )
         # DoWhy reuses this object, and earlier estimates must keep their own answers.
         estimate.add_estimator(copy.copy(self))
         return estimate
 
+    def _shown_learner(self) -> KRRCate:
+        """The learner that EconML's wrapper answers from."""
+        return self.estimator
+
     def construct_symbolic_estimator(self, estimand: IdentifiedEstimand) -> str:
-        """Describe what was estimated, with the columns in each role."""
+        """Describe what was estimated: the arms, the positive class and the columns' roles."""
         x_names, w_names = (", ".join(map(str, self._columns[role])) or "none" for role in "XW")
-        return (
+        lines = [
             f"krrcate: effect on {self._columns['Y']} of {self._columns['T']} = "
-            f"{self._arms['T1']!r} "
-            f"against {self._arms['T0']!r}\nVaries with (X): {x_names}\nAlso adjusted for (W): "
-            f"{w_names}"
-        )
+            f"{self._arms['T1']!r} against {self._arms['T0']!r}, the baseline",
+            f"Varies with (X): {x_names}",
+            f"Also adjusted for (W): {w_names}",
+        ]
+        if (positive := self.estimator.positive_class_) is not None:
+            lines.insert(
+                1,
+                f"A difference in the probability that {self._columns['Y']} is {positive!r}, "
+                "the positive class",
+            )
+        return "\n".join(lines)
 
     def _estimate_std_error(self, method: Any = None, **kwargs: Any) -> float:
-        if method not in (None, True, "default"):
-            raise ValueError(f"method must be 'default' or 'bootstrap', not {method!r}.")
-        if np.isnan(self._stderr):
-            raise ValueError(
-                "The fit had inference=None: refit without it for errors and intervals."
-            )
+        check_method("method", method, not np.isnan(self._stderr))
         return self._stderr
 
     def _estimate_confidence_intervals(
         self, confidence_level: float, method: Any = None, **kwargs: Any
     ) -> tuple[float, float]:
-        if not 0 < confidence_level < 1:
-            raise ValueError(
-                "confidence_level must lie between 0 and 1, such as 0.95, not "
-                f"{confidence_level!r}."
-            )
+        check_level(confidence_level)
         margin = float(norm.ppf((1 + confidence_level) / 2)) * self._estimate_std_error(method)
         limit = Fitted(self.estimator).limit
         return limit(self._value - margin), limit(self._value + margin)
@@ -176,11 +179,20 @@ class KrrcateEstimator(Adapter):
             )
         }
 
+    def _test_significance_with_bootstrap(
+        self, data: pd.DataFrame, *args: Any, **kwargs: Any
+    ) -> Any:
+        outcome = data[name := self._columns["Y"]]
+        if outcome.to_numpy().dtype == object:  # DoWhy's way of permuting these fails in pandas 3
+            data = data.copy()
+            data[name] = Fitted(self.estimator).outcome_values(outcome)
+        return super()._test_significance_with_bootstrap(data, *args, **kwargs)
+
     def _estimate_conditional_effects(
         self, _: Any, effect_modifier_names: Any = None, num_quantiles: int | None = None
     ) -> pd.Series:
         """Average by level or quantile bin. ``CausalEstimate`` calls this without the data."""
-        data, x_names = self._fitted_data, self._columns["X"]
+        data, x_names = self._read(self._fitted_data), self._columns["X"]
         names = parse_state(effect_modifier_names) or self._effect_modifier_names
         if not names or not set(names) <= {*x_names, *self._columns["W"]}:
             raise ValueError(
@@ -234,21 +246,9 @@ class KrrcateEstimator(Adapter):
         learner, fitted = self.estimator, Fitted(self.estimator)
         arm = fitted.arm_of(parse_state(x)[0], "x")
         if data_df is not None:
-            W = data_df if self._columns["W"] else None
+            W = self._x(data_df, "W") if self._columns["W"] else None
             return float(learner.predict_outcomes(self._x(data_df), W)[:, arm].mean())
         # Taking the debiased averages from the observed mean makes do(1) - do(0) equal the ATE.
         shares = fitted.arm_shares[1:]
         untreated = self._mean_outcome(self._fitted_data) - shares @ np.ravel(learner.att_)
         return float(untreated + (np.ravel(self.estimator.ate_)[arm - 1] if arm else 0))
-
-
-class EconmlKrrcate(KrrcateEstimator):
-    """What ``KRRCate().dowhy`` runs. It keeps the user's X and its order, even if X is None."""
-
-    _adjustment_set_is_x = False
-
-    def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
-        return [name for name in data.columns if name in names]
-
-    def _arguments(self, data: pd.DataFrame) -> dict[str, Any]:
-        return super()._arguments(whole_treatment(data, self._columns["T"]))

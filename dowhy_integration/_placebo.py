@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 from dowhy.causal_identifier import IdentifiedEstimand
 from scipy.stats import norm
-from sklearn.ensemble import RandomForestRegressor
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import RidgeCV
-from sklearn.model_selection import GroupKFold, cross_val_predict
 from sklearn.preprocessing import scale
 
 from econml_krrcate import KRRCate
-from econml_krrcate._bridge import levels, numbers
+from econml_krrcate._bridge import Fitted, levels, numbers
 
-from ._arguments import numeric_frame
+from ._arguments import named_columns, numeric_frame
+from ._baseline import fit_baseline
 from ._refuter import CateRefutation, CateRefuter, Refit
 
 _SUPPORTED = "PASSED: the heterogeneity is supported."
@@ -57,19 +55,6 @@ class _Null:
         values = np.array(numbers(outcome))
         values[self.rows] = self.mean + signs * self.residual
         return pd.Series(values, index=outcome.index)
-
-
-def _baseline(z: np.ndarray, untreated: np.ndarray, clusters: np.ndarray, seed: int) -> np.ndarray:
-    """A linear fit plus a forest's, which sees neither a row nor its cluster when predicting it."""
-    linear = RidgeCV(np.logspace(-2, 4, 13)).fit(z, untreated).predict(z)
-    features, rest = np.column_stack([z, linear]), untreated - linear
-    forest = RandomForestRegressor(min_samples_leaf=5, random_state=seed)
-    forest.set_params(max_samples=min(1.0, 10_000 / len(z)))
-    if (count := len(np.unique(clusters))) == len(z):
-        return linear + forest.set_params(oob_score=True).fit(features, rest).oob_prediction_
-    return linear + cross_val_predict(
-        forest, features, rest, groups=clusters, cv=GroupKFold(min(count, 5))
-    )
 
 
 def _null_spread(
@@ -116,25 +101,24 @@ class CatePlaceboRefuter(CateRefuter):
                 "cate_placebo_refuter needs a discrete treatment that holds the estimate's two "
                 "values."
             )
-        rows = np.flatnonzero(treated | control)
+        rows = np.flatnonzero((treated | control) & self._is_counted)
         learner = getattr(self._estimate.estimator, "estimator", None)
-        classes = levels(outcome)
+        classes = levels(outcome.iloc[rows])
         classes = classes if len(classes) == 2 and outcome.dtype.kind not in "mM" else []
-        labelled = (
-            isinstance(learner, KRRCate) and learner.discrete_outcome
-        ) or not pd.api.types.is_numeric_dtype(outcome)
+        labelled = not pd.api.types.is_numeric_dtype(outcome)
+        if isinstance(learner, KRRCate) and learner.discrete_outcome:
+            classes, labelled = Fitted(learner).classes, True
         # A two-valued outcome is simulated as a probability, whatever its two values are.
         unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]
-        y = outcome.to_numpy() == classes[1] if classes else numbers(outcome)
+        y = outcome.to_numpy() == classes[1] if classes else np.array(numbers(outcome))
         # Only the average is taken out: overfitted effects would take the noise out with them.
         shift = treated[rows] * self._effects.mean() / unit
         names = sorted({*estimand.get_adjustment_set(), *refit.modifiers}, key=str)
         untreated, clusters = y[rows] - shift, self._clusters[rows]
-        z = scale(
-            SimpleImputer(add_indicator=True).fit_transform(numeric_frame(data[names]).values)
-        )
-        baseline = _baseline(z[rows], untreated, clusters, self._seed)
-        return _Null(rows, baseline + shift, untreated - baseline, clusters, list(classes))
+        covariates = numeric_frame(named_columns(data, names, "The estimand"))
+        z = scale(SimpleImputer(add_indicator=True).fit_transform(covariates.values))
+        baseline, residual = fit_baseline(z[rows], untreated, clusters, self._seed)
+        return _Null(rows, baseline + shift, residual, clusters, list(classes))
 
     def refute_estimate(self, show_progress_bar: bool = False) -> CateRefutation:
         """Run the simulations and return the verdict."""

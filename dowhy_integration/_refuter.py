@@ -18,8 +18,10 @@ from tqdm import tqdm
 
 from econml_krrcate._bridge import check_positive, draw_seed
 
-from ._arguments import refuse_unknown, row_values
+from ._arguments import refuse_unknown
 from ._estimator import KrrcateEstimator
+from ._graph import why_no_fit
+from ._row_values import row_values
 
 
 class CateRefutation(CausalRefutation):
@@ -86,11 +88,24 @@ class Refit:
         return effects
 
     def __call__(
-        self, data: pd.DataFrame, estimand: IdentifiedEstimand, modifiers: list[str]
+        self,
+        data: pd.DataFrame,
+        estimand: IdentifiedEstimand,
+        modifiers: list[str],
+        rows: np.ndarray | None = None,
     ) -> np.ndarray:
+        """Return each row's effect. ``rows`` masks the subset to fit and to predict at."""
         new = self.estimator.get_new_estimator_object(estimand, confidence_intervals=False)
         new.update_input(self.treatment_value, self.control_value, "ate")
-        new.fit(data, effect_modifier_names=modifiers, **getattr(new, "_fit_params", {}))
+        params = getattr(new, "_fit_params", {})
+        if rows is not None:
+            data = data[rows]
+            if not isinstance(new, KrrcateEstimator):  # ours follow their rows by themselves
+                params = {
+                    key: np.asarray(value)[rows] if np.shape(value)[:1] == rows.shape else value
+                    for key, value in params.items()
+                }
+        new.fit(data, effect_modifier_names=modifiers, **params)
         return self.effects(new, data)
 
 
@@ -99,6 +114,7 @@ class CateRefuter(CausalRefuter):
 
     _defaults: dict[str, float]
     _default_simulations: int
+    _is_counted: np.ndarray | bool = True  # release 0.1.0's pickles lack it
 
     def __init__(
         self,
@@ -109,6 +125,9 @@ class CateRefuter(CausalRefuter):
     ) -> None:
         shared = {"num_simulations", "n_jobs", "verbose", "random_state", "random_seed"}
         refuse_unknown(kwargs, shared | set(self._defaults), type(self).__name__)
+        if (fitted := getattr(estimate, "estimator", None)) is None:
+            reason = why_no_fit(identified_estimand) or "Pass the result of estimate_effect."
+            raise ValueError(f"The estimate has no fitted effects to refute. {reason}")
         # DoWhy would seed the global generator with random_seed, so it never sees it.
         super().__init__(
             data,
@@ -127,7 +146,6 @@ class CateRefuter(CausalRefuter):
             check_positive(name, value)
             if value >= 1 and name != "max_change":
                 raise ValueError(f"{name} must be below 1, not {value!r}.")
-        fitted = estimate.estimator
         self._refit = Refit(
             fitted.get_new_estimator_object(identified_estimand),
             list(fitted._effect_modifier_names),
@@ -135,7 +153,11 @@ class CateRefuter(CausalRefuter):
             estimate.treatment_value,
         )
         self._effects = self._refit.effects(fitted, data)
-        groups = row_values(data, "groups", getattr(fitted, "_fit_params", {}).get("groups"), None)
+        groups, weight = (
+            row_values(data, key, getattr(fitted, "_fit_params", {}).get(key))
+            for key in ("groups", "sample_weight")
+        )
+        self._is_counted = np.ones(len(data), bool) if weight is None else np.ravel(weight) != 0
         self._clusters = (
             np.arange(len(data)) if groups is None else pd.factorize(np.ravel(groups))[0]
         )

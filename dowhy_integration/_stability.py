@@ -36,7 +36,7 @@ def _on_subset(
 ) -> Comparison:
     count = clusters.max() + 1
     rows = (rng.permutation(count) < round(fraction * count))[clusters]
-    return _compare(effects[rows], refit(data[rows], estimand, refit.modifiers))
+    return _compare(effects[rows], refit(data, estimand, refit.modifiers, rows))
 
 
 def _with_noise(

@@ -13,7 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ._inputs.label_order import warn_if_unlikely_baseline
+from ._inputs.limits import MAX_ARMS
+from ._inputs.propensity import chances_by_arm
 from ._inputs.survey import Survey, as_numbers, kind_of
+from ._inputs.tables import Table, as_frame
 from ._inputs.treatment import Treatment
 from ._interface import reports
 from ._interface.econml_private import whole_treatment
@@ -25,13 +28,16 @@ from ._warnings import warn
 from .kernels._base import check_positive
 
 __all__ = [
+    "MAX_ARMS",
     "Fitted",
+    "as_frame",
     "check_positive",
     "choose_arms",
     "draw_seed",
     "is_auto",
     "levels",
     "numbers",
+    "propensity_by_label",
     "warn",
     "warn_of_baseline",
     "whole_treatment",
@@ -55,9 +61,27 @@ def choose_arms(labels: list[Hashable], control: Any, treated: Any) -> tuple[Has
     return labels[codes[0][0]], labels[codes[1][0]]
 
 
-def warn_of_baseline(labels: list[Hashable], cure: str) -> None:
-    """Warn if the first label is the baseline only because it sorts first."""
-    warn_if_unlikely_baseline(labels, cure)
+def warn_of_baseline(column: pd.Series, labels: list[Hashable], cure: str) -> None:
+    """Warn if the first of a treatment's labels is the baseline only because it sorts first."""
+    warn_if_unlikely_baseline(labels, cure, getattr(column.dtype, "ordered", False))
+
+
+def propensity_by_label(
+    arguments: dict[str, Any], labels: list[Hashable], baseline: Hashable
+) -> pd.DataFrame:
+    """The propensity in the arguments of ``fit``, as a column for each label.
+
+    Several unnamed columns are in the labels' order, and a single one is read against
+    ``baseline``. Rows of zero weight get NaN.
+    """
+    table = Table.of(arguments)
+    if table.propensity.shape[1] == 1:
+        order = sorted(labels, key=lambda label: label != baseline)
+    else:
+        order = labels
+    chances = np.full((len(table.kept), len(labels)), np.nan)
+    chances[table.kept] = chances_by_arm(table.propensity, order)[:, list(map(order.index, labels))]
+    return pd.DataFrame(chances, arguments["T"].index, pd.Index(labels, dtype=object))
 
 
 @dataclass(frozen=True)
@@ -72,6 +96,11 @@ class Fitted:
     @property
     def has_errors(self) -> bool:
         return self.learner._fit.model.contrasts[0].uncertainty is not None
+
+    @property
+    def classes(self) -> list[Hashable]:
+        """A discrete outcome's two classes, the positive one last; else none."""
+        return list(self.learner._fit.schema.outcome.classes)
 
     @property
     def arm_shares(self) -> np.ndarray:

@@ -22,3 +22,16 @@ def study():
 @pytest.fixture(scope="session")
 def fitted(study):
     return KRRCate().fit(study.y, study.t, X=study[["age", "dose", "site"]], W=study[["risk"]])
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """Each learner that gets fitted from now on, with the arguments of its fit."""
+    seen, fit = [], KRRCate.fit
+
+    def recorded(self, Y, T, **others):
+        seen.append((self, {"Y": Y, "T": T} | others))
+        return fit(self, Y, T, **others)
+
+    monkeypatch.setattr(KRRCate, "fit", recorded)
+    return seen

@@ -1,0 +1,43 @@
+"""The estimator behind ``KRRCate().dowhy``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import pandas as pd
+
+from econml_krrcate import KRRCate
+from econml_krrcate._bridge import whole_treatment
+
+from ._estimator import KrrcateEstimator
+
+
+class EconmlKrrcate(KrrcateEstimator):
+    """What ``KRRCate().dowhy`` runs. It keeps the user's X and its order, even if X is None.
+
+    The wrapper's own methods answer as a direct fit would, with the baseline that ``categories``
+    gives. ``control_value`` and ``treatment_value`` choose only what DoWhy's estimate compares.
+    """
+
+    _adjustment_set_is_x = False
+    _direct: KRRCate | None = None
+
+    def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
+        return [name for name in dict.fromkeys(data.columns) if name in names]
+
+    def _read(self, data: pd.DataFrame) -> pd.DataFrame:
+        return whole_treatment(super()._read(data), self._columns["T"])
+
+    def _untreated_arm(self, labels: list[Hashable]) -> Hashable:
+        return labels[0]
+
+    def _fit_learner(self) -> None:
+        super()._fit_learner()
+        self._direct = None
+
+    def _shown_learner(self) -> KRRCate:
+        if self._is_refit or self.estimator.categories_ == self._labels:
+            return self.estimator
+        if self._direct is None:
+            self._direct = self._new_learner(self._template.categories)
+        return self._direct

@@ -39,6 +39,7 @@ def test_any_mix_of_number_types_is_numbers():
         "{:.1f} %".format,
         lambda v: f"{v:,.1f}".translate(str.maketrans(",.", ".,")),
         lambda v: f"{v:,.1f}".replace(",", "\u202f"),
+        lambda v: f"{v:.1f}".replace("-", "\u2212"),
         lambda v: f"({-v:,.1f})" if v < 0 else f"{v:,.1f}",
     ],
 )
@@ -76,6 +77,8 @@ def test_the_advice_for_spellings_merges_them():
         ({"Y": np.where(ROW == 9, np.nan, Y)}, "first in row 9"),
         ({"X": pd.Series(np.where(ROW == 9, np.inf, Y), ROW + 100)}, "first in row 109"),
         ({"X": [f"2020-01-01 10:{k // 2}:{k % 2}" for k in ROW[1:]] + ["?"]}, r"not dates: \['\?'"),
+        ({"X": [f"{k % 28 + 1:02}.02.2024" for k in ROW]}, "dates stored as text.*format="),
+        ({"X": [f"Feb {k % 28 + 1}, {1900 + k}" for k in ROW]}, "dates stored as text"),
         ({"sample_weight": [1] * 119 + ["x"]}, "'x' in row 119"),
     ],
 )
@@ -87,6 +90,11 @@ def test_a_message_shows_the_cell_or_the_cure(arguments, message):
 def test_a_bad_cell_at_prediction_is_shown(fitted, study):
     with pytest.raises(ValueError, match=r"'\?' in row 4.*pd.to_numeric"):
         fitted.effect(study.assign(age=study.age.astype(object).mask(study.index == 4, "?")))
+
+
+def test_a_column_name_with_a_byte_order_mark_is_shown(fitted, study):
+    with pytest.raises(ValueError, match=r"is '\\ufeffage' one of them"):
+        fitted.effect(study.rename(columns={"age": "\ufeffage"}))
 
 
 def test_polars_without_pyarrow(monkeypatch):

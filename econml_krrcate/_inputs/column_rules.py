@@ -14,6 +14,8 @@ from .survey import Survey
 
 IMPUTE = "Fill or drop those rows, or set allow_missing=True to impute them."
 _FEW_LEVELS = 10
+# A comma that cannot mark thousands, or points that can only mark them.
+_DECIMAL_COMMA = re.compile(r",(\d{1,2}|\d{4,})\D*$|\.\d+[.,]|\b0,")
 
 
 def refuse_faults(label: str, survey: Survey, cure: str, allow_missing: bool = False) -> None:
@@ -32,8 +34,9 @@ def refuse_faults(label: str, survey: Survey, cure: str, allow_missing: bool = F
 def _reading_step(formatted: list[str]) -> str:
     """How to rid numbers of what ``pd.to_numeric`` cannot read."""
     commas = [text for text in formatted if "," in text]
-    is_decimal = any(re.search(r",(\d{1,2}|\d{4,})\D*$|\.\d+,|\b0,", text) for text in commas)
+    is_decimal = any(_DECIMAL_COMMA.search(text) for text in formatted)
     signed = ".str.replace('(', '-')" * any("(" in text for text in formatted)
+    signed += ".str.replace('\u2212', '-')" * any("\u2212" in text for text in formatted)
     if is_decimal:
         return rf"{signed}.str.replace(r'[^\d,eE+-]', '', regex=True).str.replace(',', '.')"
     doubt = " (if a comma marks thousands)" * bool(commas)
@@ -59,15 +62,18 @@ def numbers_as_text(survey: Survey) -> str | None:
 
 
 def _dates_as_text(label: str, levels: Sequence[Hashable], is_identifier: bool) -> None:
-    dates, odd = ([own for own in levels if is_date(own) == wanted] for wanted in (True, False))
+    dates, odd = (
+        [own for own in levels if is_date(own, True) == wanted] for wanted in (True, False)
+    )
     if len(dates) <= max(len(odd), _FEW_LEVELS):
         return
     message = f"{label} holds dates stored as text, such as {dates[0]!r}"
     cure = "Use pd.to_datetime, with a format= that says whether the day or the month comes first"
-    if not odd:
-        raise ValueError(f"{message}. {cure}.")
-    message += f", and cells that are not dates: {odd[:3]}. {cure}, and errors='coerce'."
-    if is_identifier:
+    if odd:
+        message += f", and cells that are not dates: {odd[:3]}"
+        cure += ", and errors='coerce'"
+    message += f". {cure}."
+    if is_identifier or all(map(is_date, levels)):
         raise ValueError(message)
     warn(f"{message} Its {len(levels)} values are taken as unordered categories.")
 

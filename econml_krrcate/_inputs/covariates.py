@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .column import Column
+from .spelling import near_miss
 from .tables import as_frame, check_width, has_names
 
 
@@ -98,9 +99,11 @@ class Covariates:
         frame = as_frame(value, argument)
         if self.named[argument] and has_names(value):
             if absent := [name for name in names if name not in frame.columns]:
+                pair = near_miss([name for name in frame.columns if name not in names], absent, [])
+                cure = f"is {pair[0]!r} one of them? Rename it." if pair else "add them."
                 raise ValueError(
                     f"{argument} lacks the columns {absent}, which the model was fitted with: "
-                    "add them."
+                    + cure
                 )
             return frame[names]
         if frame.shape[1] != len(names):

@@ -100,8 +100,10 @@ def warn_of_group_codes(schema: Schema, sample: Rows, as_groups: frozenset[int])
             continue
         arms_by_code = pd.Series(rows.arm).groupby(values).nunique()
         cure = "convert it with .astype('category'), so that each gets its own level"
-        if len(arms_by_code) > min(MAX_LEVELS, len(values) / 2) or arms_by_code.max() == 1:
+        if arms_by_code.max() == 1:  # no code holds two arms to compare
             cure = "drop it from the covariates, and pass it only as groups="
+        elif len(arms_by_code) > min(MAX_LEVELS, len(values) / 2):
+            cure = "replace it by the groups' traits or by a category of fewer, larger groups"
         warn(
             f"{column.label} is used as a number, but looks like codes for groups: {evidence}. "
             f"If it is, {cure}."

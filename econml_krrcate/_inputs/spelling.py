@@ -11,18 +11,22 @@ from itertools import combinations
 _NUMBER = re.compile(
     r"\s*[-+(]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?\s*[%€$£)]?\s*", re.IGNORECASE
 )
-_DATE = re.compile(r"\s*\d{1,4}([-/])\d{1,2}\1\d{1,4}\b.*")
+_DATE = re.compile(r"\s*(\d{1,4}([-/])\d{1,2}\2\d{1,4}|\d\d?\.\d\d?\.(\d\d|\d{4}))\b.*")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE_IN_WORDS = re.compile(
+    rf"\s*(\d\d?[-. ]*{_MONTH}[-, ]*|{_MONTH} \d\d?,? )\d{{2,4}}\b.*", re.IGNORECASE
+)
 _LEAST_LETTERS = 5  # shorter words are one slip from another word too often: Iran, Iraq
 _LEVELS_COMPARED = 100  # with each other, to see if they are codes
 MERGE_SPELLINGS = r".astype('string').str.lower().str.replace(r'\s', '', regex=True)"
 
 
 def is_number(text: Hashable) -> bool:
-    return bool(_NUMBER.fullmatch(str(text)))
+    return bool(_NUMBER.fullmatch(str(text).replace("\u2212", "-"))) and not is_date(text)
 
 
-def is_date(text: Hashable) -> bool:
-    return bool(_DATE.fullmatch(str(text)))
+def is_date(text: Hashable, in_words: bool = False) -> bool:
+    return bool(_DATE.fullmatch(str(text)) or (in_words and _DATE_IN_WORDS.fullmatch(str(text))))
 
 
 def near_duplicates(levels: Sequence[Hashable]) -> list[Hashable]:

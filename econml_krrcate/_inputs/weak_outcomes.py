@@ -126,7 +126,7 @@ class OutcomeTails:
         events, shown = ends[ends["y"] != usual], classes[int(usual)] if classes else float(usual)
         if not len(events):
             return (
-                f"is {shown!r} in every row. The effect and its error both come out as 0, which "
+                f"is {shown!r} in every row. The effect and its error both come out near 0, which "
                 "does not show that there is none: check the column, or gather more rows."
             )
         where = _listed(events, len(events), with_values=False)

@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -115,6 +116,13 @@ def test_a_declared_level_gets_the_effect_of_its_neighbours():
     with pytest.warns(DataWarning, match="nearest in order"):
         effects = est.effect(X[~kept])
     assert_allclose(effects, 1.2, atol=0.4)
+
+
+def test_a_format_1_model_takes_a_new_level():
+    est = pickle.loads((Path(__file__).parent / "fixtures/format_1.pickle").read_bytes())[0]
+    with pytest.warns(DataWarning, match="not seen in training"):
+        *known, new = est.effect(sites("east", "north", "south", "west"))
+    assert new == pytest.approx(np.mean(known))
 
 
 def test_an_unseen_code_is_minus_one():

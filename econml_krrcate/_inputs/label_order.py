@@ -86,16 +86,10 @@ def _counts_up(labels: Sequence[Any], letters: bool) -> bool:
     return letters and varying[0][0] == "a" and all(len(own) == 1 for own in varying[0])
 
 
-def _was_chosen(labels: Sequence[Hashable], ordered: bool) -> bool:
-    is_sorted = list(labels) == sorted(labels, key=str)
-    return ordered or (not is_sorted and all(isinstance(label, str) for label in labels))
-
-
-def warn_if_unlikely_baseline(labels: list[Hashable], cure: str, ordered: bool = False) -> None:
+def warn_if_unlikely_baseline(labels: list[Hashable], cure: str, ordered: bool) -> None:
     """``labels[0]`` is the baseline by default; ``ordered`` if an ordered category put it first."""
     first, *others = labels
-    is_chosen = _was_chosen(labels, ordered)
-    reason = "comes first in the category's order" if is_chosen else "sorts first"
+    reason = "comes first in the category's order" if ordered else "sorts first"
     found = f"The baseline arm is {first!r}, because it {reason}"
     likely = [label for label in others if _comes_before(label, first)]
     if not _is_text(labels):
@@ -103,7 +97,7 @@ def warn_if_unlikely_baseline(labels: list[Hashable], cure: str, ordered: bool =
     if likely:
         warn(f"{found}, though {likely[0]!r} looks like the control. {cure}")
     elif not (
-        is_chosen
+        ordered
         or _counts_up(labels, letters=True)
         or _control_strength(first) == 2
         or all(_comes_before(first, label) for label in others)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import RidgeCV
-from sklearn.model_selection import GroupKFold, cross_val_predict
+from sklearn.linear_model import Ridge, RidgeCV
+from sklearn.model_selection import GroupKFold, KFold, cross_val_predict
 
 _PENALTIES = np.logspace(-2, 4, 13)  # for standardized columns: from least squares to nearly none
 _FOLDS = 5
@@ -48,7 +48,10 @@ def fit_baseline(
         folds = list(GroupKFold(min(count, _FOLDS)).split(z, groups=clusters))
     ridge = RidgeCV(_PENALTIES, cv=folds, scoring="neg_mean_squared_error" if folds else None)
     linear = ridge.fit(z, untreated).predict(z)
-    features, rest = np.column_stack([z, linear]), untreated - linear
+    # Given a fit that has seen a row's own outcome, the forest would learn that row's noise.
+    splits = folds or KFold(_FOLDS, shuffle=True, random_state=seed)
+    held_out = cross_val_predict(Ridge(ridge.alpha_), z, untreated, cv=splits)
+    features, rest = np.column_stack([z, held_out]), untreated - linear
     forest = RandomForestRegressor(min_samples_leaf=5, random_state=seed)
     forest.set_params(max_samples=min(1.0, _FOREST_ROWS / len(z)))
     if folds:

@@ -245,12 +245,12 @@ def test_restored_noise_is_white_within_each_cluster():
     assert_allclose((restored @ restored.T)[same], np.eye(12)[same], atol=1e-9)
 
 
-@pytest.mark.parametrize("size", [1, 4])
-def test_the_placebos_null_is_as_noisy_as_wide_data(size):
+@pytest.mark.parametrize(("size", "slope"), [(1, 1), (2, 1), (1, 0.1)])
+def test_the_placebos_null_is_as_noisy_as_wide_data(size, slope):
     rng, clusters = np.random.default_rng(0), np.repeat(range(100), size)
     z, noise = rng.standard_normal((100, 40))[clusters], rng.standard_normal(100)[clusters]
-    _, residual = fit_baseline(z, z.sum(axis=1) + noise, clusters, 0)
-    assert 0.85 < residual.std() / noise.std() < 1.25  # plain residuals keep 0.77 of it
+    _, residual = fit_baseline(z, slope * z.sum(axis=1) + noise, clusters, 0)
+    assert 0.9 < residual.std() / noise.std() < 1.3  # least squares would leave 0.77
 
 
 def test_only_a_baseline_that_falls_to_sorting_warns():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from econml._cate_estimator import BaseCateEstimator
 from econml.cate_interpreter import SingleTreeCateInterpreter, SingleTreePolicyInterpreter
@@ -129,6 +130,16 @@ def test_rscorer_and_its_ensemble(numeric, study):
     ensemble, _, scores = scorer.ensemble(models, return_scores=True)
     assert scores[0] > max(scores) - 0.02 > scores[-1] + 0.1
     assert rms(ensemble.effect(new[NUMERIC].to_numpy()) - new.age - 7 / 3) < 0.25
+
+
+def test_rscorer_needs_the_order_of_an_ordered_treatment(study):
+    arms, X = pd.Categorical.from_codes(study.t, ["old", "new"], ordered=True), study[NUMERIC]
+    est = fixed().fit(study.y, arms, X=X)
+    by_sorting, by_order = (
+        RScorer(**FIRST_STAGE, categories=own).fit(study.y, np.asarray(arms), X=X).score(est)
+        for own in ("auto", est.categories_)
+    )
+    assert by_sorting < 0 < by_order
 
 
 def test_drtester(numeric, study):

@@ -44,19 +44,19 @@ def _shapes(coded: np.ndarray) -> list[np.ndarray]:
 
 def _single_effects(
     design: np.ndarray, shapes: list[np.ndarray], response: np.ndarray, log_prior: np.ndarray
-) -> tuple[list[np.ndarray], float, float]:
-    """Return each column's mean curve, their gain in log likelihood, and the cost of the search.
+) -> tuple[list[np.ndarray], list[np.ndarray], float, float]:
+    """Return each column's mean curve and its spread, their gain in log likelihood, and their cost.
 
     The design has a column for each knot. The sweeps need only its Gram matrix.
     """
     gram, cross = design.T @ design, response @ design
     spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, shapes)]))]
     sizes = [(gram[own, own] @ s * s).sum(axis=0) for own, s in zip(spans, shapes, strict=True)]
-    to_knots = sparse.block_diag([sparse.coo_array(own) for own in shapes], format="csr")
-    to_shapes = to_knots.T
+    to_knots = sparse.csr_array(sparse.block_diag([sparse.coo_array(own) for own in shapes]))
+    to_shapes, squared = to_knots.T, to_knots * to_knots
     shrinkage = _VARIANCES / (1 + _VARIANCES * np.concatenate(sizes))
     base = np.log(shrinkage / _VARIANCES) / 2 + log_prior - np.log(len(_VARIANCES))
-    curves, explained = np.zeros((2, _EFFECTS, len(gram)))
+    curves, explained, variances = np.zeros((3, _EFFECTS, len(gram)))
     costs, residual = np.zeros(_EFFECTS), cross.copy()
     for _ in range(_SWEEPS):
         for k in range(_EFFECTS):
@@ -69,14 +69,24 @@ def _single_effects(
             total = np.logaddexp(peak + np.log(chances.sum()), -np.log(2) if k else -np.inf)
             coefficients = np.exp(peak - total) * (chances * shrinkage).sum(axis=0) * signal
             curves[k] = to_knots @ coefficients
+            squares = np.exp(peak - total) * (chances * shrinkage**2).sum(axis=0) * signal**2
+            variances[k] = squared @ squares - curves[k] ** 2
             explained[k] = gram @ curves[k]
             costs[k] = curves[k] @ (residual - explained[k] / 2) - total
             residual -= explained[k]
     fitted = curves.sum(axis=0)
-    return [fitted[own] for own in spans], fitted @ (cross + residual) / 2, costs.sum()
+    spread = np.sqrt(variances.sum(axis=0).clip(0))
+    return (
+        [fitted[own] for own in spans],
+        [spread[own] for own in spans],
+        fitted @ (cross + residual) / 2,
+        costs.sum(),
+    )
 
 
-def find_additive(model: WorkingModel, warp: Warp, n_columns: int) -> tuple[Additive, float, float]:
+def find_additive(
+    model: WorkingModel, warp: Warp, n_columns: int
+) -> tuple[Additive, Additive, float, float]:
     """Search the warp's columns, which were picked from ``n_columns``; return as above."""
     knots, shapes, designs, log_prior = [], [], [], []
     for j, column in enumerate(warp.columns):
@@ -92,7 +102,7 @@ def find_additive(model: WorkingModel, warp: Warp, n_columns: int) -> tuple[Addi
         shapes.append(values)
         designs.append(model.design(hats))
         log_prior += [np.full(k.shape[1], -np.log(3 * n_columns * k.shape[1])) for k in kinds]
-    curves, gain, cost = _single_effects(
+    curves, spreads, gain, cost = _single_effects(
         np.hstack(designs), shapes, model.response, np.concatenate(log_prior)
     )
-    return Additive(warp.columns, knots, curves), gain, cost
+    return Additive(warp.columns, knots, curves), Additive(warp.columns, knots, spreads), gain, cost

@@ -6,6 +6,7 @@ Integrating g out leaves a linear model with white noise for h's coefficients.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,18 +43,24 @@ class WorkingModel:
         self,
         rows: Rows,
         baseline: Kernel,
-        noise: np.ndarray,
+        noise: Callable[[Rows], np.ndarray],
         cluster_noise: float,
+        terms: Callable[[Rows], np.ndarray] | None,
         threads: Threads,
     ) -> None:
+        """``noise`` gives rows' variances, and ``terms`` more features of g, of unit prior variance."""
+
         def whitener(block: Rows) -> np.ndarray:
             matrix = baseline._matrix(block.z, block.z).T
-            rounding = 1e-10 * matrix.diagonal().max()
+            if terms:
+                features = terms(block)
+                matrix += features @ features.T
+            variances, rounding = noise(block), 1e-10 * matrix.diagonal().max()
             matrix += _LEVEL_VARIANCE * (block.arm[:, None] == block.arm)
             if cluster_noise:
                 matrix += cluster_noise * (block.group[:, None] == block.group)
-            matrix[np.diag_indices(len(block))] += noise[block.arm] + rounding
-            invert_factor_in_place(matrix, noise.min())
+            matrix[np.diag_indices(len(block))] += variances + rounding
+            invert_factor_in_place(matrix, variances.min())
             return matrix  # only its lower triangle is ever read
 
         blocks = stratified_blocks(rows, _BLOCK_ROWS)

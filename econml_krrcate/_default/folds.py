@@ -8,20 +8,22 @@ import numpy as np
 
 from .._method.folds import ALL_SPLITS, Configuration, Fold, Penalty
 from .._solver.basis import Basis, exact_basis, landmark_basis
+from .._solver.regressions import Space
 from .._solver.study import Study
+from .adjustment import Terms
 from .plan import Candidate, Plan, landmark_tolerance
+from .reliability import Precision
 from .settings import Settings
 
 MAX_RANK = 1000  # a pass costs the square of the rank for each row
 _POOL_PER_LANDMARK = 3  # leaves the pivots a choice
-_PRIOR_RANK = 300  # what a prior holds beyond this many directions counts as unexplained
 
 
 def _fold(plan: Plan, splits: tuple[int, ...], bases: list[Basis]) -> Fold:
     """``bases`` are the two arms', and then the candidates' if any."""
     pairs = zip(bases[2:], plan.candidates, strict=False)
     configurations = [Configuration(basis, candidate.penalty) for basis, candidate in pairs]
-    return Fold(splits, bases[:2], plan.nuisance_penalty, configurations)
+    return Fold(splits, Space(bases[:2]), plan.nuisance_penalty, configurations)
 
 
 def _exact_fold(study: Study, plan: Plan, arm: int, splits: tuple[int, ...], trains: bool) -> Fold:
@@ -68,7 +70,7 @@ def _for_refit(fold: Fold, n: int) -> Fold:
     return replace(fold, configurations=configurations)
 
 
-def make_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> list[Fold]:
+def _kernel_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> list[Fold]:
     """Return the fold of all rows and then, if there is a choice to make, those of single splits.
 
     Landmarks are shared by all folds, so one pass serves them all. An exact fit on a split takes
@@ -92,11 +94,17 @@ def make_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> list[F
     return [_for_refit(folds[0], study.n), *folds[1:]] if plan.selects else folds
 
 
-def prior_bases(study: Study, plan: Plan) -> list[Basis]:
-    """The baseline's and the effect's prior kernels, as features of unit variance."""
-    tolerance = landmark_tolerance(plan.noise, study.n)
-    pools = study.pool, study.pool[:, : study.x_width]
-    return study.threads.map(
-        lambda job: landmark_basis(job[0], job[1], False, _PRIOR_RANK, tolerance),
-        zip(plan.priors, pools, strict=False),
+def make_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> tuple[list[Fold], Fold]:
+    """Return the curve's folds, and the fold of the averages' nuisances."""
+    folds = _kernel_folds(study, settings, plan, arm)
+    terms = Terms(plan.adjustment) if plan.adjustment else None
+    of_curve, of_averages = terms.diagonals().T if terms else (None, None)
+    model = plan.beliefs.outcome.precision if plan.beliefs else None
+    precision = Precision(model) if model else None
+    average = Fold(
+        ALL_SPLITS, Space(folds[0].space.bases, terms, of_averages), plan.average_penalty, []
     )
+    folds = [replace(f, space=Space(f.space.bases, terms, of_curve, precision)) for f in folds]
+    if not study.x_width and settings.nuisance_penalty is None:  # the effect is an average
+        folds[0] = replace(average, configurations=folds[0].configurations)
+    return folds, average

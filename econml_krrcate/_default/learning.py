@@ -10,6 +10,7 @@ from .._solver.rows import Rows
 from .._solver.study import stratified_blocks
 from .._solver.threads import Threads
 from ..kernels._learned import SmoothRough, Warp
+from ..kernels._products import LogLinear
 from .likelihood import NOISE_FLOOR, Block, Evaluation, Layout
 
 LEARNING_ROWS = 4500  # nine blocks, which take a few seconds to learn from
@@ -44,12 +45,17 @@ _TRIAL_STEPS, _TRIAL_SHARE = 2, 0.8
 
 @dataclass(frozen=True)
 class Learned:
-    """f_a has the kernel sum_q loadings[q, a]^2 kernels[q]; the loadings include the amplitudes."""
+    """f_a has the kernel sum_q loadings[q, a]^2 kernels[q]; the loadings include the amplitudes.
+
+    ``residuals`` are those of ``rows``, each left out in turn.
+    """
 
     kernels: list[SmoothRough]
     loadings: np.ndarray
     noise: np.ndarray
     cluster_noise: float
+    rows: Rows
+    residuals: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class _Point:
     gradient: np.ndarray
     curvature: np.ndarray
     idle: np.ndarray
+    residuals: np.ndarray
 
 
 class _Posterior:
@@ -89,12 +96,12 @@ class _Posterior:
     def at(self, theta: np.ndarray, free: np.ndarray) -> _Point:
         """Objective: -log likelihood + sparsity sum_j sqrt(w_j) + normal priors on theta."""
 
-        def evaluate(block: Block) -> tuple[float, np.ndarray, np.ndarray]:
+        def evaluate(block: Block) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
             evaluation = Evaluation(block, self.layout, theta, free)
-            return evaluation.loss, *evaluation.derivatives()
+            return evaluation.residuals(), evaluation.loss, *evaluation.derivatives()
 
-        results = self.threads.map(evaluate, self.blocks)
-        loss, gradient, information = (np.sum(part, axis=0) for part in zip(*results, strict=True))
+        residuals, *sums = zip(*self.threads.map(evaluate, self.blocks), strict=True)
+        loss, gradient, information = (np.sum(part, axis=0) for part in sums)
         is_weight = np.arange(len(theta)) < self.layout.weights.size
         idle = np.zeros(len(theta), bool)
         # Setting these weights to zero would cost the likelihood next to nothing.
@@ -109,7 +116,9 @@ class _Posterior:
         information += np.diag((sparsity / 4 + self.precision)[free]) + 2 * np.outer(
             tie[free], tie[free]
         )
-        return _Point(theta, free, loss + penalty, gradient, information, idle)
+        return _Point(
+            theta, free, loss + penalty, gradient, information, idle, np.concatenate(residuals)
+        )
 
     def descend(self, point: _Point, steps: int, least_steps: int = 0) -> _Point:
         """Levenberg-Marquardt: theta -= (curvature + damping)^-1 gradient, within the limits."""
@@ -188,7 +197,9 @@ def _screen(rows: Rows, warp: Warp) -> Warp:
     return warp.keep(keep, keep[warp.many_valued])
 
 
-def learn(rows: Rows, warp: Warp, threads: Threads, unseen_share: float) -> Learned:
+def learn(
+    rows: Rows, warp: Warp, threads: Threads, unseen_share: float, precision: LogLinear | None
+) -> Learned:
     """Learn from a sample of two arms, whose outcome has a variance near 1.
 
     ``unseen_share`` of the study's rows are not in the sample. They can reveal what it cannot, so
@@ -196,9 +207,16 @@ def learn(rows: Rows, warp: Warp, threads: Threads, unseen_share: float) -> Lear
     the error would stop falling with n.
     """
     warp = _screen(rows, warp)
+    parts = stratified_blocks(rows, _BLOCK_ROWS, _LEAST_PER_ARM)
     blocks = [
-        Block(np.hstack([warp.smooth(b.z), warp.rough(b.z)]).T.copy(), b.y, b.arm, b.group)
-        for b in stratified_blocks(rows, _BLOCK_ROWS, _LEAST_PER_ARM)
+        Block(
+            np.hstack([warp.smooth(b.z), warp.rough(b.z)]).T.copy(),
+            b.y,
+            b.arm,
+            b.group,
+            precision(b.z) if precision else 1.0,
+        )
+        for b in parts
     ]
     layout = Layout(len(warp.columns), len(warp.ranked_columns))
     posterior = _Posterior(blocks, layout, threads)
@@ -227,4 +245,5 @@ def learn(rows: Rows, warp: Warp, threads: Threads, unseen_share: float) -> Lear
         for direction, own, detail in zip(theta[layout.directions], weights, details, strict=True)
     ]
     cluster_noise = float(np.exp(theta[layout.cluster]) * free[layout.cluster])
-    return Learned([k.on_first(rows.z.shape[1]) for k in kernels], loadings, noise, cluster_noise)
+    kernels = [kernel.on_first(rows.z.shape[1]) for kernel in kernels]
+    return Learned(kernels, loadings, noise, cluster_noise, Rows.join(parts), point.residuals)

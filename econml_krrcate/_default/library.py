@@ -8,16 +8,20 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
-from .._solver.basis import Basis, Expansion, landmark_basis
+from .._solver.basis import Expansion, landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel, Linear
 from ..kernels._base import Sum
 from ..kernels._learned import SmoothRough, Warp, Warped
+from ..kernels._products import LogLinear
 from .additive import find_additive
 from .evidence import WorkingModel
 from .learning import Learned
 from .likelihood import kernel_slopes
+from .search.terms import as_kernel
+from .structures import Structure
 
+LEARNED_WEIGHTS = "learned weights"
 _SMOOTH_RANK = 96  # a noisy effect supports no more of a smooth kernel's directions
 _LEARNED_RANK = 600  # the learned kernel may be rough, and needs more
 _LINEAR_RANK = 1000  # the most that any kernel gets
@@ -31,26 +35,6 @@ _SLOPE_RIDGE = 1e-3  # keeps the pilot's smooth copy from interpolating its roug
 _DIRECTION_POWER = 0.25
 # Of the additive search's cost. The rest is for coefficients, which other factors hold too.
 _ADDITIVE_SEARCH_SHARE = 0.4
-
-
-@dataclass(frozen=True, eq=False)
-class Structure:
-    """A kernel at each of several ``scales``, with its log Bayes factor against a constant.
-
-    A structure that was read off the outcomes flatters itself on those same outcomes. ``search``
-    is the log of the number of choices that it had, to be charged against it.
-    """
-
-    name: str
-    basis: Basis
-    scales: np.ndarray
-    log_factors: np.ndarray
-    search: float = 0.0
-    in_nuisances: bool = False
-
-    def log_odds(self, share: float = 1.0) -> np.ndarray:
-        """Posterior odds against a constant effect, counting only a share of the evidence."""
-        return share * self.log_factors - self.search - np.log(len(self.scales))
 
 
 def _log_choose(n: int, k: int) -> float:
@@ -107,11 +91,9 @@ class _Builder:
         return Structure(name, basis, evidence.scales, evidence.log_factors), evidence.pilot
 
     def column_subset(self, ranking: _Ranking, size: int) -> Structure:
-        mask, context = ranking.place < size, self.study.x_context
-        spans = zip(context.names, context.spans, strict=True)
-        names = [str(name) for name, span in spans if np.isin(span, self.warp.columns[mask]).any()]
-        kernel = self.study.smooth_kernel(self.warp.keep(mask))
-        found, _ = self.weigh(f"columns {', '.join(names)}", kernel)
+        warp = self.warp.keep(ranking.place < size)
+        name = f"columns {self.study.names_of(warp.columns)}"
+        found, _ = self.weigh(name, self.study.smooth_kernel(warp))
         return replace(found, search=_log_choose(self.width, size))
 
     def projection(self, ranking: _Ranking, size: int) -> Structure:
@@ -126,10 +108,10 @@ class _Builder:
 
     def additive(self, ranking: _Ranking, size: int) -> Structure:
         warp = self.warp.keep(ranking.place < size)
-        kernel, gain, cost = find_additive(self.model, warp, self.width)
+        kernel, spread, gain, cost = find_additive(self.model, warp, self.width)
         basis, search = landmark_basis(kernel, self.pool, True, size), _ADDITIVE_SEARCH_SHARE * cost
         log_factors = np.array([gain - (1 - _ADDITIVE_SEARCH_SHARE) * cost])
-        return Structure("additive steps", basis, np.ones(1), log_factors, search)
+        return Structure("additive steps", basis, np.ones(1), log_factors, search, spread=spread)
 
 
 @dataclass(frozen=True)
@@ -156,7 +138,7 @@ def _broad_structures(builder: _Builder, learned: Learned) -> tuple[list[Structu
     of_effect = np.diff(learned.loadings)[:, 0] ** 2
     of_arms = (learned.loadings**2).mean(axis=1)
     jobs: list[tuple[str, Kernel, int, float]] = [
-        ("learned weights", _mix(kernels, of_effect), _LEARNED_RANK, of_effect.sum()),
+        (LEARNED_WEIGHTS, _mix(kernels, of_effect), _LEARNED_RANK, of_effect.sum()),
         ("nuisance kernel", _mix(kernels, of_arms), _SMOOTH_RANK, of_arms.sum()),
         ("linear", Warped(Linear(), warp), min(builder.width, _LINEAR_RANK), np.inf),
         ("smooth", study.smooth_kernel(warp), _SMOOTH_RANK, 1.0),
@@ -175,7 +157,12 @@ def _broad_structures(builder: _Builder, learned: Learned) -> tuple[list[Structu
 
 
 def build_library(
-    study: Study, learned: Learned, model: WorkingModel, tolerance: float, rank: int | None
+    study: Study,
+    learned: Learned,
+    model: WorkingModel,
+    tolerance: float,
+    rank: int | None,
+    base: LogLinear | None,
 ) -> list[Structure]:
     """Weigh the broad structures, and then narrower ones on the columns that those point to."""
     builder = _Builder(study, model, tolerance, rank)
@@ -183,4 +170,6 @@ def build_library(
     jobs = [(builder.additive, _ADDITIVE_COLUMNS)]
     jobs += [(builder.column_subset, size) for size in _SUBSET_SIZES if size < builder.width]
     jobs += [(builder.projection, k) for k in _DIRECTION_COUNTS if k < ranking.material.sum()]
+    if base:
+        broad.append(builder.weigh("share of the baseline", as_kernel([([None], 1.0)], base), 1)[0])
     return broad + study.threads.map(lambda job: job[0](ranking, job[1]), jobs)

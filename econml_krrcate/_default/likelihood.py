@@ -1,7 +1,8 @@
 """Gaussian marginal likelihood of one block of rows, with its gradient and information.
 
 The model is f_a = b_a g + c_a r + a constant per arm, with g ~ s_F F and r ~ s_H H, loadings
-b = (1 - db, 1 + db) and c = (dc - 1/2, dc + 1/2), a noise variance per arm and a cluster variance.
+b = (1 - db, 1 + db) and c = (dc - 1/2, dc + 1/2), a noise variance per arm over the
+row's precision, and a cluster variance.
 F and H are :class:`SmoothRough` kernels.
 """
 
@@ -39,6 +40,7 @@ class Block:
     y: np.ndarray
     arm: np.ndarray
     group: np.ndarray
+    precision: np.ndarray | float = 1.0
 
 
 @compiled
@@ -143,7 +145,7 @@ class Evaluation:
         (root_f, root_h), (db, dc) = np.exp(theta[layout.amplitudes] / 2), theta[layout.loadings]
         self.loadings = np.array([root_f * (1 + db * sign), root_h * (dc + sign / 2)])
         self.loading_slopes = [root_f * sign, np.full(len(sign), root_h)]
-        self.noise = np.exp(theta[layout.noises])[block.arm]
+        self.noise = np.exp(theta[layout.noises])[block.arm] / block.precision
         self.kernels = self._kernel(0), self._kernel(1)
         noise = self.noise + NOISE_FLOOR
         matrix = _covariance(self.kernels, self.loadings, block.arm, noise)
@@ -200,6 +202,10 @@ class Evaluation:
             vectors[layout.cluster] = self.shared @ alpha
         vectors = vectors[self.free]
         return (traces[self.free] - vectors @ alpha) / 2, vectors @ self.inverse @ vectors.T / 2
+
+    def residuals(self) -> np.ndarray:
+        """Leave-one-out residuals, scaled to the noise's size: alpha_i sqrt(noise_i / inverse_ii)."""
+        return self.alpha * np.sqrt(self.noise / self.inverse.diagonal())
 
     def gradient_moments(self) -> np.ndarray:
         """Return the summed outer products of the smooth gradients of the fitted g and r."""

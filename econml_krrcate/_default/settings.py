@@ -27,5 +27,10 @@ class Settings:
         return self.rank if isinstance(self.rank, int) else None
 
     @property
+    def all_automatic(self) -> bool:
+        fixed = self.nuisance_kernel, self.nuisance_penalty, self.contrast_kernels, self.penalties
+        return all(value is None for value in fixed)
+
+    @property
     def given_penalty(self) -> Penalty | None:
         return None if self.penalties is None else Penalty(self.penalties, True)

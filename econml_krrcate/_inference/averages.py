@@ -1,23 +1,30 @@
 """Debiased average effects, and the test of whether the effect varies.
 
-Both are weighted sums of effects imputed by strongly undersmoothed nuisances. The test's weights
-are smooth functions of X, chosen without the outcomes, so selection cannot bend its level.
+Both are weighted sums of effects imputed by the averages' own nuisances. The test's weights
+are smooth functions of X, chosen without the outcomes, so selection cannot bend its level; and the
+search's first term, which is charged for the search.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.stats import chi2
 
+from .._default.plan import Plan
+from .._default.search.terms import as_kernel
 from .._method.imputation import SwitchImputation
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.blocks import Block
+from .._solver.mixed import column_sums
 from .._solver.study import Study
+from ..kernels._products import Products
 from .variance import Errors
 
 AVERAGES = ("ate", "att", "atc")
+_LEAD_SHARE = 0.2  # of the test's level, which goes to the search's first term
 _TEST_FUNCTIONS = 40  # more would add little but noise to the test
 # They are found on a sample at a low rank, and the faintest are left out.
 _POOL_ROWS, _RANK, _TOLERANCE, _LEAST_VARIANCE = 1000, 96, 1e-5, 1e-3
@@ -35,12 +42,29 @@ def make_test_functions(study: Study) -> Expansion | None:
 
 
 @dataclass(frozen=True)
+class Lead:
+    """The first term that the search found in the effect, and the log of its number of choices."""
+
+    term: Products
+    cost: float
+
+    @classmethod
+    def of(cls, plan: Plan) -> Lead | None:
+        effect = plan.beliefs and plan.beliefs.scouted and plan.beliefs.scouted.findings.effect
+        return (
+            cls(as_kernel([(effect.lead, 1.0)], effect.base), effect.lead_cost) if effect else None
+        )
+
+
+@dataclass(frozen=True)
 class Targets:
     """Row weights t: of the target rows, the arm's and the baseline's; then the test functions."""
 
     arm: int
     test_functions: Expansion | None = None
     only_first: bool = False
+    lead: Lead | None = None
+    coded: Mapping[int, int] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -49,14 +73,16 @@ class Targets:
     def __call__(self, block: Block) -> np.ndarray:
         rows = block.rows
         columns = [rows.target, rows.arm == self.arm, rows.arm == 0][: self.count]
-        return np.column_stack(
-            columns + ([block.predict(self.test_functions)] if self.test_functions else [])
-        ).astype(float)
+        columns += [block.predict(self.test_functions)] if self.test_functions else []
+        columns += [self.lead.term.features(rows.z)] if self.lead else []
+        return np.column_stack(columns).astype(float)
 
     def sums(self, m: SwitchImputation, block: Block) -> Averages:
         weighted = block.rows.weight[:, None] * self(block)
         return Averages(
-            weighted.sum(axis=0), m(block) @ weighted, weighted[:, : self.count].T @ block.rows.z
+            weighted.sum(axis=0),
+            m(block) @ weighted,
+            column_sums(weighted[:, : self.count], block.rows.z, self.coded),
         )
 
 
@@ -91,21 +117,33 @@ class Averages:
         )
         return np.sqrt(covariance.diagonal()[own] + (bias**2).sum(axis=1)) / self.weights[own]
 
-    def varying_pvalue(self, covariance: np.ndarray, errors: Errors) -> float:
-        """Test that no centred test function is correlated with m, by a sum of squares."""
+    def varying_pvalue(
+        self, covariance: np.ndarray, errors: Errors, lead: Lead | None, searched: bool
+    ) -> float:
+        """Test that no centred test function is correlated with m.
+
+        The lead's Bayes factor, exp(z^2 / 2 - cost), has a mean of at most 1 if the effect is
+        constant, so its inverse is a p-value. Bonferroni's rule joins it to the smooth functions'.
+        """
         size = len(self.weights)
-        if size == self.count:
-            return np.nan
         centring = np.eye(size)[self.count :]
         centring[:, 0] = -self.weights[self.count :] / self.weights[0]
-        bias = errors.baseline_bias[:size]
+        bias, sums = errors.baseline_bias[:size], centring @ self.effects
         null = centring @ (covariance[:size, :size] + bias @ bias.T) @ centring.T
-        if null.trace() <= 0:
-            return 1.0
-        statistic = ((centring @ self.effects) ** 2).sum() / null.trace()
-        # Pearson's three-moment match of a weighted sum of chi-squares to a single one.
-        spectrum = np.linalg.eigvalsh(null / null.trace())
-        second, third = (spectrum**2).sum(), (spectrum**3).sum()
-        return float(
-            chi2.sf((statistic - 1) * second / third + second**3 / third**2, second**3 / third**2)
-        )
+        smooth = slice(len(sums) - bool(lead))
+        pvalue = _sum_of_squares_pvalue(sums[smooth], null[smooth, smooth])
+        if not searched:
+            return pvalue if len(sums) else np.nan
+        log_factor = sums[-1] ** 2 / max(2 * null[-1, -1], 1e-300) - lead.cost if lead else 0.0
+        return float(min(pvalue / (1 - _LEAD_SHARE), np.exp(-max(log_factor, 0)) / _LEAD_SHARE, 1))
+
+
+def _sum_of_squares_pvalue(sums: np.ndarray, null: np.ndarray) -> float:
+    """By Pearson's three-moment match of a weighted sum of chi-squares to a single one."""
+    if null.trace() <= 0:
+        return 1.0
+    statistic, spectrum = sums @ sums / null.trace(), np.linalg.eigvalsh(null / null.trace())
+    second, third = (spectrum**2).sum(), (spectrum**3).sum()
+    return float(
+        chi2.sf((statistic - 1) * second / third + second**3 / third**2, second**3 / third**2)
+    )

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,14 +10,15 @@ from scipy.linalg import block_diag
 
 from .._method.oracle import Regression
 from .._solver.basis import Expansion
-from .._solver.blocks import Block
 from .._solver.study import Study
-from .averages import Averages
+from ..kernels import Kernel
+from .averages import Averages, Lead
 from .overlap import Support, find_support
 from .variance import Request, measure_errors
 
 # A direction of which the penalty leaves less than this share is counted as bias, not as noise.
 _LEAST_KEPT = 2e-3
+_MOST_GAP = 2.0  # in standard errors of a difference of means
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,9 @@ class Uncertainty:
     """The curve's error at x is f(x) . noise + (f(x) response - prior(x)) . standard normals.
 
     f joins ``features``; ``noise_root`` holds this contrast's rows of a root of the covariance
-    of all contrasts' noise, bias from the baseline included.
+    of all contrasts' noise, bias from the baseline included. All rows share a further
+    ``level_error``, and each has the variance on the diagonal of ``spread``, from the search. The
+    last three fields serve averages that are taken later.
     """
 
     features: list[Expansion]
@@ -42,6 +43,11 @@ class Uncertainty:
     effective_rows: np.ndarray
     column_means: np.ndarray
     weighted_means: np.ndarray
+    level_error: float = 0.0
+    spread: Kernel | None = None
+    missed_confounding: float = 0.0
+    noise: np.ndarray | None = None
+    term_variances: np.ndarray | None = None
 
 
 def smoother_features(regression: Regression, weights: np.ndarray) -> Expansion:
@@ -51,23 +57,25 @@ def smoother_features(regression: Regression, weights: np.ndarray) -> Expansion:
     return regression.basis.expansion(path.directions[:, kept] * np.sqrt(filters[kept]))
 
 
-def _joined(functions: list[Expansion], block: Block) -> np.ndarray:
-    parts = [block.predict(function) for function in functions]
-    return parts[0] if len(parts) == 1 else np.hstack(parts)
+@dataclass(frozen=True)
+class Extras:
+    """Errors that the implied weights do not show, and what the test needs of the search.
 
+    ``gap`` is the curve's mean less the ATE, and ``plain_variance`` that of a difference of means.
+    """
 
-def _summed(functions: list[Expansion], block: Block) -> np.ndarray:
-    return np.sum([block.predict(function) for function in functions], axis=0)[:, None]
+    missed_confounding: float
+    gap: float
+    plain_variance: float
+    spread: Kernel | None
+    lead: Lead | None
+    searched: bool
 
-
-def joined(functions: list[Expansion]) -> Callable[[Block], np.ndarray]:
-    """The functions' columns side by side."""
-    return partial(_joined, functions)
-
-
-def summed(functions: list[Expansion]) -> Callable[[Block], np.ndarray]:
-    """The functions' sum, as one column."""
-    return partial(_summed, functions)
+    @property
+    def level_error(self) -> float:
+        """A gap that is larger than plain noise lies where the ATE extrapolates, not everywhere."""
+        gap = min(abs(self.gap), _MOST_GAP * np.sqrt(self.plain_variance))
+        return float(np.hypot(gap, self.missed_confounding))
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,7 @@ class Estimates:
     averages: Averages
     smoothers: list[Expansion]
     request: Request
+    extras: Extras
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -99,7 +108,7 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
     found = []
     for estimates, own, start, noise_root in zip(contrasts, errors, starts, roots, strict=False):
         (baseline, effect), averages = estimates.request.priors, estimates.averages
-        own_covariance = covariance[start:, start:]
+        own_covariance, extras = covariance[start:, start:], estimates.extras
         found.append(
             Uncertainty(
                 estimates.smoothers,
@@ -107,12 +116,17 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 effect.expansion(np.eye(effect.rank + 1, effect.rank)),
                 own.effect_response[n_sums:],
                 baseline.expansion(np.zeros(baseline.rank + 1)),
-                averages.stderr(own_covariance, own),
-                averages.varying_pvalue(own_covariance, own),
+                np.hypot(averages.stderr(own_covariance, own), extras.missed_confounding),
+                averages.varying_pvalue(own_covariance, own, extras.lead, extras.searched),
                 *find_support(study, estimates.request.arm),
                 own.effective_rows,
                 averages.column_means,
                 own.weighted_means,
+                extras.level_error,
+                extras.spread,
+                extras.missed_confounding,
+                estimates.request.noise,
+                estimates.request.term_variances,
             )
         )
     return found

@@ -13,6 +13,8 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
+from .._solver.rows import uniform_hash
+
 _ORDERS = np.array(list(permutations(range(3))), dtype=np.int8)
 _MOST_COPIES = 12
 
@@ -23,15 +25,6 @@ class Clusters:
 
     labels: pd.Index
     splits: np.ndarray
-
-
-def uniform_hash(values: np.ndarray, seed: int) -> np.ndarray:
-    """SplitMix64, scaled to [0, 1)."""
-    offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    z = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
 
 
 def cluster_strata(arm: np.ndarray, cluster: np.ndarray, arm_count: np.ndarray) -> np.ndarray:

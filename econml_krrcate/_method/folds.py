@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._solver.basis import Basis
+from .._solver.regressions import Space
 
 ALL_SPLITS = (0, 1, 2)
 
@@ -35,11 +36,11 @@ class Configuration:
 class Fold:
     """Some of the three splits, and what to fit on them.
 
-    ``arm_bases`` span the space F of f_0 and of f_1, and ``nuisance_penalty`` is their lambda-bar.
+    ``space`` is the space F of f_0 and f_1, and ``nuisance_penalty`` is their lambda-bar.
     ``configurations`` is the paper's Pi; it is empty if only nuisances are wanted.
     """
 
     splits: tuple[int, ...]
-    arm_bases: list[Basis]
+    space: Space
     nuisance_penalty: Penalty
     configurations: list[Configuration]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solver.basis import Expansion
 from .._solver.blocks import Block
+from .._solver.regressions import ArmFunctions
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,8 @@ class SwitchImputation:
     Call it on a block for m, of shape (rows,).
     """
 
-    f: list[Expansion]
+    f: ArmFunctions
 
     def __call__(self, block: Block) -> np.ndarray:
-        y_0, y_1 = (block.rows.y if a == block.a else block.predict(self.f[a]) for a in (0, 1))
+        y_0, y_1 = (block.rows.y if a == block.a else self.f.at(block, a) for a in (0, 1))
         return y_1 - y_0

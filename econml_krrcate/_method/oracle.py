@@ -9,7 +9,8 @@ import numpy as np
 
 from .._solver.basis import Basis, Expansion
 from .._solver.blocks import Block
-from .._solver.ridge import Moments, RidgePath
+from .._solver.regressions import RowWeights
+from .._solver.ridge import Moments, RidgePath, gram
 from .imputation import SwitchImputation
 from .nuisances import Data
 
@@ -44,28 +45,36 @@ class Regression:
 
 
 def _moments(
-    jobs: list[tuple[tuple[int, ...], SwitchImputation, list[Basis]]], block: Block
+    jobs: list[tuple[tuple[int, ...], SwitchImputation, list[Basis]]],
+    v: RowWeights | None,
+    block: Block,
 ) -> list[list[Moments] | None]:
-    def on_fold(m: SwitchImputation, bases: list[Basis]) -> list[Moments]:
-        weighted = block.rows.weight * m(block)
-        return [Moments(block.gram(basis), weighted @ block.features(basis)) for basis in bases]
+    def own_gram(basis: Basis) -> np.ndarray:
+        return block.once(("gram", id(basis)), lambda: gram(block.features(basis), weight))
 
+    def on_fold(m: SwitchImputation, bases: list[Basis]) -> list[Moments]:
+        weighted = weight * m(block)
+        return [Moments(own_gram(basis), weighted @ block.features(basis)) for basis in bases]
+
+    weight = block.rows.weight * v(block) if v else block.rows.weight
     return [
         on_fold(m, bases) if bases and block.split in splits else None for splits, m, bases in jobs
     ]
 
 
-def regression_oracle(D: Data, m: list[SwitchImputation]) -> list[list[Regression]]:
-    """For each fold and (H, lambda), h = argmin_H (1/n) sum_i (m_i - h(x_i))^2 + lambda |h|^2."""
+def regression_oracle(
+    D: Data, m: list[SwitchImputation], v: RowWeights | None
+) -> list[list[Regression]]:
+    """For each fold and (H, lambda), h = argmin_H (1/n) sum_i v_i (m_i - h(x_i))^2 + lambda |h|^2."""
     jobs = [
         (fold.splits, own, [c.basis for c in fold.configurations])
         for fold, own in zip(D.folds, m, strict=True)
     ]
-    sums = D.passes.sum(partial(_moments, jobs))
+    sums = D.passes.sum(partial(_moments, jobs, v))
     return [
         [
-            Regression(c.basis, moments, c.penalty.diagonal(n))
+            Regression(c.basis, moments, c.penalty.diagonal(D.size(fold)))
             for c, moments in zip(fold.configurations, own or [], strict=True)
         ]
-        for fold, n, own in zip(D.folds, D.sizes, sums, strict=True)
+        for fold, own in zip(D.folds, sums, strict=True)
     ]

@@ -16,13 +16,15 @@ from .._inputs.schema import Schema
 from .._inputs.tables import Table, is_lazy
 from .._solver.basis import refuse_oversized
 from .._solver.rows import LocalSource, Source
-from .._solver.study import SAMPLE_PER_ARM, Study
+from .._solver.study import SAMPLE_PER_ARM, Study, large_sample_per_arm
 from .._solver.threads import Threads, use_threads
+from .._warnings import warn
 from ..kernels._base import Context
 from .loading import load, resample
 from .model import Model
 from .parameters import check_parameters, draw_seed, is_auto
-from .procedure import average_over_targets, fit_model
+from .procedure import fit_model
+from .targets import average_over_targets
 
 _QUIET_SECONDS = 3.0
 _LIBRARY_SIZE = 10
@@ -61,7 +63,9 @@ def _study(
         n_kernels = len(settings.contrast_kernels) if settings.contrast_kernels else _LIBRARY_SIZE
         refuse_oversized(landmarks, n_kernels, settings.rank)
         per_arm = max(per_arm, 3 * landmarks)
-    sample = source.sample(per_arm)
+    wanted = large_sample_per_arm(len(covariates.moments), len(schema.arm_count))
+    large = source.sample(per_arm if settings.nuisance_kernel else max(per_arm, wanted))
+    sample = large if schema.arm_count.max() <= per_arm else large.sample(per_arm)
     schema.refuse_leaks(sample)
     low, high = covariates.scale(covariates.moments[:, 2:].T)
     spans = covariates.spans[: covariates.n_x]
@@ -100,6 +104,8 @@ def _study(
         schema.n_clusters,
         bound,
         threads,
+        large,
+        -schema.outcome.centre / schema.outcome.scale,
     )
 
 
@@ -128,6 +134,8 @@ def fit(
                 assert isinstance(source, LocalSource)
                 study = _study(*resample(schema, source, rng), settings, truncation, threads)
                 replicas.append(fit_model(study, settings, with_errors=False))
+    for doubt in model.doubts:
+        warn(doubt)
     return Fit(schema, model, replicas, bootstrap_type)
 
 
@@ -142,7 +150,13 @@ def average_over(
     with use_threads(n_jobs) as threads:
         source = LocalSource(rows, schema.covariates.expand, threads)
         value, stderr = average_over_targets(
-            fit.model.contrasts[arm - 1], arm, source, schema.arm_count, schema.n_clusters, threads
+            fit.model.contrasts[arm - 1],
+            arm,
+            source,
+            schema.arm_count,
+            schema.n_clusters,
+            threads,
+            not rows.target.all(),
         )
     return float(schema.outcome.limit(value * schema.outcome.scale)), float(
         stderr * schema.outcome.scale

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .._default.adjustment import Adjustment
 from .._inference.uncertainty import Uncertainty
 from .._solver.basis import Expansion
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """One arm against the baseline. The effect is the mean of the ``curves``' clipped sums."""
+    """One arm against the baseline. The effect is the mean of the ``curves``' clipped sums.
+
+    The nuisances are their expansions plus the ``adjustment``'s terms, and are ``learned`` unless
+    the user fixed their kernel.
+    """
 
     curves: list[list[Expansion]]
     nuisances: list[Expansion]
@@ -23,10 +28,20 @@ class Contrast:
     averages: np.ndarray
     selection: dict[str, Any]
     uncertainty: Uncertainty | None
+    adjustment: Adjustment | None = None
+    term_coefficients: np.ndarray | None = None
+    learned: bool = False
 
     def effect(self, z: np.ndarray, bound: float) -> np.ndarray:
         sums = [np.sum([part(z) for part in curve], axis=0) for curve in self.curves]
         return np.clip(sums, -bound, bound).mean(axis=0)
+
+    def outcomes(self, z: np.ndarray) -> np.ndarray:
+        """f_0 and f_1, of shape (rows, 2)."""
+        values = np.column_stack([function(z) for function in self.nuisances])
+        if self.adjustment and self.term_coefficients is not None:
+            values += self.adjustment.predict(z, self.term_coefficients)
+        return values
 
 
 @dataclass(frozen=True)
@@ -37,15 +52,14 @@ class Model:
     bound: float
     reference: np.ndarray
     reference_weight: np.ndarray
+    doubts: list[str] = field(default_factory=list)
 
     def effects(self, z: np.ndarray) -> np.ndarray:
         return np.column_stack([contrast.effect(z, self.bound) for contrast in self.contrasts])
 
     def outcomes(self, z: np.ndarray) -> np.ndarray:
-        baseline = np.mean([contrast.nuisances[0](z) for contrast in self.contrasts], axis=0)
-        return np.column_stack(
-            [baseline, *(contrast.nuisances[1](z) for contrast in self.contrasts)]
-        )
+        pairs = np.array([contrast.outcomes(z) for contrast in self.contrasts])
+        return np.column_stack([pairs[:, :, 0].mean(axis=0), *pairs[:, :, 1]])
 
     def loadings(self, z: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (L, v): the errors of (effects * signs).sum(1) have covariance L L' + diag(v)."""
@@ -59,6 +73,10 @@ class Model:
             unexplained += sign**2 * (
                 own.effect_prior.kernel._diagonal(z) - (prior**2).sum(axis=1)
             ).clip(0)
+            if own.level_error:
+                biases.append(sign[:, None] * own.level_error)
+            if own.spread:
+                unexplained += sign**2 * own.spread._diagonal(z)
         return np.hstack([noise, *biases]), unexplained
 
     def importances(self, spans: list[list[int]]) -> np.ndarray:

@@ -10,6 +10,9 @@ from dataclasses import fields
 from typing import Any
 
 from .. import kernels
+from .._default.adjustment import Adjustment, Spline
+from .._default.score import Score
+from .._default.trees import Trees
 from .._inference.overlap import Support
 from .._inference.uncertainty import Uncertainty
 from .._inputs.column import Column
@@ -20,10 +23,11 @@ from .._inputs.treatment import Treatment
 from .._solver.basis import Expansion
 from ..kernels._base import Function, Product, Sum
 from ..kernels._learned import Additive, SmoothRough, Warp, Warped
+from ..kernels._products import LogLinear, Products
 from .fitting import Fit
 from .model import Contrast, Model
 
-FORMAT = 1
+FORMAT = 2
 
 _RECORDS: dict[str, Any] = {
     "fit": Fit,
@@ -52,6 +56,12 @@ _RECORDS: dict[str, Any] = {
     "smooth_rough": SmoothRough,
     "warped": Warped,
     "additive": Additive,
+    "products": Products,
+    "log_linear": LogLinear,
+    "adjustment": Adjustment,
+    "spline": Spline,
+    "score": Score,
+    "trees": Trees,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _TAG_KEY = "__record__"

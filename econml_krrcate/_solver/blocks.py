@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .basis import Basis, Expansion, Landmarked
-from .ridge import gram
 from .rows import Rows, Source, Sums, add_up
+
+_MOST_REMEMBERED = 10_000_000  # values, or 80 MB
 
 
 class Block:
@@ -37,12 +38,31 @@ class Block:
     def features(self, basis: Basis) -> np.ndarray:
         return self.once(("features", id(basis)), lambda: basis.features(self.rows.z))
 
-    def gram(self, basis: Basis) -> np.ndarray:
-        return self.once(("gram", id(basis)), lambda: gram(self.features(basis), self.rows.weight))
-
     def weighted(self, columns: np.ndarray) -> np.ndarray:
         weight = self.rows.weight
         return columns if (weight == 1).all() else columns * weight[:, None]
+
+
+class Remembered:
+    """A costly function of a block, whose few values for each row are kept from pass to pass.
+
+    The memory is bounded, and stays in this process.
+    """
+
+    def __init__(self, function: Callable[[Block], np.ndarray]) -> None:
+        self._function, self._size = function, 0
+        self._memory: dict[Hashable, np.ndarray] = {}
+
+    def __call__(self, block: Block) -> np.ndarray:
+        key = hash(block.rows.priority.tobytes())  # no two rows share a priority
+        if (values := self._memory.get(key)) is None:
+            values = block.once(("remembered", id(self)), lambda: self._function(block))
+            if self._size < _MOST_REMEMBERED:
+                self._memory[key], self._size = values, self._size + values.size
+        return values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Remembered, (self._function,)
 
 
 def split_by_arm(rows: Rows, arm: int) -> Iterator[tuple[np.ndarray, Block]]:

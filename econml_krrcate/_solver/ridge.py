@@ -36,8 +36,22 @@ def ridge_inverse(gram: np.ndarray, diagonal: float) -> np.ndarray:
         np.append(np.full(len(gram) - 1, max(diagonal, _rounding_level(gram))), 0)
     )
     matrix[-1, -1] = gram[-1, -1] or 1.0
+    return _inverse(matrix)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
     invert_in_place(matrix)
     return np.tril(matrix) + np.tril(matrix, -1).T
+
+
+def positive_inverse(matrix: np.ndarray, diagonals: np.ndarray) -> np.ndarray:
+    """Invert a Gram matrix plus ``diagonals``, even if rounding has left it short of them."""
+    try:
+        return _inverse(matrix.copy())
+    except np.linalg.LinAlgError:
+        scale = np.outer(diagonals, diagonals) ** -0.5
+        values, vectors = np.linalg.eigh(matrix * scale)
+        return scale * ((vectors / values.clip(max(1, -values[0]))) @ vectors.T)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from .threads import Threads
 
@@ -52,6 +53,11 @@ class Rows:
             *(np.concatenate([getattr(p, item.name) for p in parts]) for item in fields(cls))
         )
 
+    def clusters(self) -> np.ndarray | None:
+        """Number the clusters from 0, or return None if every row stands alone."""
+        labels, index = np.unique(self.group, return_inverse=True)
+        return None if len(labels) == len(self) else index
+
     def rank_in_arm(self) -> np.ndarray:
         order = np.lexsort((self.priority, self.arm))
         rank = np.empty(len(self), int)
@@ -66,6 +72,23 @@ class Rows:
     def balanced(self, size: int) -> Rows:
         """At most ``size`` rows, dropping rows of the commoner arms first."""
         return self[np.sort(np.lexsort((self.priority, self.rank_in_arm()))[:size])]
+
+
+def uniform_hash(values: np.ndarray, seed: int) -> np.ndarray:
+    """SplitMix64, scaled to [0, 1)."""
+    offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    z = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
+
+
+def cluster_sums(group: np.ndarray, values: Any) -> Any:
+    """Add up the rows of an array, dense or sparse, by cluster."""
+    labels, index = np.unique(group, return_inverse=True)
+    if len(labels) == len(group):
+        return values
+    return sparse.csr_array((np.ones(len(group)), (index, np.arange(len(group))))) @ values
 
 
 def block_slices(n: int) -> Iterator[slice]:

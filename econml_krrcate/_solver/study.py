@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,13 +15,19 @@ from .rows import Rows, Source
 from .threads import Threads
 
 SAMPLE_PER_ARM = 4500  # what kernel learning can use of one arm
+# The large sample's bounds, which keep it and the search's features to a few hundred megabytes.
+_LARGE_CELLS, _LARGE_ROWS = 12_000_000, (10_000, 300_000)
 # Landmarks come from a few times as many rows as the largest rank, with enough of a rare arm.
 _POOL_ROWS, _POOL_PER_ARM = 2000, 300
 
 
 @dataclass(frozen=True)
 class Study:
-    """Arm 0 is the baseline. Weights average 1, and ``arm_weight`` adds them up by arm."""
+    """Arm 0 is the baseline. Weights average 1, and ``arm_weight`` adds them up by arm.
+
+    ``sample`` and ``large`` are bounded samples of each arm, in random order. ``zero`` is where the
+    standardized outcome is 0 in its own units.
+    """
 
     source: Source
     sample: Rows
@@ -31,6 +38,8 @@ class Study:
     n_clusters: int
     bound: float
     threads: Threads
+    large: Rows
+    zero: float
 
     @property
     def n(self) -> int:
@@ -42,11 +51,12 @@ class Study:
 
     @property
     def x_varies(self) -> bool:
-        return bool((self.x_context.high > self.x_context.low).any())
+        return bool((self.x_context.high > self.x_context.low).any() or self.x_context.coded)
 
     @property
     def has_w(self) -> bool:
-        return bool((self.context.high > self.context.low)[self.x_width :].any())
+        varies = (self.context.high > self.context.low)[self.x_width :].any()
+        return bool(varies or len(self.context.coded) > len(self.x_context.coded))
 
     @cached_property
     def warp(self) -> Warp:
@@ -67,10 +77,23 @@ class Study:
         """Matern 5/2 at the median distance, on the warp's columns or their projection."""
         return Warped(Matern(2.5), warp, matrix)._settle(self.context)
 
+    def names_of(self, columns: Sequence[int] | np.ndarray) -> str:
+        """The original names of some encoded columns of X."""
+        spans = zip(self.x_context.names, self.x_context.spans, strict=True)
+        return ", ".join(str(name) for name, span in spans if np.isin(span, columns).any())
+
+    def population_weight(self, sample: Rows) -> np.ndarray:
+        """Weights that undo a sample's preference for rare arms."""
+        return sample.weight * (self.arm_count / np.bincount(sample.arm))[sample.arm]
+
     def pair(self, arm: int, size: int) -> Rows:
         """A sample of one arm, coded 1, and the baseline, for learning on."""
         rows = self.sample[np.isin(self.sample.arm, (0, arm)) & ~self.sample.repeat]
         return replace(rows, arm=(rows.arm == arm).astype(int)).balanced(size)
+
+
+def large_sample_per_arm(width: int, n_arms: int) -> int:
+    return int(np.clip(_LARGE_CELLS // max(width, 1), *_LARGE_ROWS)) // n_arms
 
 
 def stratified_blocks(rows: Rows, block_rows: int, least_per_arm: int = 1) -> list[Rows]:

@@ -1,0 +1,270 @@
+"""Terms that the two nuisances share: balanced columns, levels, the score, and the search's finds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._solver.blocks import Block, Remembered
+from .._solver.mixed import Mixed, indicators
+from .._solver.rows import Rows
+from .._solver.study import Study
+from ..kernels._products import Products
+from .score import Assignment, Score
+from .search.findings import Findings
+
+# A term of unit variance with the diagonal d is shrunk as if d more rows had said that it is zero.
+FREE = 1e-3  # no shrinkage to speak of, but collinear terms can still be solved for
+# The score's line and bends, where both arms share them and where they differ; for the curve, and
+# for the averages. The curve's second stage has its own say in how the arms differ.
+_SHARED_LINE, _SHARED_BEND = (0.3, 0.3), (10.0, 3.0)
+_DIFFERING_LINE, _DIFFERING_BEND = (100.0, 1.0), (300.0, 30.0)
+_FOUND = 0.1  # times the noise: a term that the search found may be three times as large
+_KNOT_POWER, _MOST_KNOT_PAIRS = 0.25, 7  # the bends grow in number as this power of the rows
+_SCORE_TAIL = 0.001  # beyond this quantile the score's terms are flat
+# Balancing k columns on n rows adds k / (n - k) to the variance. It is done on no more than this
+# share of the rows; and up to the second share it is cheap enough to need no evidence.
+_MOST_BALANCED, _CHEAP_BALANCE = 0.5, 0.02
+_OTHERS_LEVEL = 0.2  # lenient, as many weak confounders bias by more than they show
+_PLAIN_LEVEL = 1e-3  # for a warning, which must not fire on sound data
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A line and bends in a score, all in units of its standard deviation."""
+
+    score: Score
+    centre: float
+    scale: float
+    ends: np.ndarray
+    knots: np.ndarray
+
+    @classmethod
+    def of(cls, score: Score, study: Study) -> Spline:
+        values = score.held_out(study.sample)
+        pairs = min(int(study.n_clusters**_KNOT_POWER / 2), _MOST_KNOT_PAIRS)
+        centre, scale = float(np.median(values)), float(values.std()) or 1.0
+        values = (values - centre) / scale
+        knots = np.unique(np.quantile(values, np.linspace(0, 1, 2 * pairs + 3)[1:-1]).round(9))
+        return cls(score, centre, scale, np.quantile(values, [_SCORE_TAIL, 1 - _SCORE_TAIL]), knots)
+
+    def features(self, scores: np.ndarray) -> np.ndarray:
+        """Return shape (rows, 1 + knots). Bends point outwards, so the arms' order is immaterial."""
+        s = ((scores - self.centre) / self.scale).clip(*self.ends)[:, None]
+        return np.hstack([s, (np.abs(s - self.knots) + np.sign(self.knots) * (s - self.knots)) / 2])
+
+    def diagonals(self, line: tuple[float, float], bend: tuple[float, float]) -> np.ndarray:
+        return np.array([line, *[bend] * len(self.knots)])
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """psi(x, a) = [columns, baseline, score, effect, (a - 1/2) (score, effect), levels].
+
+    ``diagonals`` has shape (terms, 2): the curve's, and the averages'. ``columns`` are standardized
+    by the two rows of ``moments``, and ``coded`` counts each coded column's levels.
+    """
+
+    columns: np.ndarray
+    moments: np.ndarray
+    splines: list[Spline]
+    baseline: Products | None
+    effect: Products | None
+    coded: dict[int, int]
+    diagonals: np.ndarray
+
+    @property
+    def n_dense(self) -> int:
+        return len(self.diagonals) - sum(self.coded.values())
+
+    def scores(self, block: Block) -> np.ndarray:
+        """The held-out scores, of shape (splines, rows)."""
+        scores = [spline.score.held_out(block.rows) for spline in self.splines]
+        return np.reshape(scores, (len(scores), len(block.rows)))
+
+    def parts(self, z: np.ndarray, scores: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The dense terms that the arms share, and those in which they may also differ."""
+        differing = [spline.features(own) for spline, own in zip(self.splines, scores, strict=True)]
+        differing += [self.effect.features(z)] if self.effect else []
+        shared = [(z[:, self.columns] - self.moments[0]) / self.moments[1]]
+        return shared + ([self.baseline.features(z)] if self.baseline else []), differing
+
+    def join(
+        self, z: np.ndarray, parts: tuple[list[np.ndarray], list[np.ndarray]], a: int
+    ) -> Mixed:
+        shared, differing = parts
+        dense = np.hstack([*shared, *differing, *((a - 0.5) * part for part in differing)])
+        levels = (
+            indicators(z[:, list(self.coded)], list(self.coded.values())) if self.coded else None
+        )
+        return Mixed(dense, levels)
+
+    def predict(self, z: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """psi(x, a) . coefficients at new rows, with a column for each a."""
+        parts = self.parts(z, np.array([spline.score(z) for spline in self.splines]))
+        return np.column_stack([self.join(z, parts, a).times(coefficients) for a in (0, 1)])
+
+    def score_prior(self, noise: float, rows: Rows) -> np.ndarray:
+        """The scores' shared terms, scaled to have coefficients of unit prior variance."""
+        return np.hstack(
+            [
+                own.features(own.score.held_out(rows))
+                * np.sqrt(noise / own.diagonals(_SHARED_LINE, _SHARED_BEND)[:, 0])
+                for own in self.splines
+            ]
+        )
+
+    def missed_confounding(self, coefficients: np.ndarray, sample: Rows) -> float:
+        """The bias from what the score's trees miss, if y follows that as it follows the rest.
+
+        It is cov(y's part, chance's part) / var(a | x): y's slope on the log odds, times the
+        variance of the missed log odds.
+        """
+        start, biases = len(self.columns) + (len(self.baseline.scales) if self.baseline else 0), []
+        for spline in self.splines:
+            scores = spline.score.held_out(sample)
+            features = spline.features(scores)
+            fitted = features @ coefficients[start : start + features.shape[1]]
+            slope = np.mean(fitted * (scores - scores.mean())) / spline.scale**2
+            biases.append(abs(slope) * spline.score.missed)
+            start += features.shape[1]
+        return float(np.mean(biases)) if biases else 0.0
+
+    def prior_variances(self, coefficients: np.ndarray, noise: float) -> np.ndarray:
+        """Of the columns' and levels' coefficients, for the bias where balance cannot be exact."""
+        variances, ends = (
+            np.zeros(len(coefficients)),
+            np.cumsum([self.n_dense, *self.coded.values()]),
+        )
+        for own in (slice(len(self.columns)), *map(slice, ends[:-1], ends[1:])):
+            if len(diagonals := self.diagonals[own, 1]):
+                seen = np.mean(coefficients[own] ** 2)
+                variances[own] = np.where(diagonals > FREE, noise / diagonals, seen)
+        return variances
+
+
+class Terms:
+    """An adjustment at blocks of training rows.
+
+    ``targets`` gives row weights t, of shape (rows, k). Each arm then has free terms in t and in t
+    times the scores, so that an average over t is balanced as the ATE is.
+    """
+
+    def __init__(
+        self, adjustment: Adjustment, targets: Callable[[Block], np.ndarray] | None = None
+    ) -> None:
+        self.adjustment, self.targets = adjustment, targets
+        self._scores = Remembered(adjustment.scores)
+
+    def _target_terms(self, block: Block, a: int) -> np.ndarray:
+        assert self.targets
+        t, pairs = (
+            self.targets(block),
+            zip(self.adjustment.splines, self._scores(block), strict=True),
+        )
+        along = np.hstack([np.ones((len(t), 1)), *(spline.features(s) for spline, s in pairs)])
+        products = (t[:, :, None] * along[:, None]).reshape(len(t), -1)
+        return np.hstack([products, (a - 0.5) * products])
+
+    def at(self, block: Block, a: int) -> Mixed:
+        def compute() -> Mixed:
+            own, z = self.adjustment, block.rows.z
+            parts = block.once(("parts", id(own)), lambda: own.parts(z, self._scores(block)))
+            terms = own.join(z, parts, a)
+            if not self.targets:
+                return terms
+            return Mixed(np.hstack([terms.dense, self._target_terms(block, a)]), terms.levels)
+
+        return block.once(("terms", id(self), a), compute)
+
+    def diagonals(self, n_targets: int = 0) -> np.ndarray:
+        """The adjustment's, with those of ``n_targets`` columns of t in their place."""
+        own, extra = self.adjustment, []
+        for line, bend in ((_SHARED_LINE, _SHARED_BEND), (_DIFFERING_LINE, _DIFFERING_BEND)):
+            along = [
+                np.full((1, 2), FREE),
+                *(spline.diagonals(line, bend) for spline in own.splines),
+            ]
+            extra += along * n_targets
+        return np.vstack([own.diagonals[: own.n_dense], *extra, own.diagonals[own.n_dense :]])
+
+
+def no_adjustment() -> Adjustment:
+    return Adjustment(np.zeros(0, int), np.ones((2, 0)), [], None, None, {}, np.zeros((0, 2)))
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Which columns and levels of a contrast to balance exactly, given its arms' assignments."""
+
+    study: Study
+    assignments: list[Assignment]
+    rows: int
+
+    @property
+    def observational(self) -> bool:
+        return any(own.score for own in self.assignments)
+
+    @property
+    def levels(self) -> set[int]:
+        return {column for own in self.assignments for column in own.levels}
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """A mask of the warp's columns."""
+        differing = np.any([own.differing for own in self.assignments], axis=0)
+        if not any(own.score and not own.score.known for own in self.assignments):
+            return differing
+        room = _MOST_BALANCED * self.rows - sum(self.study.context.coded[j] for j in self.levels)
+        cheap = len(differing) <= _CHEAP_BALANCE * min(self.rows, self.study.n_clusters)
+        if len(differing) <= room and (cheap or self._others_pvalue < _OTHERS_LEVEL):
+            return differing | True
+        return differing & (differing.sum() <= room)
+
+    @property
+    def _others_pvalue(self) -> float:
+        return min(own.others_pvalue for own in self.assignments)
+
+    def doubts(self) -> list[str]:
+        """Say so, if the arms plainly differ in columns that cannot be balanced."""
+        left = int((~self.columns).sum())
+        differs = any((own.differing & ~self.columns).any() for own in self.assignments)
+        if not left or not (differs or self._others_pvalue < _PLAIN_LEVEL):
+            return []
+        return [
+            f"Confounding may remain: the arms differ across {left:,} columns of X and W, which is "
+            f"too many to balance with {self.rows:,} rows, and the intervals do not include the "
+            "bias. Drop or combine columns, or add rows. See overlap_.balance."
+        ]
+
+
+def make_adjustment(
+    balance: Balance, findings: Findings, noise: float, level_variances: dict[int, float]
+) -> Adjustment | None:
+    study = balance.study
+    columns = study.warp.columns[balance.columns]
+    splines = [Spline.of(own.score, study) for own in balance.assignments if own.score]
+    baseline = findings.baseline.fitted() if findings.baseline else None
+    effect = findings.effect.prior() if findings.effect else None
+
+    def alike(count: int, diagonal: float) -> np.ndarray:
+        return np.full((count, 2), diagonal)
+
+    of_baseline, of_effect = (
+        alike(len(k.scales) if k else 0, _FOUND * noise) for k in (baseline, effect)
+    )
+    diagonals = [alike(len(columns), FREE), of_baseline]
+    diagonals += [*(own.diagonals(_SHARED_LINE, _SHARED_BEND) for own in splines), of_effect]
+    diagonals += [*(own.diagonals(_DIFFERING_LINE, _DIFFERING_BEND) for own in splines), of_effect]
+    coded = dict(study.context.coded)
+    diagonals += [
+        alike(count, FREE if j in balance.levels else max(noise / level_variances[j], FREE))
+        for j, count in coded.items()
+    ]
+    if not sum(map(len, diagonals)):
+        return None
+    moments = np.array([study.warp.centre, study.warp.scale])[:, balance.columns]
+    return Adjustment(columns, moments, splines, baseline, effect, coded, np.vstack(diagonals))

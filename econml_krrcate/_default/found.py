@@ -1,0 +1,67 @@
+"""Structures for the effect from what the search found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solver.basis import landmark_basis
+from .._solver.study import Study
+from ..kernels import Kernel
+from .search.shapes import LEVELS
+from .search.terms import Sum
+from .structures import Structure, add_kernels
+
+_SMOOTH_COLUMNS = 6  # the first found; a smooth kernel in more would learn little
+_SMOOTH_RANK, _LEARNED_RANK = 96, 600  # as in the library
+# The variance of what the terms leave, in coefficients' worth: a few terms too faint to be found.
+_REMAINDER = 30.0
+_REMAINDER_SCALES = 4.0 ** np.arange(4)
+
+
+@dataclass(frozen=True)
+class Found:
+    """``remainder`` is the part of the structures' kernels that the nuisances' terms lack."""
+
+    structures: list[Structure]
+    remainder: Kernel
+
+
+def found_structures(
+    study: Study,
+    effect: Sum,
+    learned: Structure | None,
+    variance: float,
+    tolerance: float,
+    rank: int | None,
+) -> Found:
+    """The terms alone, and with a smooth or the learned kernel for what they leave.
+
+    ``variance`` is that of one coefficient's estimate. The terms have paid for their search, so they
+    start level with a constant effect, and the selector decides.
+    """
+    terms, spread, pool = effect.prior(), effect.spread(), study.pool[:, : study.x_width]
+    count, name = len(terms.scales), f"terms in {study.names_of(effect.columns) or 'the baseline'}"
+    # Any larger scale would undo the shrinkage of levels, and be flattered by the selector for it.
+    by_level = any(s and s.kind == LEVELS for shapes, _ in effect.terms for s in shapes)
+    scales = _REMAINDER_SCALES[: 1 if by_level else None]
+    jobs: list[tuple[str, Kernel, int, np.ndarray]] = [(name, terms, count, np.ones(1))]
+    parts: list[Kernel] = []
+    if (mask := np.isin(study.x_warp.columns, effect.columns[:_SMOOTH_COLUMNS])).any():
+        parts = [study.smooth_kernel(study.x_warp.keep(mask))]
+        kernel = add_kernels([terms, *parts], [1, _REMAINDER * variance])
+        jobs.append(("terms and smooth", kernel, count + _SMOOTH_RANK, scales))
+    if learned and not by_level:
+        best = learned.scales[learned.log_factors.argmax()]
+        kernel = add_kernels([terms, learned.basis.kernel], [1, best / _REMAINDER_SCALES[-2]])
+        jobs.append(("terms and learned weights", kernel, count + _LEARNED_RANK, scales))
+
+    def build(job: tuple[str, Kernel, int, np.ndarray]) -> Structure:
+        name, kernel, cap, scales = job
+        enough = 0 if rank or kernel is terms else tolerance / scales[-1]
+        basis = landmark_basis(kernel, pool, True, rank or cap, enough)
+        return Structure(name, basis, scales, 0 * scales, spread=spread)
+
+    remainder = add_kernels(parts, [_REMAINDER * variance] * len(parts))
+    return Found(study.threads.map(build, jobs), remainder)

@@ -1,0 +1,89 @@
+"""What the small sample says of the outcome: its kernels, and its noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._solver.rows import Rows
+from .._solver.study import Study
+from ..kernels import Kernel
+from ..kernels._products import LogLinear
+from .evidence import fit_amplitude
+from .learning import LEARNING_ROWS, Learned, learn
+from .scouting import Scouted
+from .search.bins import Bins
+from .search.scale import fit_precision
+from .structures import add_kernels
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``amplitude`` scales a fixed nuisance kernel. A row's noise is its arm's over its precision."""
+
+    rows: Rows
+    learned: Learned | None
+    baseline: Kernel
+    amplitude: float
+    noise: np.ndarray
+    cluster_noise: float
+    unseen_share: float
+    precision: LogLinear | None = None
+
+    @property
+    def unequal_weights(self) -> float:
+        """Kish's design effect, mean(w^2) / mean(w)^2."""
+        return (self.rows.weight**2).mean() / self.rows.weight.mean() ** 2
+
+    @property
+    def uneven_noise(self) -> float:
+        """The mean noise variance, over that of the precision-weighted rows."""
+        return float(np.mean(1 / self.precision(self.rows.z))) if self.precision else 1.0
+
+    def row_noise(self, rows: Rows) -> np.ndarray:
+        return self.noise[rows.arm] / (self.precision(rows.z) if self.precision else 1)
+
+    def effect_noise(self, study: Study, arm: int) -> float:
+        """n times the variance of a difference between the arms' means."""
+        by_arm = self.noise + self.cluster_noise * study.n / study.n_clusters
+        return float(self.unequal_weights * by_arm @ (study.n / study.arm_weight[[0, arm]]))
+
+
+def _learn_with_noise(
+    study: Study, rows: Rows, unseen_share: float, scouted: Scouted | None
+) -> tuple[Learned, LogLinear | None]:
+    """Noise that is taken to be even passes for signal where it is large; so, if so, learn again."""
+    precision = scouted.findings.precision if scouted else None
+    learned = learn(rows, study.warp, study.threads, unseen_share, precision)
+    if scouted and not scouted.searched:
+        bins = Bins.of(learned.rows.z, study.x_warp.columns)
+        if precision := fit_precision(bins, learned.rows, learned.residuals):
+            learned = learn(rows, study.warp, study.threads, unseen_share, precision)
+    return learned, precision
+
+
+def model_outcome(
+    study: Study,
+    arm: int,
+    fixed: Kernel | None,
+    searches: bool,
+    scouted: Scouted | None,
+    weighs: bool,
+) -> Outcome:
+    """``weighs`` says that the rows may be weighted by their precision."""
+    rows = study.pair(arm, LEARNING_ROWS)
+    rows = scouted.levels.remove(rows) if scouted else rows
+    rows = replace(rows, y=rows.y - rows.y.mean())
+    unseen_share = max(1 - LEARNING_ROWS / study.arm_count[[0, arm]].sum(), 0)
+    amplitude = 1.0
+    if fixed:
+        amplitude, noise = fit_amplitude(fixed, rows)
+        if not searches:
+            baseline = add_kernels([fixed], [amplitude])
+            return Outcome(rows, None, baseline, amplitude, noise, 0.0, unseen_share)
+    learned, precision = _learn_with_noise(study, rows, unseen_share, scouted if weighs else None)
+    loadings = learned.loadings @ np.bincount(rows.arm) / len(rows)
+    baseline = add_kernels(learned.kernels, loadings**2)
+    noises = learned.noise, learned.cluster_noise
+    return Outcome(rows, learned, baseline, amplitude, *noises, unseen_share, precision)

@@ -1,0 +1,56 @@
+"""The priors under which an estimate's bias is averaged, once the candidates have their weights."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._solver.basis import Basis, landmark_basis
+from .._solver.study import Study
+from ..kernels import Kernel
+from .plan import Plan, landmark_tolerance
+from .structures import add_kernels, mean_scales
+from .weights import by_candidate
+
+_PRIOR_RANK = 300  # what a prior holds beyond this many directions counts as unexplained
+# However flat the effect looks, it may vary by this many coefficients' worth of variance: about its
+# average's, or after a search, part of a term too faint to be found.
+_FLOOR, _SEARCHED_FLOOR = 1.0, 4.0
+
+
+def _structure_weights(plan: Plan, weights: np.ndarray) -> list[np.ndarray]:
+    """The candidates end with the structures."""
+    assert plan.beliefs
+    return by_candidate(plan.candidates, weights)[
+        len(plan.candidates) - len(plan.beliefs.structures) :
+    ]
+
+
+def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
+    """The baseline's and the effect's prior kernels, as features of unit variance.
+
+    The effect's scales are averaged over the small sample's evidence or, if there are more rows than
+    that, over the final weights.
+    """
+    beliefs = plan.beliefs
+    assert beliefs
+    structures, searched = beliefs.structures, beliefs.scouted and beliefs.scouted.searched
+    scales = mean_scales(structures)
+    if searched and plan.all_automatic:
+        pairs = zip(_structure_weights(plan, weights), structures, strict=True)
+        scales = np.array([own @ s.scales for own, s in pairs])
+    floor = (_SEARCHED_FLOOR if searched else _FLOOR) * beliefs.effect_noise / study.n
+    effect = add_kernels(
+        [*(s.basis.kernel for s in structures), study.smooth_kernel(study.x_warp)],
+        [*scales, bool(len(study.x_warp.columns)) * floor],
+    )
+    tolerance = landmark_tolerance(beliefs.outcome.noise.mean(), study.n)
+    jobs = (beliefs.baseline, study.pool), (effect, study.pool[:, : study.x_width])
+    return study.threads.map(lambda job: landmark_basis(*job, False, _PRIOR_RANK, tolerance), jobs)
+
+
+def search_spread(plan: Plan, weights: np.ndarray) -> Kernel | None:
+    """A kernel whose diagonal is the variance left by the places of steps, and by levels' noise."""
+    assert plan.beliefs
+    pairs = zip(_structure_weights(plan, weights), plan.beliefs.structures, strict=True)
+    parts = [(s.spread, own.sum()) for own, s in pairs if s.spread and own.any()]
+    return add_kernels([k for k, _ in parts], [share for _, share in parts]) if parts else None

@@ -1,0 +1,1 @@
+"""A search of a large sample for the columns, cuts and pairs that matter."""

@@ -1,0 +1,278 @@
+"""Forward selection of products of one-column shapes, as in MARS (Friedman, 1991).
+
+The model is target = fixed . b + multiplier * sum_t c_t term_t + noise. A new term is an existing
+one, its parent, times a shape in another column. It enters only if its Bayes factor repays all the
+choices that the search had.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...kernels._products import LogLinear
+from .bins import Bins
+from .pairs import screen_pairs
+from .shapes import LEVELS, STEP, Choice, Shape, choose, fit_shape, weigh_levels
+from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, product
+
+_LEAST_ROWS = 10  # on each side of a step
+_MARGIN = 2.0  # log odds that a term needs, so that noise alone seldom yields one
+# A scan ignores the terms already in, and so understates odds. Those this near are tried exactly.
+_SLACK = 3.0
+_LEAST_GAIN = 3.0  # a term that later ones have reduced to less is dropped
+_COLLINEAR = 1e-7  # a feature with less than this share outside the others' span adds nothing
+_ROUNDS = 3  # of growing, and then refitting shapes and pruning
+
+
+@dataclass(eq=False)
+class _Parent:
+    """A term to multiply. ``only`` is the one column that a pair's screen chose for it."""
+
+    term: Term
+    only: int | None = None
+    odds: float = np.inf
+
+
+class Stepwise:
+    """``clusters`` numbers the rows' clusters from 0; ``coded`` counts each coded column's levels."""
+
+    def __init__(
+        self,
+        bins: Bins,
+        clusters: np.ndarray | None,
+        most_terms: int,
+        base: LogLinear | None = None,
+        coded: Mapping[int, int] | None = None,
+    ) -> None:
+        self._bins, self._clusters, self._most_terms = bins, clusters, most_terms
+        self._base, self._coded = base, coded or {}
+        self._root = Factor(None, base(bins.z)) if base else None
+        self.terms: list[Term] = []
+        self._noise = 1.0
+        self._lead: tuple[list[Shape | None], float] = [], 0.0
+
+    def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
+        """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it."""
+        self._target, self._multiplier, self._fixed = target, multiplier, fixed
+        self._room = np.empty((fixed.shape[1] + self._most_terms + 2, len(target)))
+        self._refit(prune=False)
+
+    def _refit(self, prune: bool) -> None:
+        """Least squares, which leaves an orthonormal basis of the features in ``_room``."""
+        n_fixed = self._fixed.shape[1]
+        features = self._room[: n_fixed + len(self.terms)]
+        features[:n_fixed] = self._fixed.T
+        for row, term in zip(features[n_fixed:], self.terms, strict=True):
+            row[:] = product(term, self._multiplier)
+        gram, cross = features @ features.T, features @ self._target
+        gram += np.diag(_COLLINEAR * gram.diagonal() + 1e-200)
+        kept, inverse = np.arange(len(gram)), np.linalg.inv(gram)
+        while prune and len(kept) > n_fixed:
+            gains = ((inverse @ cross[kept]) ** 2 / inverse.diagonal() / (2 * self._noise))[
+                n_fixed:
+            ]
+            if gains.min() >= _LEAST_GAIN:
+                break
+            kept = np.delete(kept, n_fixed + gains.argmin())
+            inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
+        self.terms = [self.terms[k - n_fixed] for k in kept[n_fixed:]]
+        whitener = np.zeros((len(kept), len(gram)))
+        whitener[:, kept] = np.linalg.inv(np.linalg.cholesky(gram[np.ix_(kept, kept)]))
+        for start in range(0, len(self._target), 8192):  # in place, as the features can be large
+            block = features[:, start : start + 8192]
+            block[: len(kept)] = whitener @ block
+        self._rank = len(kept)
+        self.residual = self._target - (whitener @ cross) @ self._room[: self._rank]
+        self._measure_noise()
+        self.coefficients = inverse @ cross[kept]
+        self._errors = np.sqrt(inverse.diagonal() * self._noise)
+
+    def _measure_noise(self) -> None:
+        """With a floor, so that the search of a noiseless outcome ends."""
+        squares = max(self.residual @ self.residual, 1e-6 * self._target @ self._target, 1e-200)
+        self._noise = squares / max(len(self.residual) - self._rank, 1)
+
+    def _working(
+        self, scaled: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Each row's G and H for a shape that multiplies ``scaled``, and the least H of a side."""
+        weighted = scaled / self._noise
+        H = weighted * scaled
+        return weighted * residual, H, _LEAST_ROWS * H.sum() / max(np.count_nonzero(H), 1)
+
+    def _scan(self, parent: _Parent, n_parents: int) -> Choice:
+        bins, used = self._bins, columns_of(parent.term)
+        G, H, least = self._working(product(parent.term, self._multiplier), self.residual)
+        best = Choice(-np.inf, 0, STEP)
+        width = len(bins.columns) + len(self._coded)
+        # Half of the prior is for single columns; the rest is shared by the parents.
+        cost = np.log(width) + bool(parent.term) * np.log(2 * n_parents)
+        if parent.only is not None:
+            best = choose(bins, bins.sums(G, H, parent.only), np.array([parent.only]), least)
+            cost = 2 * np.log(2 * width)
+        elif len(places := np.flatnonzero(~np.isin(bins.columns, used))) and H.any():
+            best = choose(bins, bins.sums(G, H)[:, places], places, least)
+        for column, count in self._coded.items() if not parent.term else ():
+            if not any(column in columns_of(term) for term in self.terms):
+                odds = weigh_levels(column, bins.z[:, column], count, G, H)[0]
+                best = max(best, Choice(odds, column, LEVELS), key=lambda choice: choice.odds)
+        return replace(best, odds=best.odds - cost)
+
+    def _outside(self, feature: np.ndarray, rank: int) -> np.ndarray | None:
+        """The feature's part outside the first ``rank`` basis vectors, at unit length."""
+        basis = self._room[:rank]
+        rest = feature - (basis @ feature) @ basis
+        size = rest @ rest
+        return rest / np.sqrt(size) if size > 1e3 * _COLLINEAR * (feature @ feature) else None
+
+    def _robust_gain(self, direction: np.ndarray) -> float:
+        """z^2 / 2, by the larger of the model's variance and the cluster-robust one."""
+        scores = direction * self.residual
+        scores = scores if self._clusters is None else np.bincount(self._clusters, scores)
+        return scores.sum() ** 2 / (2 * max(self._noise, scores @ scores))
+
+    def _try(self, parent: Term, choice: Choice) -> bool:
+        """Add the parent times the chosen shape, and the parent itself, if the shape pays."""
+        scaled = product(parent, self._multiplier)
+        G, H, least = self._working(scaled, self.residual)
+        if choice.kind == LEVELS:
+            codes = self._bins.z[:, choice.place]
+            shape = weigh_levels(choice.place, codes, self._coded[choice.place], G, H)[1]
+        else:
+            shape = fit_shape(self._bins, choice, G, H, least)
+        factor, rank, terms = Factor.of(shape, self._bins.z), self._rank, []
+        centred = factor.at - H @ factor.at / H.sum()
+        cost = (G @ centred) ** 2 / (2 * max(H @ centred**2, 1e-200)) - choice.odds
+        if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
+            self._room[rank], rank, terms = own, rank + 1, [parent]
+        direction = self._outside(scaled * factor.at, rank)
+        if direction is None or self._robust_gain(direction) - cost < _MARGIN:
+            return False
+        self._room[rank] = direction
+        self._enter([*terms, (*parent, factor)], cost)
+        return True
+
+    def _enter(self, terms: list[Term], cost: float) -> None:
+        """Take in terms whose orthonormal directions are already next in ``_room``."""
+        new = self._room[self._rank : self._rank + len(terms)]
+        self.residual = self.residual - (new @ self.residual) @ new
+        self._rank, self.terms = self._rank + len(terms), self.terms + terms
+        self._measure_noise()
+        if not self._lead[0]:
+            self._lead = [factor.shape for factor in terms[-1]], cost
+
+    def _try_base(self) -> None:
+        if self._root and (self._root,) not in self.terms:
+            direction = self._outside(self._multiplier * self._root.at, self._rank)
+            if direction is not None and self._robust_gain(direction) > _LEAST_GAIN + _MARGIN:
+                self._room[self._rank] = direction
+                self._enter([(self._root,)], _LEAST_GAIN)
+
+    def _parents_from(self, terms: list[Term], known: set[Term]) -> list[_Parent]:
+        """Each term and each of its factors, and the same with the last step's other side."""
+        found = []
+        for term in terms:
+            for own in (term, *((factor,) for factor in term)):
+                by_level = any(f.shape and f.shape.kind == LEVELS for f in own)
+                if own not in known and len(own) < MAX_ORDER and not by_level:
+                    known.add(own)
+                    other = own[-1].complement()
+                    found += [_Parent(own), *([_Parent((*own[:-1], other))] if other else [])]
+        return found
+
+    def _grow(self, parents: list[_Parent], known: set[Term] | None, most: int) -> None:
+        """Lazy greedy selection: a parent's last odds stand in for its present ones until it leads.
+
+        If ``known`` is given, new terms become parents too.
+        """
+        count = len(parents)
+        while parents and len(self.terms) < most:
+            parent = max(parents, key=lambda own: own.odds)
+            choice = self._scan(parent, count)
+            rivals = max((own.odds for own in parents if own is not parent), default=-np.inf)
+            parent.odds, before = choice.odds, len(self.terms)
+            if choice.odds > -_SLACK and choice.odds < min(rivals, rivals / 2):
+                continue
+            if choice.odds <= -_SLACK or not self._try(parent.term, choice):
+                parents.remove(parent)
+            elif known is not None:
+                new = self._parents_from(self.terms[before:], known)
+                parents += new
+                count += len(new)
+
+    def grow(self, most_new: int | None = None) -> bool:
+        """Add single columns, then products, then pure pairs. Return whether any term entered."""
+        before = len(self.terms)
+        most = min(self._most_terms, before + (most_new or self._most_terms))
+        self._try_base()
+        roots = [_Parent((self._root,))] if self._root else []
+        self._grow([*roots, _Parent(())], None, most)
+        known: set[Term] = set()
+        held = self.terms + [root.term for root in roots]
+        self._grow(self._parents_from(held, known), known, most)
+        if len(self._bins.columns) > 1 and len(self.terms) < most:
+            G, H, _ = self._working(self._multiplier, self.residual)
+            pairs = screen_pairs(self._bins, G, H)
+            z = self._bins.z
+            self._grow([_Parent((Factor.of(shape, z),), j) for shape, j in pairs], None, most)
+        self._refit(prune=False)
+        return len(self.terms) > before
+
+    def polish(self) -> None:
+        """Choose each factor's shape again, given all the others; then prune."""
+        coefficients = self.coefficients[self._fixed.shape[1] :]
+        for factor in dict.fromkeys(factor for term in self.terms for factor in term):
+            if factor.shape is None or factor.shape.kind == LEVELS:
+                continue
+            scaled = sum(
+                product((other for other in term if other is not factor), c * self._multiplier)
+                for term, c in zip(self.terms, coefficients, strict=True)
+                if factor in term
+            )
+            assert isinstance(scaled, np.ndarray)
+            partial = self.residual + scaled * factor.at
+            self._reshape(factor, *self._working(scaled, partial))
+            self.residual = partial - scaled * factor.at
+        self._refit(prune=True)
+
+    def _reshape(self, factor: Factor, G: np.ndarray, H: np.ndarray, least: float) -> None:
+        old, bins = factor.shape, self._bins
+        assert old
+        j = int(bins.columns.searchsorted(old.column))
+        choice = choose(bins, bins.sums(G, H, j), np.array([j]), least)
+        if choice.odds < 0:
+            return
+        new = Factor.of(fit_shape(bins, choice, G, H, least), bins.z)
+        assert new.shape
+        mean = H @ new.at / H.sum()
+        slope = G @ (new.at - mean) / max(H @ (new.at - mean) ** 2, 1e-200)
+        level = G.sum() / H.sum() - slope * mean
+        if old.kind == choice.kind == STEP and slope * (old.values[-1] - old.values[0]) > 0:
+            level, slope = old.values[0], old.values[-1] - old.values[0]  # a region stays a region
+        spread, basis = new.shape.spread, new.shape.basis
+        factor.at, factor.shape = (
+            level + slope * new.at,
+            replace(
+                new.shape,
+                values=level + slope * new.shape.values,
+                spread=None if spread is None else abs(slope) * spread,
+                basis=None if basis is None else np.column_stack([basis, level + 0 * basis[:, 0]]),
+            ),
+        )
+
+    def run(self) -> None:
+        for _ in range(_ROUNDS):
+            if not self.grow():
+                break
+            self.polish()
+
+    def result(self) -> Sum | None:
+        if not self.terms:
+            return None
+        own = slice(self._fixed.shape[1], None)
+        shapes = [[factor.shape for factor in term] for term in self.terms]
+        scaled = list(zip(shapes, self.coefficients[own].tolist(), strict=True))
+        return Sum(scaled, self._errors[own], self._base, *self._lead)

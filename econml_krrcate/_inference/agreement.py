@@ -1,0 +1,69 @@
+"""Hold the curve's mean over the training rows to the debiased average."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._default.plan import Plan
+from .._method.nuisances import Data
+from .._solver.basis import Basis, Expansion
+from .._solver.blocks import Block
+from .._solver.regressions import Solver, Space
+from .implied import imputed_sums, mean_effect_stderr
+
+# The two may differ by this many of the average's standard errors. Within that, the curve's own
+# mean is the less noisy one, most of all where the average extrapolates.
+ALLOWED_GAP = 1.0
+
+
+def _sums(bases: list[Basis], space: Space, block: Block) -> list[Any]:
+    ones = np.ones((len(block.rows), 1))
+    features = [block.rows.weight @ block.features(basis) for basis in bases]
+    return [features, imputed_sums(space, block, ones, own_arm=True)]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """``sums`` gives the rows' summed features in each of ``bases``, and the nuisances' too."""
+
+    bases: list[Basis]
+    solver: Solver
+    noise: float
+    sums: Callable[[], list[Any]]
+
+
+def start_agreement(D: Data, plan: Plan, solver: Solver) -> Agreement | None:
+    """Let the next pass take the sums. A curve with kernels or penalties of the user's is left alone."""
+    if not plan.all_automatic or not plan.beliefs or not plan.selects:
+        return None
+    bases = list({id(c.basis): c.basis for fold in D.folds for c in fold.configurations}.values())
+    outcome = plan.beliefs.outcome
+    noise = outcome.unequal_weights * outcome.noise.mean() * outcome.uneven_noise
+    return Agreement(bases, solver, noise, D.passes.defer(partial(_sums, bases, solver.space)))
+
+
+def hold_to_average(
+    parts: list[list[Expansion]], bases: list[list[Basis]], ate: float, agreement: Agreement
+) -> tuple[list[list[Expansion]], float]:
+    """Shift the curve by its gap's excess over the allowed one. Return it, and the gap that is left."""
+    features, imputed = agreement.sums()
+    sums, total = dict(zip(map(id, agreement.bases), features, strict=True)), imputed[0].total[0]
+
+    def mean(part: Expansion, basis: Basis) -> float:
+        similarities = solve_triangular(basis.inverse_factor, sums[id(basis)], lower=True)[:-1]
+        return float(part.at(similarities[None] / total)[0])
+
+    gap = np.mean([sum(map(mean, *own)) for own in zip(parts, bases, strict=True)]) - ate
+    allowed = ALLOWED_GAP * mean_effect_stderr(agreement.solver, imputed, agreement.noise)
+    left = float(np.clip(gap, -allowed, allowed))
+    shifted = [
+        [replace(first, intercept=np.asarray(first.intercept + left - gap)), *rest]
+        for first, *rest in parts
+    ]
+    return shifted, left

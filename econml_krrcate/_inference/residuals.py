@@ -1,0 +1,65 @@
+"""Residuals, scaled up by what the fit took from them, so that their squares estimate the noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._solver.blocks import Block
+from .._solver.regressions import ArmRegressions, Solver
+from .._solver.rows import cluster_sums
+
+# With this many rows per coefficient, leverages are too small to be worth computing.
+_ROWS_PER_COEFFICIENT, _LEAST_ROWS = 30, 1000
+# A residual that keeps less than this share of its noise says little of it: mostly it is misfit.
+# The arm's typical noise stands in for the rest.
+_LEAST_KEPT = 0.2
+_LEAST_CLUSTER_KEPT = 0.02  # the share of its error that a cluster is taken to show, at least
+
+
+def _hat_factors(solver: Solver, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows' features F and F A, for the inverse A of the normal equations, and diagonals.
+
+    F has the block's own arm's features and then the shared terms: shape (rows, features).
+    """
+    assert block.a is not None
+    space, basis = solver.space, solver.space.bases[block.a]
+    own = basis.whiten(block.similarities(basis))
+    solved = own @ solver.inverses[block.a]
+    diagonals = np.append(np.full(basis.rank, solver.diagonals[block.a]), 0)
+    if not space.terms or solver.schur is None or space.term_diagonals is None:
+        return own, solved, diagonals
+    terms, coupling = space.terms.at(block, block.a).whole(), solver.couplings[block.a]
+    of_terms = (terms - own @ coupling.T) @ solver.schur
+    solved = np.hstack([solved - of_terms @ coupling, of_terms])
+    return np.hstack([own, terms]), solved, np.append(diagonals, space.term_diagonals)
+
+
+def noise_residuals(
+    fit: ArmRegressions, block: Block, arm_count: np.ndarray, noise: np.ndarray | None
+) -> np.ndarray:
+    """e = (y - f_a(x)) / sqrt(1 - 2 H_ii + (H H')_ii), for the hat matrix H; shape (rows,).
+
+    ``arm_count`` and ``noise`` are the two arms' rows and typical noise variances.
+    """
+    assert block.a is not None
+    rows, space, a = block.rows, fit.solver.space, block.a
+    residuals = rows.y - fit.functions.at(block, a)
+    n_terms = 0 if space.term_diagonals is None else len(space.term_diagonals)
+    size = space.bases[a].rank + n_terms * arm_count[a] / arm_count.sum()
+    cluster = rows.clusters()
+    if cluster is None and arm_count[a] > _ROWS_PER_COEFFICIENT * size + _LEAST_ROWS:
+        return residuals / np.sqrt(1 - size / arm_count[a])
+    (features, solved, diagonals), weight = _hat_factors(fit.solver, block), space.weight(block)
+    if cluster is not None:
+        # A cluster's rows absorb their shared error together: restore it as leaving it out would.
+        count, weighted = np.bincount(cluster), cluster_sums(cluster, weight[:, None] * solved)
+        leverage = (weighted * cluster_sums(cluster, features)).sum(axis=1) / count
+        lost = leverage / (1 - leverage).clip(_LEAST_CLUSTER_KEPT)
+        return residuals + (lost * np.bincount(cluster, residuals) / count)[cluster]
+    leverage = (solved * features).sum(axis=1)
+    kept = (1 - weight * (leverage + solved**2 @ diagonals)).clip(1e-8)
+    if noise is None:
+        return residuals / np.sqrt(kept)
+    typical = noise[a] / (space.precision(block) if space.precision else 1)
+    squares = (residuals**2 + (_LEAST_KEPT - kept).clip(0) * typical) / kept.clip(_LEAST_KEPT)
+    return np.copysign(np.sqrt(squares), residuals)

@@ -1,0 +1,108 @@
+"""A fitted contrast's nuisances, solved again on rows, for averages that the fit did not take.
+
+The kernels, landmarks, terms and penalties are the fitted ones; only sums are taken again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._default.adjustment import Terms, no_adjustment
+from .._inference.averages import Targets
+from .._inference.variance import Request, Statistic, measure_errors
+from .._method.folds import ALL_SPLITS, Fold, Penalty
+from .._method.imputation import SwitchImputation
+from .._method.nuisances import Data
+from .._solver.basis import exact_basis
+from .._solver.blocks import Block, Passes
+from .._solver.regressions import ArmRegressions, Space
+from .._solver.rows import Source
+from .._solver.threads import Threads
+from .model import Contrast
+
+
+@dataclass(frozen=True)
+class Restored:
+    """The nuisances of the averages, and those whose residuals measure the noise."""
+
+    of_averages: ArmRegressions
+    of_noise: ArmRegressions
+
+
+def restore_nuisances(
+    contrast: Contrast,
+    passes: Passes,
+    threads: Threads,
+    targets: Callable[[Block], np.ndarray] | None = None,
+    n_targets: int = 0,
+) -> Restored:
+    """Take one pass. With ``targets``, learned nuisances also balance each of their columns."""
+    bases = [
+        exact_basis(f.kernel, f.landmarks, contrast.nuisance_intercept) for f in contrast.nuisances
+    ]
+    spaces = [Space(bases)] * 2
+    if contrast.adjustment or (targets and contrast.learned):
+        terms = Terms(contrast.adjustment or no_adjustment(), targets)
+        spaces = [Space(bases, terms, own) for own in terms.diagonals(n_targets).T]
+    folds = [
+        Fold(ALL_SPLITS, space, Penalty(diagonals, False), [])
+        for space, diagonals in zip(
+            spaces, (contrast.nuisance_diagonals, contrast.average_diagonals), strict=True
+        )
+    ]
+    of_noise, of_averages = threads.map(Data(passes, folds, threads).solve, folds)
+    return Restored(of_averages, of_noise)
+
+
+def error_request(
+    contrast: Contrast,
+    arm: int,
+    arm_count: np.ndarray,
+    statistic: Statistic,
+    of_noise: ArmRegressions,
+    n_averages: int,
+) -> Request:
+    """What ``measure_errors`` needs for a statistic of a contrast that was fitted with errors."""
+    own = contrast.uncertainty
+    assert own
+    priors = [
+        exact_basis(f.kernel, f.landmarks, False) for f in (own.baseline_prior, own.effect_prior)
+    ]
+    request = Request(
+        arm, [statistic], of_noise, arm_count[[0, arm]], priors, n_averages, own.noise
+    )
+    if contrast.adjustment and own.term_variances is not None:
+        diagonals = of_noise.solver.space.term_diagonals
+        assert diagonals is not None
+        extra = np.zeros(len(diagonals) - len(own.term_variances))
+        variances = np.insert(own.term_variances, contrast.adjustment.n_dense, extra)
+        request = replace(request, term_variances=variances)
+    return request
+
+
+def average_over_targets(
+    contrast: Contrast,
+    arm: int,
+    source: Source,
+    arm_count: np.ndarray,
+    n_clusters: int,
+    threads: Threads,
+    is_subset: bool,
+) -> tuple[float, float]:
+    """The debiased average over the training rows marked as targets, and its standard error."""
+    passes, targets = Passes(source, arm), Targets(arm, only_first=True)
+    nuisances = restore_nuisances(
+        contrast, passes, threads, targets if is_subset else None, int(is_subset)
+    )
+    averages = passes.sum(partial(targets.sums, SwitchImputation(nuisances.of_averages.functions)))
+    if contrast.uncertainty is None:
+        return averages.values[0], np.nan
+    statistic = Statistic(targets, ALL_SPLITS, nuisances.of_averages.solver, averages.centre)
+    request = error_request(contrast, arm, arm_count, statistic, nuisances.of_noise, targets.count)
+    covariance, (errors,) = measure_errors(source, [request], n_clusters)
+    stderr = averages.stderr(covariance, errors)[0]
+    return averages.values[0], float(np.hypot(stderr, contrast.uncertainty.missed_confounding))

@@ -54,6 +54,8 @@ def why_no_fit(estimand: IdentifiedEstimand) -> str | None:
     method, found = estimand.identifier_method or "backdoor", estimand.estimands
     if found is None or found.get(method) is not None:
         return None
+    if (estimand.backdoor_variables or {}).get(estimand.identifier_method) is not None:
+        return None  # DoWhy's two-stage estimator sets each stage's own
     reason = f"The effect {effect} has no value: the graph gives it no {method} adjustment set."
     if hidden := _unobserved_causes(estimand):
         reason += f" The common causes {hidden} are not columns of the data."

@@ -78,6 +78,14 @@ def test_an_unidentified_effect_says_why(edges, cure):
         assert estimate(f"ut uy {edges}").value is None
 
 
+def test_as_the_first_stage_of_a_front_door_estimate():
+    data = DATA.assign(m=2 * DATA.t + 0.3 * DATA.m).assign(y=lambda d: 3 * d.m + 0.1 * d.z)
+    model, estimand = model_of("ut uy tm my", data)
+    params = {"first_stage_model": KrrcateEstimator}
+    result = model.estimate_effect(estimand, "frontdoor.two_stage_regression", method_params=params)
+    assert result.value == pytest.approx(6, abs=0.5)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

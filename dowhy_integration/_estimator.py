@@ -12,7 +12,7 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 from scipy.stats import norm
 
-from econml_krrcate import KRRCate
+from econml_krrcate import Analysis, KRRCate
 from econml_krrcate._bridge import Fitted, is_auto
 
 from ._adapter import Adapter
@@ -136,6 +136,21 @@ class KrrcateEstimator(Adapter):
         # DoWhy reuses this object, and earlier estimates must keep their own answers.
         estimate.add_estimator(copy.copy(self))
         return estimate
+
+    def analyze(self, *, folds: int = 5) -> Analysis:
+        """Return :meth:`econml_krrcate.KRRCate.analyze` for the data that were fitted.
+
+        Parameters
+        ----------
+        folds : int, default 5
+            The refits that out-of-fold effects take.
+
+        Returns
+        -------
+        Analysis
+            Its effects are against ``control_value``, and its averages ignore ``target_units``.
+        """
+        return self.estimator.analyze(**self._arguments(self._fitted_data), folds=folds)
 
     def _shown_learner(self) -> KRRCate:
         """The learner that EconML's wrapper answers from."""

@@ -1,6 +1,7 @@
 """Conditional average treatment effects by two-stage kernel ridge regression."""
 
 from . import _moved, datasets, kernels, plot
+from ._interface.analysis import Analysis
 from ._interface.estimator import KRRCate
 from ._interface.reports import Overlap
 from ._warnings import DataWarning, OverlapWarning
@@ -8,4 +9,13 @@ from ._warnings import DataWarning, OverlapWarning
 _moved.register()
 
 __version__ = "0.1.0"
-__all__ = ["DataWarning", "KRRCate", "Overlap", "OverlapWarning", "datasets", "kernels", "plot"]
+__all__ = [
+    "Analysis",
+    "DataWarning",
+    "KRRCate",
+    "Overlap",
+    "OverlapWarning",
+    "datasets",
+    "kernels",
+    "plot",
+]

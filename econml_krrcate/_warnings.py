@@ -5,6 +5,11 @@ from __future__ import annotations
 import inspect
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_QUIET = ContextVar("quiet", default=False)
 
 
 class DataWarning(UserWarning):
@@ -22,8 +27,20 @@ def _on_dask_worker() -> bool:
         return False
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back our own warnings in this thread, for a refit that the user never sees."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, however deep the call."""
+    if _QUIET.get():
+        return
     if _on_dask_worker():
         sys.modules["distributed"].warn(message, category)  # which passes it on to the client
         return

@@ -48,6 +48,9 @@ class Uncertainty:
     missed_confounding: float = 0.0
     noise: np.ndarray | None = None
     term_variances: np.ndarray | None = None
+    # For bounds under hidden confounding: mean squares of the residuals and of the ATE's n l.
+    mean_noise: float = np.nan
+    squared_weights: float = np.nan
 
 
 def smoother_features(regression: Regression, weights: np.ndarray) -> Expansion:
@@ -127,6 +130,8 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 extras.missed_confounding,
                 estimates.request.noise,
                 estimates.request.term_variances,
+                mean_noise=float(own.strength[1] / own.strength[0]),
+                squared_weights=float(own.strength[2] / averages.weights[0]),
             )
         )
     return found

@@ -69,6 +69,7 @@ class Errors:
     effect_target: np.ndarray  # the first statistic's features times the effect prior's
     effective_rows: np.ndarray  # (arm, average)
     weighted_means: np.ndarray  # (arm, average, column)
+    strength: np.ndarray  # over the two arms, sums of w, w e^2 and the first average's l^2 / w
 
 
 def _imputed_sums(requests: list[Request], rows: Rows) -> list[Any]:
@@ -104,6 +105,7 @@ class _BiasSums:
     baseline: np.ndarray | None = None
     response: np.ndarray | None = None
     balance: list[_Balance | None] | None = None
+    strength: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -144,9 +146,10 @@ def _influence(
     influence = block.weighted(weights)
     sums = _bias_sums(request, block, influence)
     if block.a is not None:
-        influence *= noise_residuals(request.nuisances, block, request.arm_count, request.noise)[
-            :, None
-        ]
+        e = noise_residuals(request.nuisances, block, request.arm_count, request.noise)
+        squares = np.array([np.ones(len(e)), e, weights[:, 0]]) ** 2
+        sums = replace(sums, strength=squares @ block.rows.weight)
+        influence *= e[:, None]
     for own, spread in spreads:
         influence[:, own] += spread
     return influence, sums
@@ -190,6 +193,7 @@ def _errors(request: Request, representers: list[ArmFunctions], sums: _BiasSums)
         effect.whiten(sums.target)[:, :-1],
         np.array([own.total**2 / own.squares for own in arms]),
         np.array([own.columns / own.total[:, None] for own in arms]),
+        np.asarray(sums.strength),
     )
 
 

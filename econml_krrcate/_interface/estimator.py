@@ -16,12 +16,13 @@ from .._model.prediction import Query
 from .._solver.threads import use_threads
 from .._warnings import OverlapWarning, warn
 from . import reports
+from .decisions import DecisionMethods
 from .econml_private import DiscreteDoWhyWrapper, read_inference
-from .effects import EffectMethods, check_alpha
+from .effects import check_alpha
 from .explain import explain
 
 
-class KRRCate(EffectMethods, BaseEstimator):
+class KRRCate(DecisionMethods, BaseEstimator):
     """Conditional average treatment effects by two-stage kernel ridge regression.
 
     Stage one regresses the outcome on X and W within each arm, with a small penalty. Each row's

@@ -195,6 +195,11 @@ def _describe_contrast(fit: Fit, arm: int) -> list[str]:
     ]
 
 
+def enough_decimals(fit: Fit, decimals: int) -> int:
+    """Rounding must not turn effects in tiny units into zeros."""
+    return decimals + max(0, -1 - int(np.floor(np.log10(fit.schema.outcome.scale))))
+
+
 def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> TextSummary:
     schema, report = fit.schema, TextSummary()
     arms = range(1, len(schema.arm_count))
@@ -212,8 +217,7 @@ def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> T
             "ci_lower": limit(point - margin),
             "ci_upper": limit(point + margin),
         }
-    # Rounding must not turn effects in tiny units into zeros.
-    decimals += max(0, -1 - int(np.floor(np.log10(schema.outcome.scale))))
+    decimals = enough_decimals(fit, decimals)
     title = (
         f"Average effects, with {100 * (1 - alpha):g}% intervals" if measured else "Average effects"
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,7 @@ from .._default.settings import Settings
 from .._inputs.schema import Schema
 from .._inputs.tables import Table, is_lazy
 from .._solver.basis import refuse_oversized
-from .._solver.rows import LocalSource, Source
+from .._solver.rows import LocalSource, Rows, Source
 from .._solver.study import SAMPLE_PER_ARM, Study, large_sample_per_arm
 from .._solver.threads import Threads, use_threads
 from .._warnings import warn
@@ -137,6 +137,20 @@ def fit(
     for doubt in model.doubts:
         warn(doubt)
     return Fit(schema, model, replicas, bootstrap_type)
+
+
+def refit_each(
+    parts: Iterable[tuple[Schema, Rows]], count: int, params: dict[str, Any]
+) -> list[Fit]:
+    """Fit ``count`` sets of encoded rows without errors, under one progress bar."""
+    settings, fits = check_parameters(params), []
+    with use_threads(params["n_jobs"]) as threads, _progress(params["verbose"], count) as tick:
+        for schema, rows in parts:
+            source = LocalSource(rows, schema.covariates.expand, threads)
+            study = _study(schema, source, settings, params["truncation"], threads)
+            fits.append(Fit(schema, fit_model(study, settings, with_errors=False), [], ""))
+            tick(1)
+    return fits
 
 
 def average_over(

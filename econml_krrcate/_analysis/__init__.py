@@ -1,0 +1,1 @@
+"""Questions that follow a fit, and that need the rows again."""

@@ -1,0 +1,212 @@
+"""Averages over groups, their ratios and differences, and the best linear projection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._inference.overlap import EXTRAPOLATION_LIMIT
+from .._warnings import OverlapWarning, warn
+from .columns import Groups
+from .dataset import ByRow, Dataset
+from .estimates import Estimates, Question, estimate
+from .results import comparison, inference_table, limited
+from .scores import BASELINE, EFFECT, ScoreStore
+
+FEW_UNITS = 5  # rows of an arm, or clusters: with fewer, their residuals say little of the error
+_COLLINEAR = 1e-7  # a standardized column's share that the earlier ones leave unexplained
+
+
+def _listed(labels: pd.Index) -> str:
+    return ", ".join(map(repr, labels[:5].tolist())) + ", ..." * (len(labels) > 5)
+
+
+def warn_if_extrapolated(data: Dataset, arm: int, labels: pd.Index, shares: np.ndarray) -> None:
+    if (lacking := shares > EXTRAPOLATION_LIMIT).any():
+        warn(
+            f"For {_listed(labels[lacking])}, the effect of {comparison(data, arm)} rests on "
+            f"extrapolation: up to {shares[lacking].max():.0%} of the rows have no counterpart in "
+            "the other arm. Leave such rows out, or use average(target='overlap').",
+            OverlapWarning,
+        )
+
+
+def _usable(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
+    """Which groups hold both arms. Says so if one does not, or has very few of either."""
+    inside, width = groups.codes >= 0, len(groups.labels)
+    arms, codes = data.essentials["arm"].to_numpy()[inside], groups.codes[inside]
+    fewest = np.min([np.bincount(codes[arms == own], minlength=width) for own in (0, arm)], axis=0)
+    clusters = np.full(width, np.inf)
+    if "cluster" in data.essentials:
+        clusters = data.essentials["cluster"][inside].groupby(codes).nunique().to_numpy()
+    faults = {
+        f"one arm only, so the effect of {comparison(data, arm)} cannot be told there": fewest == 0,
+        "a single cluster, so the error cannot be told there": (clusters == 1) & (fewest > 0),
+    }
+    usable = (fewest > 0) & (clusters > 1)
+    for fault, found in faults.items():
+        if found.any():
+            message = f"The rows of {_listed(groups.labels[found])} hold {fault}"
+            if not usable.any():
+                raise ValueError(f"{message}. Use wider groups; for one arm's rows, use target=.")
+            warn(f"{message}, and the result is NaN. Merge groups.", OverlapWarning)
+    if (few := usable & (np.minimum(fewest, clusters) < FEW_UNITS)).any():
+        warn(
+            f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} clusters, or rows "
+            f"of one arm of {comparison(data, arm)}: expect intervals that are too narrow. "
+            "Merge groups.",
+            OverlapWarning,
+        )
+    return usable
+
+
+@dataclass(frozen=True)
+class GroupEstimates:
+    """``estimates`` are for the ``usable`` groups: their effects, then any baseline means."""
+
+    groups: Groups
+    usable: np.ndarray
+    estimates: Estimates
+
+    @classmethod
+    def of(
+        cls,
+        store: ScoreStore,
+        arm: int,
+        groups: Groups,
+        target: str = "ate",
+        population: bool = True,
+        with_baseline: bool = False,
+    ) -> GroupEstimates:
+        data, usable = store.data, _usable(store.data, groups, arm)
+        renumbered = np.append(np.where(usable, usable.cumsum() - 1, -1), -1).astype(np.int16)
+        t = ByRow(data.places, renumbered[groups.codes], int(usable.sum()))
+        signs = (EFFECT, BASELINE)[: 1 + with_baseline]
+        found = estimate(data, [Question(store.get(arm, target, s), t, population) for s in signs])
+        if target != "overlap":
+            shares = found.extrapolated[: usable.sum()]
+            warn_if_extrapolated(data, arm, groups.labels[usable], shares)
+        return cls(groups, usable, found)
+
+    def with_stderr(self, stderr: float) -> GroupEstimates:
+        """For a single group whose whole error is known."""
+        own = self.estimates
+        variance = (stderr * own.sizes[None]) ** 2
+        return replace(self, estimates=replace(own, sampling=variance, bias=own.bias[:, :0]))
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        """A value for every group, from the first of those for the usable ones."""
+        every = np.full(len(self.usable), np.nan)
+        every[self.usable] = values[: self.usable.sum()]
+        return every
+
+    def effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's average effect, and its variance."""
+        point, covariance = self.estimates.averages()
+        return self.expand(point), self.expand(covariance.diagonal())
+
+
+def _ratios(data: Dataset, found: GroupEstimates, alpha: float) -> pd.DataFrame:
+    """1 + effect / baseline mean, with Fieller's interval, and the test that it is 1.
+
+    The interval holds each 1 + q for which effect - q baseline is within z errors of zero.
+    """
+    (point, covariance), k = found.estimates.averages(), found.usable.sum()
+    effect, variance = found.effects()
+    level = found.expand(point[k:]) + data.schema.outcome.centre
+    of_level, between = (
+        found.expand(v) for v in (covariance.diagonal()[k:], covariance.diagonal(k))
+    )
+    table = inference_table(effect, variance, found.groups.labels, alpha)
+    z2 = stats.norm.isf(alpha / 2) ** 2
+    a, b, c = level**2 - z2 * of_level, effect * level - z2 * between, effect**2 - z2 * variance
+    if (unbounded := a <= 0).any():
+        warn(
+            f"For {_listed(found.groups.labels[unbounded])}, the ratio's denominator, the mean "
+            "outcome under the baseline, may be zero, so its interval has no ends. "
+            "Use scale='difference'."
+        )
+    if (level[~unbounded] < 0).any():
+        warn(
+            "The ratio's denominator, the mean outcome under the baseline, is negative, so a ratio "
+            "above 1 means a lower outcome. Use scale='difference'."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        q, reach = effect / level, np.sqrt((b**2 - a * c).clip(0))
+        low = np.where(unbounded, -np.inf, 1 + (b - reach) / a)
+        high = np.where(unbounded, np.inf, 1 + (b + reach) / a)
+        stderr = np.sqrt((variance - 2 * q * between + q**2 * of_level).clip(0)) / np.abs(level)
+    least = 0 if data.schema.outcome.classes else -np.inf
+    ends = {"point_estimate": 1 + q, "ci_lower": low, "ci_upper": high}
+    return table.assign(stderr=stderr, **{name: own.clip(least) for name, own in ends.items()})
+
+
+def average(
+    data: Dataset, arm: int, found: GroupEstimates, target: str, scale: str, alpha: float
+) -> pd.DataFrame:
+    groups = found.groups
+    if scale == "ratio":
+        table = _ratios(data, found, alpha)
+    else:
+        table = limited(data, inference_table(*found.effects(), groups.labels, alpha))
+    arms, sizes = data.essentials["arm"].to_numpy(), found.estimates.sizes[: found.usable.sum()]
+    counted = (groups.codes >= 0) & {"att": arms == arm, "atc": arms == 0}.get(target, True)
+    return table.assign(
+        size=np.bincount(groups.codes[counted], minlength=len(table)),
+        share=found.expand(sizes / found.estimates.wholes[0]),
+        extrapolated=found.expand(found.estimates.extrapolated),
+    )
+
+
+def differences(store: ScoreStore, arm: int, groups: Groups, alpha: float) -> pd.DataFrame:
+    """The joint test is Hotelling's, on as many observations as there are clusters."""
+    found = GroupEstimates.of(store, arm, groups)
+    if (k := found.usable.sum() - 1) < 1:
+        raise ValueError("by must make two or more groups that hold both arms, to compare them.")
+    point, covariance = found.estimates.averages()
+    against_first = np.column_stack([-np.ones(k), np.eye(k)])
+    gaps, covariance = against_first @ point, against_first @ covariance @ against_first.T
+    first = found.usable.argmax()
+    others = np.arange(len(found.usable)) != first
+    names = [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in groups.labels]
+    index = pd.Index([*(f"{own} - {names[first]}" for own in np.array(names)[others]), "all equal"])
+    point, variance = (
+        np.append(found.expand(np.append(0, own))[others], np.nan)
+        for own in (gaps, covariance.diagonal())
+    )
+    table, count = inference_table(point, variance, index, alpha), store.data.schema.n_clusters
+    if count <= k:
+        warn(f"The joint test needs more clusters than groups, and has {count}: its p is NaN.")
+        return table
+    wald = gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps
+    table.loc["all equal", "pvalue"] = stats.f.sf(
+        wald * (count - k) / k / (count - 1), k, count - k
+    )
+    return table
+
+
+def projection(store: ScoreStore, arm: int, terms: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """argmin_c sum_i w_i (tau_i - c_0 - c . x_i)^2, solved on standardized columns."""
+    data, x = store.data, terms.to_numpy(float)
+    centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    t = np.column_stack([np.ones(len(x)), (x - centre) / spread])
+    for own in (None, 0, arm):
+        rows = t if own is None else t[data.essentials["arm"].to_numpy() == own]
+        left = np.abs(np.linalg.qr(rows, mode="r").diagonal()) / np.sqrt(len(rows))
+        if (idle := np.append(left, np.zeros(t.shape[1] - len(left)))[1:] < _COLLINEAR).any():
+            where = "" if own is None else f" within the arm {data.schema.treatment.labels[own]!r}"
+            raise ValueError(
+                f"The column {terms.columns[idle.argmax()]!r} is constant, or follows from the "
+                f"earlier ones{where}, so it has no slope of its own. Drop it, or merge levels."
+            )
+    found = estimate(data, [Question(store.get(arm), ByRow(data.places, t), population=True)])
+    warn_if_extrapolated(data, arm, pd.Index(["projection"]), found.extrapolated[:1])
+    point, covariance = found.projection()
+    back = np.diag(np.append(1, 1 / spread))
+    back[0, 1:] = -centre / spread
+    index: Any = pd.Index(["intercept", *terms.columns])
+    return inference_table(back @ point, (back @ covariance @ back.T).diagonal(), index, alpha)

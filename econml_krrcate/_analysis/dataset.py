@@ -1,0 +1,228 @@
+"""The rows of an analysis, in memory or on Dask, encoded as the fit encoded its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._inputs.lazy import lazy_tables, pieces_of
+from .._inputs.limits import MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
+from .._inputs.row_order import row_hashes
+from .._inputs.schema import Schema, TableSurvey
+from .._inputs.tables import Table, as_frame, check_rows_agree, has_names, is_lazy
+from .._model.fitting import Fit
+from .._model.lazy_loading import LazyTables
+from .._solver.blocks import Block
+from .._solver.dask_source import DaskSource
+from .._solver.rows import LocalSource, Rows, Source, uniform_hash
+from .._solver.threads import Threads, use_threads
+from .._warnings import warn
+
+_SEED = 0  # of splits and priorities, on which no sum over all rows depends
+
+
+@dataclass(frozen=True)
+class Places:
+    """Finds a block's rows among all rows by their priorities, which survive any shuffle."""
+
+    priorities: np.ndarray
+    order: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return self.order[self.priorities.searchsorted(block.rows.priority)]
+
+
+@dataclass(frozen=True)
+class ByRow:
+    """A function of blocks, from values in the rows' order. Codes become ``width`` indicators."""
+
+    places: Places
+    values: np.ndarray
+    width: int | None = None
+
+    def __call__(self, block: Block) -> np.ndarray:
+        own = self.values[self.places(block)]
+        return own if self.width is None else 1.0 * (own[:, None] == np.arange(self.width))
+
+
+def _arranged(schema: Schema, named: dict[str, bool], table: Table) -> Table:
+    frames = []
+    for argument, frame in (("X", table.x), ("W", table.w)):
+        if not frame.shape[1]:
+            schema.covariates.arrange(None, argument)  # refuses it, if the fit had this argument
+        elif not schema.covariates.given[argument]:
+            raise ValueError(f"The model was fitted without {argument}: leave it out, or refit.")
+        else:
+            value = frame if named[argument] else frame.to_numpy()
+            frame = schema.covariates.arrange(value, argument)
+        frames.append(frame)
+    return replace(table, x=frames[0], w=frames[1])
+
+
+def _recounted(schema: Schema, survey: TableSurvey) -> Schema:
+    """The fit's encoding, with these rows' counts."""
+    t, labels = survey.of_argument("T")[0][1], schema.treatment.labels
+    schema.treatment.codes(pd.Series([*t.counts, *[None] * bool(t.missing)], dtype=object))
+    counts = np.array([t.counts[label] for label in labels])
+    if counts.min() < MIN_ROWS_PER_ARM:
+        raise ValueError(
+            f"T has {counts.min()} rows of the arm {labels[counts.argmin()]!r}, but an analysis "
+            f"needs {MIN_ROWS_PER_ARM} of every arm. For rows with no outcomes, use transport."
+        )
+    weights, n_clusters = np.array([t.level_weights[label] for label in labels]), counts.sum()
+    if survey.members is not None:
+        n_clusters = survey.members["group"].nunique()
+        if np.bincount(schema.treatment.codes(survey.members["arm"])).min() < MIN_CLUSTERS_PER_ARM:
+            raise ValueError(f"groups must give each arm {MIN_CLUSTERS_PER_ARM} clusters or more.")
+    mean = float(weights.sum() / counts.sum())
+    return replace(
+        schema,
+        arm_count=counts,
+        arm_weight=weights / mean,
+        mean_weight=mean,
+        n_clusters=int(n_clusters),
+    )
+
+
+def _warn_of_omissions(fit: Fit, arguments: dict[str, Any]) -> None:
+    schema, adjustments = fit.schema, [own.adjustment for own in fit.model.contrasts]
+    used = {
+        "groups": schema.n_clusters < schema.arm_count.sum(),
+        "sample_weight": not np.allclose(schema.arm_weight, schema.arm_count, rtol=1e-9),
+        "propensity": any(s.score.known for own in adjustments if own for s in own.splines),
+    }
+    if left := [name for name, was in used.items() if was and arguments[name] is None]:
+        warn(
+            f"The model was fitted with {' and '.join(left)}, but analyze was not given the same, "
+            "so its estimates and errors do without. Pass what you passed to fit."
+        )
+
+
+def _essentials(schema: Schema, table: Table) -> pd.DataFrame:
+    arm, y = schema.treatment.codes(table.t), schema.outcome.values(table.y)
+    columns = {"arm": arm, "y": y, "weight": table.weight / schema.mean_weight}
+    return pd.DataFrame(columns | ({} if table.groups is None else {"cluster": table.groups.array}))
+
+
+def _column(argument: str, position: int, table: Table) -> pd.Series:
+    return (table.x if argument == "X" else table.w).iloc[:, position]
+
+
+def _in_steady_order(fresh: Table, steady: Table, piece: Any, argument: str) -> pd.DataFrame:
+    """``piece`` is in the order of ``fresh``, which Dask may change from pass to pass."""
+    frame = as_frame(piece, argument)
+    check_rows_agree({}, {"Y": fresh.kept, argument: frame})
+    order = np.empty(len(fresh.y), int)
+    then, now = (np.argsort(row_hashes(own), kind="stable") for own in (steady, fresh))
+    order[then] = now
+    return frame[fresh.kept].iloc[order]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Rows of zero weight are left out. ``schema`` has the fit's encoding and these rows' counts.
+
+    ``tables`` are one in memory, or delayed; ``unarranged`` have the columns as they were given.
+    """
+
+    fit: Fit
+    params: dict[str, Any]
+    arguments: dict[str, Any]
+    schema: Schema
+    tables: list[Any]
+    unarranged: list[Any]
+    encoded: Rows | DaskSource
+
+    @classmethod
+    def read(cls, fit: Fit, params: dict[str, Any], arguments: dict[str, Any]) -> Dataset:
+        named = {argument: has_names(arguments[argument]) for argument in "XW"}
+        arrange, discrete = partial(_arranged, fit.schema, named), bool(fit.schema.outcome.classes)
+        encoded: Rows | DaskSource
+        if any(map(is_lazy, arguments.values())):
+            from dask import delayed
+
+            lazy = LazyTables.read(arguments, discrete)
+            schema, given = _recounted(fit.schema, lazy.survey), lazy.tables
+            tables = [delayed(arrange)(table) for table in given]
+            encoded = replace(lazy, tables=tables).encode(schema, _SEED)[0]
+        else:
+            given = [Table.of(arguments)]
+            tables = [arrange(given[0])]
+            schema = _recounted(fit.schema, TableSurvey.of(given[0], discrete))
+            encoded = schema.encode(tables[0], 0 * schema.arm_count, _SEED, whole=True)
+        _warn_of_omissions(fit, arguments)
+        return cls(fit, params, arguments, schema, tables, given, encoded)
+
+    def __len__(self) -> int:
+        return int(self.schema.arm_count.sum())
+
+    @property
+    def arms(self) -> range:
+        return range(1, len(self.schema.arm_count))
+
+    def in_memory(self, need: str) -> Rows:
+        if not isinstance(self.encoded, Rows):
+            raise TypeError(
+                f"{need} needs the rows in memory, but these are on Dask: analyze a computed "
+                "sample, best of rows that the fit did not see."
+            )
+        return self.encoded
+
+    @contextmanager
+    def open(self) -> Iterator[tuple[Source, Threads]]:
+        with use_threads(self.params["n_jobs"]) as threads:
+            if isinstance(self.encoded, Rows):
+                yield LocalSource(self.encoded, self.schema.covariates.expand, threads), threads
+            else:
+                yield self.encoded, threads
+
+    @cached_property
+    def places(self) -> Places:
+        priorities = uniform_hash(np.arange(len(self)), _SEED)
+        order = np.argsort(priorities)
+        return Places(priorities[order], order)
+
+    def _gather(self, read: Callable[[Table], Any]) -> Any:
+        if isinstance(self.encoded, Rows):
+            return read(self.tables[0]).reset_index(drop=True)
+        from dask import compute, delayed
+
+        return pd.concat(compute(*map(delayed(read), self.tables)), ignore_index=True)
+
+    @cached_property
+    def essentials(self) -> pd.DataFrame:
+        """Each row's ``arm`` code, ``y`` in its own units, ``weight``, and any ``cluster``."""
+        return self._gather(partial(_essentials, self.schema))
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.essentials["weight"].to_numpy()
+
+    def column(self, name: Hashable) -> pd.Series:
+        given = self.schema.covariates.given
+        argument = "X" if name in given["X"] else "W"
+        values = self._gather(partial(_column, argument, given[argument].index(name)))
+        return values.infer_objects().rename(name)
+
+    def values(self, value: Any, argument: str) -> pd.DataFrame:
+        """A user's values for each given row, at the rows that count."""
+        if isinstance(self.encoded, Rows):
+            frame, kept = as_frame(value, argument), self.tables[0].kept
+            check_rows_agree(self.arguments | {argument: value}, {"Y": kept, argument: frame})
+            return frame[kept].reset_index(drop=True)
+        from dask import compute, delayed
+
+        if not is_lazy(value) or len(pieces := pieces_of(value)) != len(self.tables):
+            raise TypeError(
+                f"The rows are on Dask, so {argument} must name fitted columns, or be a Dask "
+                "column with the same partitions."
+            )
+        parts = zip(lazy_tables(self.arguments), self.unarranged, pieces, strict=True)
+        frames = compute(*(delayed(_in_steady_order)(*own, argument) for own in parts))
+        return pd.concat(frames, ignore_index=True)

@@ -1,0 +1,44 @@
+"""Estimates as tables in EconML's columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+from .dataset import Dataset
+
+
+def inference_table(
+    point: Any, variance: Any, index: Any, alpha: float, margin: Any = 0.0
+) -> pd.DataFrame:
+    """Normal tests of zero, and intervals, for estimates that may be biased by up to ``margin``."""
+    point, stderr = np.asarray(point, float), np.sqrt(np.clip(variance, 0, None))
+    excess = np.sign(point) * (np.abs(point) - margin).clip(0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        zstat = np.where(excess == 0, 0.0, excess / stderr)
+    reach = margin + norm.isf(alpha / 2) * stderr
+    columns = {"point_estimate": point, "stderr": stderr, "zstat": zstat}
+    columns |= {"pvalue": 2 * norm.sf(np.abs(zstat))}
+    return pd.DataFrame(columns | {"ci_lower": point - reach, "ci_upper": point + reach}, index)
+
+
+def limited(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
+    """Keep differences of probability within [-1, 1]."""
+    names = ["point_estimate", "ci_lower", "ci_upper", "bound_lower", "bound_upper"]
+    return table.assign(**{k: data.schema.outcome.limit(table[k]) for k in names if k in table})
+
+
+def for_each_arm(data: Dataset, answer: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+    tables, labels = [answer(arm) for arm in data.arms], data.schema.treatment.labels[1:]
+    if len(tables) == 1:
+        return tables[0]
+    return pd.concat(tables, keys=labels, names=["treatment", *tables[0].index.names])
+
+
+def comparison(data: Dataset, arm: int) -> str:
+    labels = data.schema.treatment.labels
+    return f"{labels[arm]!r} against {labels[0]!r}"

@@ -1,0 +1,162 @@
+"""Doubly robust scores, whose weights are the ones that the fit's averages imply.
+
+A mean sum_i w_i b_i (s_0 mu_0 + s_1 mu_1)(x_i), for target weights b and signs s, is estimated by
+sum_i w_i l_i y_i, as in :mod:`.._inference.implied`. Row i's score is
+
+    G_i = b_i (s_0 f_0 + s_1 f_1)(x_i) + l_i (y_i - f_{a_i}(x_i)).
+
+The second term undoes, within any group, what the penalty took from f there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+from .._default.score import Score
+from .._inference.implied import ImputedSums, representer
+from .._inference.residuals import noise_residuals
+from .._inference.uncertainty import Uncertainty
+from .._inference.variance import Request, Statistic
+from .._method.folds import ALL_SPLITS
+from .._model.targets import error_request, restore_nuisances
+from .._solver.blocks import Block, Passes, Remembered
+from .._solver.regressions import ArmFunctions, ArmRegressions, Space
+from .dataset import Dataset
+
+TARGETS = ("ate", "att", "atc", "overlap")
+Signs = tuple[int, int]
+EFFECT, BASELINE = (-1, 1), (1, 0)
+RowFunction = Callable[[Block], np.ndarray]
+
+
+def feature_sums(space: Space, block: Block, columns: list[np.ndarray]) -> list[ImputedSums]:
+    """sum_a sum_i w_i columns[a]_i F(x_i, a), as ``representer`` takes it, for features F."""
+    sums = []
+    for a, basis in enumerate(space.bases):
+        weighted = (2 * a - 1) * block.weighted(columns[a])
+        terms = space.terms.at(block, a).transposed_times(weighted) if space.terms else None
+        sums.append(ImputedSums(weighted.T @ block.similarities(basis), weighted.sum(0), terms))
+    return sums
+
+
+def combine(f: ArmFunctions, signs: Signs, block: Block) -> np.ndarray:
+    return signs[0] * f.at(block, 0) + signs[1] * f.at(block, 1)
+
+
+def _everyone(block: Block) -> np.ndarray:
+    return np.ones(len(block.rows))
+
+
+def _in_arm(a: int, block: Block) -> np.ndarray:
+    return np.full(len(block.rows), float(block.a == a))
+
+
+def _overlap(arm: int, scores: dict[int, Score], shares: np.ndarray, block: Block) -> np.ndarray:
+    """(a - e)^2, for the chance e of the arm against the baseline.
+
+    Its mean given x is e (1 - e), and an error in e moves that only by its square.
+    """
+    rows = block.rows
+    if block.a is None:
+        return np.zeros(len(rows))
+    chances = rows.propensity
+    if not chances.shape[1]:
+        chances = np.tile(shares, (len(rows), 1))
+        for k, score in scores.items():
+            chances[:, k] = expit(score.held_out(rows))
+            if len(shares) == 2:
+                chances[:, 1 - k] = 1 - chances[:, k]
+    return (block.a - chances[:, arm] / (chances[:, 0] + chances[:, arm])) ** 2
+
+
+def _target(data: Dataset, arm: int, name: str) -> RowFunction:
+    if name != "overlap":
+        return _everyone if name == "ate" else partial(_in_arm, int(name == "att"))
+    contrast = data.fit.model.contrasts[arm - 1]
+    if not contrast.learned and data.arguments["propensity"] is None:
+        raise ValueError(
+            "target='overlap' needs the chances of treatment, which this model did not learn: "
+            "refit with nuisance_kernel='auto', or pass propensity= to analyze."
+        )
+    splines = contrast.adjustment.splines if contrast.adjustment else []
+    scores = {spline.score.arm: spline.score for spline in splines}
+    return partial(_overlap, arm, scores, data.schema.arm_weight / len(data))
+
+
+def _residuals(request: Request, block: Block) -> np.ndarray:
+    if block.a is None:
+        return np.zeros(len(block.rows))
+    return noise_residuals(request.nuisances, block, request.arm_count, request.noise)
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """One contrast's regressions on the rows. ``request`` has the priors and the noise's fit."""
+
+    fit: ArmRegressions
+    request: Request
+    uncertainty: Uncertainty
+    residuals: RowFunction
+
+    @classmethod
+    def restore(cls, data: Dataset, arm: int) -> Nuisances:
+        contrast = data.fit.model.contrasts[arm - 1]
+        assert contrast.uncertainty
+        with data.open() as (source, threads):
+            own = restore_nuisances(contrast, Passes(source, arm), threads)
+            whole = Statistic(_everyone, ALL_SPLITS, own.of_averages.solver, None)
+            request = error_request(contrast, arm, data.schema.arm_count, whole, own.of_noise, 1)
+        residuals = Remembered(partial(_residuals, request))
+        return cls(own.of_averages, request, contrast.uncertainty, residuals)
+
+
+def _imputed(space: Space, signs: Signs, target: RowFunction, block: Block) -> list[ImputedSums]:
+    b = target(block)[:, None]
+    return feature_sums(space, block, [s * (a != block.a) * b for a, s in enumerate(signs)])
+
+
+@dataclass(frozen=True)
+class Scores:
+    """``target`` gives b, and l = s_a b + r(x, a)."""
+
+    arm: int
+    nuisances: Nuisances
+    signs: Signs
+    target: RowFunction
+    r: ArmFunctions
+
+    def weights(self, block: Block) -> np.ndarray:
+        """l, of shape (rows,)."""
+        if block.a is None:
+            return np.zeros(len(block.rows))
+        return self.signs[block.a] * self.target(block) + self.r.at(block, block.a)[:, 0]
+
+    def effects(self, block: Block) -> np.ndarray:
+        """s_0 f_0 + s_1 f_1 by the smoother of the two fits, for the spread between rows."""
+        return combine(self.nuisances.request.nuisances.functions, self.signs, block)
+
+
+class ScoreStore:
+    """A dataset's scores, each found when it is first needed."""
+
+    def __init__(self, data: Dataset) -> None:
+        self.data = data
+        self._nuisances: dict[int, Nuisances] = {}
+        self._scores: dict[tuple[int, str, Signs], Scores] = {}
+
+    def get(self, arm: int, target: str = "ate", signs: Signs = EFFECT) -> Scores:
+        if (key := (arm, target, signs)) not in self._scores:
+            b = _target(self.data, arm, target)
+            if arm not in self._nuisances:
+                self._nuisances[arm] = Nuisances.restore(self.data, arm)
+            solver = self._nuisances[arm].fit.solver
+            with self.data.open() as (source, _):
+                sums = Passes(source, arm).sum(partial(_imputed, solver.space, signs, b))
+                r = representer(solver, sums)
+            self._scores[key] = Scores(arm, self._nuisances[arm], signs, b, r)
+        return self._scores[key]

@@ -1,0 +1,129 @@
+"""The average effect over another population's rows, which have no outcomes.
+
+It is their mean of f_1 - f_0, corrected by the analysed rows' residuals under weights t l. The t are
+the least weights that give the analysed rows the others' means of some smooth features.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._inference.overlap import EXTRAPOLATION_LIMIT
+from .._inputs.lazy import pieces_of
+from .._inputs.tables import is_lazy
+from .._model.fitting import Fit
+from .._model.prediction import Query
+from .._solver.basis import Basis, exact_basis
+from .._solver.blocks import Block
+from .._solver.dask_source import DaskSource
+from .._solver.ridge import gram, ridge_inverse
+from .._solver.rows import LocalSource, Rows, Source, uniform_hash
+from .._solver.threads import Threads
+from .._warnings import OverlapWarning, warn
+from .averages import warn_if_extrapolated
+from .estimates import Elsewhere, Question, estimate
+from .results import inference_table, limited
+from .scores import EFFECT, Scores, ScoreStore, combine, feature_sums
+
+_DIAGONAL = 3.0  # a feature that so few rows share is left to the nuisances
+# A row is unlike the analysed ones if its leverage is beyond this quantile of a sample of theirs.
+_SAMPLE_PER_ARM, _USUAL = 2000, 0.995
+
+
+def _as_rows(fit: Fit, arguments: dict[str, Any]) -> Rows:
+    """Rows of no arm. They are known by their contents, which no partitioning changes."""
+    z = np.zeros((0, len(fit.schema.covariates.columns)))
+    if not all(np.shape(own)[:1] == (0,) for own in arguments.values() if own is not None):
+        z = Query.of(fit, arguments, 1).compact
+    keys = pd.util.hash_pandas_object(pd.DataFrame(z), index=False).to_numpy()
+    zeros, no = np.zeros(len(z), int), np.zeros(len(z), bool)
+    priority = uniform_hash(keys, 0)
+    return Rows(z, 0.0 * zeros, zeros, zeros + 1.0, keys, zeros, priority, no, ~no, z[:, :0])
+
+
+def _source(fit: Fit, arguments: dict[str, Any], threads: Threads) -> Source:
+    given, expand = {k: v for k, v in arguments.items() if v is not None}, fit.schema.covariates
+    if not given:
+        raise ValueError("transport needs the other population's rows: pass X, and W if fitted.")
+    if not any(map(is_lazy, given.values())):
+        return LocalSource(_as_rows(fit, arguments), expand.expand, threads)
+    from dask import delayed
+
+    pieces = {name: pieces_of(own) if is_lazy(own) else [] for name, own in given.items()}
+    if len({len(own) for own in pieces.values()}) > 1:
+        raise ValueError("X and W differ in their partitions: take them from one Dask frame.")
+    shared = delayed(fit, traverse=False)
+    parts = [
+        delayed(_as_rows)(shared, arguments | dict(zip(pieces, own, strict=True)))
+        for own in zip(*pieces.values(), strict=True)
+    ]
+    return DaskSource(parts, expand.expand, parts, fit.schema.arm_count)
+
+
+def _gram(basis: Basis, rows: Rows) -> np.ndarray:
+    return gram(basis.features(rows.z), rows.weight)
+
+
+def _leverage(features: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    return (features @ inverse * features).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """``tallies`` count rows, those without overlap and unusual ones; and sum tau and tau^2."""
+
+    elsewhere: Elsewhere
+    features: np.ndarray
+    tallies: np.ndarray
+
+
+def _sums(scores: Scores, basis: Basis, inverse: np.ndarray, usual: float, rows: Rows) -> _Sums:
+    block, own, ones = Block(rows, None), scores.nuisances, np.ones((len(rows), 1))
+    elsewhere = Elsewhere(
+        feature_sums(own.fit.solver.space, block, [-ones, ones]),
+        combine(own.fit.functions, EFFECT, block).sum(),
+        ones.T @ block.similarities(own.request.priors[1]),
+    )
+    features, effects = basis.features(rows.z), scores.effects(block)
+    lacks, unusual = own.uncertainty.support.lacks(rows.z), _leverage(features, inverse) > usual
+    tallies = np.sum([ones[:, 0], lacks, unusual, effects, effects**2], axis=1)
+    return _Sums(elsewhere, features.sum(axis=0), tallies)
+
+
+def _predict(function: Any, block: Block) -> np.ndarray:
+    return block.predict(function)[:, None]
+
+
+def transport(
+    store: ScoreStore, arm: int, arguments: dict[str, Any], population: bool, alpha: float
+) -> pd.DataFrame:
+    data, scores = store.data, store.get(arm)
+    smooth = scores.nuisances.uncertainty.support.score
+    with data.open() as (source, threads):
+        basis = exact_basis(smooth.kernel, smooth.landmarks, True)
+        inverse = ridge_inverse(source.sum(partial(_gram, basis)), _DIAGONAL)
+        leverage = _leverage(basis.features(source.sample(_SAMPLE_PER_ARM).z), inverse)
+        job = partial(_sums, scores, basis, inverse, np.quantile(leverage, _USUAL))
+        if (sums := _source(data.fit, arguments, threads).sum(job)) is None:
+            raise ValueError("X has no rows: pass at least one.")
+    count, index = sums.tallies[0], pd.Index(["transported"])
+    lacks, unusual, mean, square = sums.tallies[1:] / count
+    t = partial(_predict, basis.expansion(inverse @ sums.features))
+    found = estimate(data, [Question(scores, t, elsewhere=sums.elsewhere)])
+    point, variance = found.sums / count, found.covariance[0] / count**2
+    if population and count > 1:
+        variance += (square - mean**2) * data.schema.outcome.scale**2 / (count - 1)
+    warn_if_extrapolated(data, arm, index, np.array([lacks]))
+    if unusual > EXTRAPOLATION_LIMIT:
+        warn(
+            f"The transported average rests on extrapolation: {unusual:.0%} of its rows are unlike "
+            "any that were analysed. Leave them out, or check their columns' units.",
+            OverlapWarning,
+        )
+    table = limited(data, inference_table(point, variance, index, alpha))
+    return table.assign(size=int(count), extrapolated=max(lacks, unusual))

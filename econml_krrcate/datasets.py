@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -115,14 +116,51 @@ def load_lalonde(*, controls: str = "cps") -> pd.DataFrame:
     """
     if controls not in ("cps", "nsw"):
         raise ValueError(f"controls must be 'cps' or 'nsw', not {controls!r}.")
-    try:
-        from causaldata import cps_mixtape, nsw_mixtape
-    except ImportError as error:
-        raise ImportError(
-            "load_lalonde needs the causaldata package: pip install causaldata"
-        ) from error
-    table = nsw_mixtape.load_pandas().data
+    table = _from_causaldata("nsw_mixtape")
     if controls == "cps":
-        table = pd.concat([table[table["treat"] == 1], cps_mixtape.load_pandas().data])
+        table = pd.concat([table[table["treat"] == 1], _from_causaldata("cps_mixtape")])
     table = table.drop(columns="data_id").reset_index(drop=True)
     return table.astype({name: float if name.startswith("re") else int for name in table})
+
+
+def _from_causaldata(name: str) -> pd.DataFrame:
+    try:
+        return import_module(f"causaldata.{name}").load_pandas().data
+    except ImportError as error:
+        raise ImportError(
+            "These data need the causaldata package: pip install causaldata"
+        ) from error
+
+
+def load_nhefs() -> pd.DataFrame:
+    """Load an observational study of quitting smoking from the ``causaldata`` package.
+
+    The data are the complete cases of the NHANES I Epidemiologic Follow-up Study.
+
+    Returns
+    -------
+    DataFrame
+        The treatment ``qsmk``, 1 for those who quit; the weight gained from 1971 to 1982,
+        ``wt82_71``, in kilograms; and, from 1971, ``sex``, ``race``, ``age``, ``education``,
+        ``smokeintensity``, ``smokeyrs``, ``exercise``, ``active`` and ``wt71``.
+    """
+    whole = ["qsmk", "sex", "race", "age", "education", "smokeintensity", "smokeyrs"]
+    types = dict.fromkeys([*whole, "exercise", "active"], int) | {"wt71": float, "wt82_71": float}
+    return _from_causaldata("nhefs_complete")[list(types)].astype(float).astype(types)
+
+
+def load_thornton() -> pd.DataFrame:
+    """Load an experiment on paying people to learn their HIV status, from ``causaldata``.
+
+    The data are Thornton's (2008), from Malawi, without the rows that lack one of these columns.
+
+    Returns
+    -------
+    DataFrame
+        The treatment ``any``, 1 for those offered an incentive, and its amount ``tinc``; the
+        outcome ``got``, 1 for those who fetched their result; the distance to it in kilometres,
+        ``distvct``; ``age``; and the village ``villnum``.
+    """
+    types = {"any": int, "tinc": float, "got": int, "distvct": float, "age": int, "villnum": int}
+    table = _from_causaldata("thornton_hiv")[list(types)].dropna()
+    return table.astype(types).reset_index(drop=True)

@@ -1,4 +1,4 @@
-"""Plots of a fitted model. They need matplotlib, and each takes and returns an ``Axes``."""
+"""Plots of a fitted model."""
 
 from __future__ import annotations
 
@@ -8,48 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ._style import AS_TYPED, axes_or_new, chosen_arm, comparison, keep_ticks_as_typed
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
 
-    from ._interface.estimator import KRRCate
-
-__all__ = ["balance", "effect", "importances", "refutation", "selection"]
+    from .._interface.estimator import KRRCate
 
 _MOST_BARS = 20
 _GRID_POINTS = 60
-# Otherwise matplotlib reads a name with two dollar signs as mathematics.
-_AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
-
-
-def _keep_ticks_as_typed(axis: Axis, labels: Any) -> None:
-    labels = list(dict.fromkeys(labels))
-    axis.set_ticks(axis.convert_units(labels), labels, **_AS_TYPED)
-
-
-def _comparison(est: KRRCate, arm: Any) -> str:
-    """What fixes the sign of an effect."""
-    of_class = "" if est.positive_class_ is None else f" on the chance of {est.positive_class_}"
-    return f"{arm} vs {est.categories_[0]}{of_class}"
-
-
-def _arm(est: KRRCate, arm: Any) -> Any:
-    others = est.categories_[1:]
-    if arm is None and len(others) == 1:
-        return others[0]
-    if arm not in others:
-        raise ValueError(f"arm must be one of {others}, not {arm!r}.")
-    return arm
 
 
 def effect(
@@ -103,9 +70,12 @@ def effect(
             else known.sort_values().iloc[len(known) // 2]
         )
         typical[own.name] = grid.to_numpy() if own.position == position else middle
-    rows, arms = pd.DataFrame(typical), {"T0": est.categories_[0], "T1": _arm(est, arm)}
+    rows, arms = (
+        pd.DataFrame(typical),
+        {"T0": est.categories_[0], "T1": chosen_arm(est._fit.schema, arm)},
+    )
     point = low = high = est.effect(rows, **arms).ravel()
-    label = f"effect of {_comparison(est, arms['T1'])}"
+    label = f"effect of {comparison(est._fit.schema, arms['T1'])}"
     if est._fit.model.contrasts[0].uncertainty:
         low, high = (
             end.ravel() for end in est.effect_interval(rows, alpha=alpha, uniform=uniform, **arms)
@@ -113,18 +83,18 @@ def effect(
         label += (
             f",\nwith {100 * (1 - alpha):g}% {'uniform band' if uniform else 'pointwise intervals'}"
         )
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     if discrete:
         ax.plot(grid.astype(str).tolist(), point, "o")
         ax.vlines(grid.astype(str).tolist(), low, high)
         ax.margins(x=0.2)
-        _keep_ticks_as_typed(ax.xaxis, grid.astype(str))
+        keep_ticks_as_typed(ax.xaxis, grid.astype(str))
     else:
         ax.plot(grid.to_numpy(), point)
         ax.fill_between(grid.to_numpy(), low, high, alpha=0.2)
     ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set_xlabel(str(names[position]), **_AS_TYPED)
-    ax.set_ylabel(label, **_AS_TYPED)
+    ax.set_xlabel(str(names[position]), **AS_TYPED)
+    ax.set_ylabel(label, **AS_TYPED)
     return ax
 
 
@@ -136,12 +106,12 @@ def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     est, arm, ax
         As in :func:`effect`.
     """
-    table, arm = est.selection_, _arm(est, arm)
+    table, arm = est.selection_, chosen_arm(est._fit.schema, arm)
     if "treatment" in table:
         table = table[table["treatment"] == arm]
     if table["loss"].isna().all():
         raise ValueError("This model had a single candidate, so there is no selection to plot.")
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     handles, labels = [], []
     for index, (name, own) in enumerate(table.groupby("kernel", sort=False)):
         labels.append(f"{str(name)[:40]} ({own['weight'].sum():.0%})")
@@ -156,7 +126,7 @@ def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     ax.set(xscale="log", xlabel="penalty", ylabel="held-out loss")
     legend = ax.legend(handles, [""] * len(handles), fontsize="small")
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **_AS_TYPED)  # legend() itself would drop one that starts with "_"
+        text.set(text=label, **AS_TYPED)  # legend() itself would drop one that starts with "_"
     return ax
 
 
@@ -171,9 +141,9 @@ def importances(est: KRRCate, *, ax: Axes | None = None) -> Axes:
     shares = pd.Series(est.feature_importances_, index=est.cate_feature_names()).nlargest(
         _MOST_BARS
     )[::-1]
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.barh(shares.index, shares)
-    _keep_ticks_as_typed(ax.yaxis, shares.index)
+    keep_ticks_as_typed(ax.yaxis, shares.index)
     ax.set(xlabel="share of the effect's variation")
     return ax
 
@@ -189,16 +159,16 @@ def balance(est: KRRCate, average: str = "ate", *, arm: Any = None, ax: Axes | N
     """
     if average not in ("ate", "att", "atc"):
         raise ValueError(f"average must be 'ate', 'att' or 'atc', not {average!r}.")
-    table, arm = est.overlap_.balance, _arm(est, arm)
+    table, arm = est.overlap_.balance, chosen_arm(est._fit.schema, arm)
     table = (
         (table.loc[arm] if table.index.nlevels > 1 else table)
         .abs()
         .nlargest(_MOST_BARS, "before")[::-1]
     )
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.plot(table["before"], table.index, "o", fillstyle="none", label="before")
     ax.plot(table[average], table.index, "o", label=f"weighted for the {average.upper()}")
-    _keep_ticks_as_typed(ax.yaxis, table.index)
+    keep_ticks_as_typed(ax.yaxis, table.index)
     ax.axvline(0.1, color="grey", linestyle=":")
     ax.set(xlabel="difference between the arms, in standard deviations")
     ax.legend()
@@ -217,7 +187,7 @@ def refutation(result: Any, *, ax: Axes | None = None) -> Axes:
         raise ValueError(
             "result must come from a cate_* refuter; DoWhy's own keep no distribution."
         )
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.hist(result.reference_distribution, bins=15, label="simulations")
     ax.axvline(
         result.benchmark,

@@ -1,0 +1,234 @@
+"""Plots of an analysis."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._interface.analysis import Analysis, check_choice
+from ._style import AS_TYPED, axes_or_new, chosen_arm, comparison
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BUDGETS = np.arange(21) / 20
+_GRID_POINTS = 80
+_LEAST_STRENGTH, _MOST_STRENGTH = 0.05, 0.95  # the range of the contours' reach
+_RULE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
+
+
+def _schema(analysis: Analysis) -> Any:
+    if not isinstance(analysis, Analysis):
+        raise TypeError(
+            f"analysis must be what est.analyze(...) returns, not a {type(analysis).__name__}."
+        )
+    return analysis._data.schema
+
+
+def _arm_and_label(analysis: Analysis, arm: Any) -> tuple[Any, str]:
+    arm = chosen_arm(_schema(analysis), arm)
+    return arm, comparison(_schema(analysis), arm)
+
+
+def _of_arm(analysis: Analysis, table: pd.DataFrame, arm: Any) -> pd.DataFrame:
+    return table.xs(arm, level=0) if len(analysis._data.arms) > 1 else table
+
+
+def _intervals(alpha: float, kind: str = "intervals") -> str:
+    return f",\nwith {100 * (1 - alpha):g}% {kind}"
+
+
+def _band(ax: Axes, table: pd.DataFrame, **style: Any) -> None:
+    (line,) = ax.plot(table.index, table["point_estimate"], **style)
+    ends = table["ci_lower"], table["ci_upper"]
+    ax.fill_between(table.index, *ends, alpha=0.2, color=line.get_color(), linewidth=0)
+
+
+def groups(
+    analysis: Analysis,
+    by: Any,
+    *,
+    arm: Any = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Plot each group's average effect, with its interval.
+
+    Parameters
+    ----------
+    analysis : Analysis
+    by, alpha, **options
+        As in ``Analysis.average``.
+    arm : label, optional
+        With several arms, the one to compare with the baseline.
+    ax : Axes, optional
+    """
+    arm, label = _arm_and_label(analysis, arm)
+    table = _of_arm(analysis, analysis.average(by, alpha=alpha, **options), arm)
+    names = [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in table.index]
+    ax, places, is_ratio = axes_or_new(ax), np.arange(len(table)), options.get("scale") == "ratio"
+    ax.plot(table["point_estimate"], places, "o")
+    ax.axvline(int(is_ratio), **_RULE)
+    ends = table[["ci_lower", "ci_upper"]].to_numpy()
+    shown = np.append(ends[np.isfinite(ends)], ax.get_xlim())  # a ratio's interval may have no ends
+    ax.hlines(places, *ends.clip(shown.min(), shown.max()).T)
+    ax.set_yticks(places, names, **AS_TYPED)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_ylabel(", ".join(str(own) for own in table.index.names if own is not None), **AS_TYPED)
+    kind = "ratio" if is_ratio else "average effect"
+    ax.set_xlabel(f"{kind} of {label}{_intervals(alpha)}", **AS_TYPED)
+    return ax
+
+
+def calibration(
+    analysis: Analysis,
+    bins: int = 5,
+    *,
+    arm: Any = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each bin's average effect against its out-of-fold prediction.
+
+    Parameters
+    ----------
+    bins : int, default 5
+    analysis, arm, alpha, ax
+        As in :func:`groups`.
+    """
+    arm, label = _arm_and_label(analysis, arm)
+    table = _of_arm(analysis, analysis.calibration(bins, alpha=alpha), arm)
+    slope, table, ax = table.loc["slope"], table.drop(["mean", "slope"]), axes_or_new(ax)
+    ax.plot(table["predicted"], table["point_estimate"], "o")
+    ax.vlines(table["predicted"], table["ci_lower"], table["ci_upper"])
+    middle = table["predicted"].mean()
+    ax.axline((middle, middle), slope=1, linestyle=":", color="grey", label="calibrated")
+    ax.set_xlabel("predicted effect, out of fold")
+    ax.set_ylabel(f"average effect of {label}{_intervals(alpha)}", **AS_TYPED)
+    if np.isfinite(slope["point_estimate"]):
+        ax.set_title(
+            "slope {point_estimate:.2f} ({ci_lower:.2f} to {ci_upper:.2f})".format(**slope)
+        )
+    ax.legend()
+    return ax
+
+
+def ranking(
+    analysis: Analysis,
+    priority: Any = None,
+    *,
+    curve: str = "toc",
+    arm: Any = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the TOC or the Qini curve, with a pointwise band.
+
+    Parameters
+    ----------
+    priority
+        As in ``Analysis.ranking``.
+    curve : {"toc", "qini"}, default "toc"
+    analysis, arm, alpha, ax
+        As in :func:`groups`.
+    """
+    check_choice(curve, "curve", ("toc", "qini"))
+    arm, label = _arm_and_label(analysis, arm)
+    table = _of_arm(analysis, analysis.ranking_curves(priority, alpha=alpha), arm).loc[curve]
+    if curve == "qini":
+        table = table.reindex([0.0, *table.index], fill_value=0.0)
+    _band(ax := axes_or_new(ax), table)
+    ax.axhline(0, **_RULE)
+    ax.set_xlabel("share of the rows, from the top of the ranking")
+    what = "TOC: effect above the average" if curve == "toc" else "Qini: gain over random"
+    ax.set_ylabel(what + _intervals(alpha, "pointwise intervals"))
+    ax.set_title(label, **AS_TYPED)
+    return ax
+
+
+def policy(
+    analysis: Analysis,
+    cost: Any = 0.0,
+    budgets: Any = None,
+    *,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the policy's gain against its budget, with pointwise bands.
+
+    Parameters
+    ----------
+    cost, budgets
+        As in ``Analysis.policy``, but by default the budgets go in steps of 0.05.
+    analysis, alpha, ax
+        As in :func:`groups`.
+    """
+    outcome = _schema(analysis).outcome
+    table = analysis.policy(cost, _BUDGETS if budgets is None else budgets, alpha=alpha)
+    ax = axes_or_new(ax)
+    for against, label in (
+        ("no one", "over treating no one"),
+        ("random", "over treating at random"),
+    ):
+        _band(ax, table.xs(against, level="against"), label=label, marker=".")
+    ax.axhline(0, **_RULE)
+    ax.set_xlabel("budget: largest share of the rows to treat")
+    unit = f"the chance of {outcome.classes[1]}" if outcome.classes else outcome.name
+    ax.set_ylabel(f"net gain a row in {unit}{_intervals(alpha, 'pointwise intervals')}", **AS_TYPED)
+    ax.legend()
+    return ax
+
+
+def sensitivity(
+    analysis: Analysis,
+    benchmarks: Any = (),
+    *,
+    rho: float = 1.0,
+    arm: Any = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot contours of the ATE's bound that is nearer zero, by a hidden confounder's strength.
+
+    Parameters
+    ----------
+    benchmarks : name or list of names of fitted columns, optional
+        Each is marked at its own strength, which takes a refit.
+    rho
+        As in ``Analysis.sensitivity``.
+    analysis, arm, alpha, ax
+        As in :func:`groups`.
+    """
+    arm, label = _arm_and_label(analysis, arm)
+
+    def row(**options: Any) -> pd.Series:
+        return _of_arm(analysis, analysis.sensitivity(alpha=alpha, **options), arm).iloc[0]
+
+    whole, names = row(rho=rho, c_y=0.0), [benchmarks] if np.isscalar(benchmarks) else benchmarks
+    if not rho:
+        raise ValueError("With rho=0 a confounder causes no bias, so there are no contours.")
+    marks = {str(name): row(benchmark=name)[["c_t", "c_y"]].to_numpy() for name in names}
+    reach = np.clip(2 * whole["robustness_value"], _LEAST_STRENGTH, _MOST_STRENGTH)
+    ends = np.max([(reach, reach), *(1.15 * own for own in marks.values())], axis=0).clip(max=0.999)
+    c_t, c_y = np.meshgrid(*(end * np.linspace(0, 1, _GRID_POINTS) ** 2 for end in ends))
+    bias = abs(rho) * whole["bias_scale"] * np.sqrt(c_y * c_t / (1 - c_t))
+    sign, ax = np.copysign(1, whole["point_estimate"]), axes_or_new(ax)
+    bound = whole["point_estimate"] - sign * bias
+    ax.clabel(ax.contour(c_t, c_y, bound, 7, colors="grey", linewidths=0.8), fontsize="small")
+    nearer = whole["ci_lower" if sign > 0 else "ci_upper"] - sign * bias
+    lines = {"the bound": (bound, "-"), f"the {100 * (1 - alpha):g}% interval": (nearer, "--")}
+    for name, (values, style) in lines.items():
+        if values.min() < 0 < values.max():
+            ax.contour(c_t, c_y, values, [0], colors="C3", linestyles=style)
+            ax.plot([], [], style, color="C3", label=f"{name} reaches 0")
+    for name, place in marks.items():
+        ax.plot(*place, "o", color="C0", clip_on=False)
+        ax.annotate(name, place, xytext=(5, 5), textcoords="offset points", **AS_TYPED)
+    ax.set(xlabel="c_t: strength in the treatment", ylabel="c_y: strength in the outcome")
+    ax.set_title(f"{'lower' if sign > 0 else 'upper'} bound for {label}", **AS_TYPED)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper right")
+    return ax

@@ -48,6 +48,7 @@ def measure_averages(problem: str, draw: int) -> dict[str, Any]:
     result = {"fit": fitted - start, "twenty": time.process_time() - fitted}
     group, whole = studies.group_of(problem, study.X), analysis.average().iloc[0]
     tables = {
+        "ate": analysis.average(),
         "groups": analysis.average(by=group),
         "slopes": analysis.projection(["X0", "X1"]).iloc[1:],
         "ratios": analysis.average(by=group, scale="ratio"),
@@ -68,9 +69,11 @@ def report_averages(results: pd.DataFrame) -> tuple[list[dict[str, Any]], str]:
     rows = []
     for problem, own in results.groupby("problem", sort=False):
         row = {"Problem": problem}
-        for name in ("groups", "slopes", "ratios", "overlap", "transported"):
+        for name in ("ate", "groups", "slopes", "ratios", "overlap", "transported"):
             ratio = np.sqrt(own[f"{name} ours"].mean() / own[f"{name} aipw"].mean())
-            row[name.capitalize()] = f"{own[f'{name} covers'].mean():.1%} ({ratio:.2f})"
+            row["ATE" if name == "ate" else name.capitalize()] = (
+                f"{own[f'{name} covers'].mean():.1%} ({ratio:.2f})"
+            )
         rows.append(row | {"Draws": len(own)})
     return rows, (
         "`average()` and the sum of 20 groups' shares differed from `ate_` by at most "

@@ -88,6 +88,7 @@ def _answers(
     group = group_of(problem, X)
     sums, design = np.bincount(group, effect), np.column_stack([np.ones(len(X)), X[:, :2]])
     return {
+        "ate": effect.mean(),
         "groups": sums / np.bincount(group),
         "slopes": np.linalg.lstsq(design, effect, rcond=None)[0][1:],
         "ratios": 1 + sums / np.bincount(group, untreated),
@@ -107,7 +108,7 @@ def truths(problem: str) -> dict[str, np.ndarray]:
 def aipw_answers(
     problem: str, study: Study, others: np.ndarray, seed: int
 ) -> dict[str, np.ndarray]:
-    """From five-fold scores. Transport weighs the residuals by a logit's odds of the other sample."""
+    """From five-fold scores. Transport weighs residuals by a logit's odds of the other sample."""
     X, Y, T, n = study.X, study.Y, study.T, len(study.Y)
     mu, chance, elsewhere = np.empty((2, n)), np.empty(n), []
     units = np.arange(n) if study.clusters is None else study.clusters
@@ -132,7 +133,7 @@ def _hidden_chance(X: np.ndarray, u: np.ndarray | float) -> np.ndarray:
 
 
 def hidden(n: int, seed: int) -> Study:
-    """Linear outcomes, an effect of 1, and a confounder of -1 or 1 that is not among the columns."""
+    """Linear outcomes, an effect of 1, and a confounder of -1 or 1 that the columns lack."""
     rng = np.random.default_rng(seed)
     X, u = rng.standard_normal((n, 4)), rng.choice([-1.0, 1.0], n)
     chance, untreated = _hidden_chance(X, u), X[:, 0] + 0.5 * X[:, 1:3].sum(1) + _HIDDEN_ON_Y * u

@@ -1,4 +1,4 @@
-"""Data to try the learner on: the paper's three generators and the LaLonde study."""
+"""Data to try the learner on: the paper's three generators and three real studies."""
 
 from __future__ import annotations
 
@@ -8,7 +8,15 @@ from importlib import import_module
 import numpy as np
 import pandas as pd
 
-__all__ = ["Sample", "load_lalonde", "make_dense", "make_sparse", "make_univariate"]
+__all__ = [
+    "Sample",
+    "load_lalonde",
+    "load_nhefs",
+    "load_thornton",
+    "make_dense",
+    "make_sparse",
+    "make_univariate",
+]
 
 
 @dataclass(frozen=True)

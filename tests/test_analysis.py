@@ -43,18 +43,22 @@ def test_groups_follow_the_dense_formula():
     x, a, y = data[["age", "risk"]].to_numpy(), data.t.to_numpy(), data.y.to_numpy()
     est = fixed(nuisance_kernel=RBF(1.5), nuisance_penalty=3e-3, standardize=False)
     table = analyzed(est, {"Y": y, "T": a, "X": x}).average(data.site.to_numpy(), population=False)
-    K, smoothers = rbf_kernel(x, gamma=1 / (2 * 1.5**2)), np.zeros((2, 150, 150))
-    for arm in (0, 1):
-        own = a == arm
-        ridge = K[np.ix_(own, own)] + 150 * 3e-3 * np.eye(own.sum())
-        smoothers[arm][:, own] = K[:, own] @ np.linalg.inv(ridge)
-    treated = (a == 1)[:, None]
+    K, treated = rbf_kernel(x, gamma=1 / (2 * 1.5**2)), (a == 1)[:, None]
+
+    def hat_matrices(diagonal):
+        hats = np.zeros((2, 150, 150))
+        for hat, own in zip(hats, (a == 0, a == 1), strict=True):
+            hat[:, own] = K[:, own] @ np.linalg.inv(K[own][:, own] + diagonal * np.eye(own.sum()))
+        return hats, np.eye(150) - np.where(treated, hats[1], hats[0])
+
+    contrast = est._fit.model.contrasts[0]
+    smoothers, residual = hat_matrices(contrast.average_diagonals[0])
     implied = np.where(treated, np.eye(150) - smoothers[0], smoothers[1] - np.eye(150)).sum(axis=0)
-    residual = np.eye(150) - np.where(treated, smoothers[1], smoothers[0])
     scores = smoothers[1] - smoothers[0] + implied[:, None] * residual
     scores += implied / 150 - scores.mean(axis=0)
     weights = pd.DataFrame(scores).groupby(data.site).mean().to_numpy()
     assert_allclose(table[POINT], weights @ y, rtol=1e-6)
+    residual = hat_matrices(150 * 3e-3)[1]
     noise = np.sqrt(weights**2 @ ((residual @ y) ** 2 / (residual**2).sum(axis=1)))
     assert (noise < table["stderr"]).all() and (table["stderr"] < 1.25 * noise).all()
 
@@ -172,7 +176,7 @@ def test_dask_gives_the_same_in_passes_that_do_not_grow(monkeypatch):
     monkeypatch.setattr(DaskSource, "sum", lambda *own: passes.append(1) or add(*own))
     for ask in (
         lambda own, rows: own.projection(["age", "site"]),
-        lambda own, rows: own.sensitivity(by="site", benchmark="dose"),
+        lambda own, rows: own.sensitivity(by="site", benchmark="site"),
         lambda own, rows: own.transport(rows[X_NAMES], rows[["risk"]]),
         lambda own, rows: own.average(rows.many, subset=rows.dose < 1.5),
     ):
@@ -240,3 +244,10 @@ def test_a_group_without_overlap_warns():
 def test_bad_questions(analysis, study, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(analysis, study)
+
+
+def test_a_group_with_few_clusters_of_an_arm_warns():
+    data = make_study(400).assign(g=np.arange(400) // 10)
+    analysis = analyzed(fixed(), rows_of(data.assign(t=data.g % 2), groups=data.g))
+    with pytest.warns(OverlapWarning, match="under 5 rows or clusters"):
+        analysis.average(subset=(data.g % 2 == 0) | (data.g < 4))

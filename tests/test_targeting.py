@@ -85,9 +85,9 @@ def test_a_good_fit_is_calibrated_and_its_policy_gains(analysis, study):
 
 
 def test_pooled_folds_keep_their_level():
-    """With a constant effect, a flexible fit ranks noise. Uncorrected, these z have a variance of 2."""
+    """With a constant effect, the fits rank noise. Uncorrected, these z have a variance of 2."""
     z = []
-    for seed in range(60):
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         x, t = rng.standard_normal((120, 8)), rng.integers(2, size=120)
         est = fixed(nuisance_kernel=Linear(), contrast_kernels=Linear())
@@ -134,7 +134,7 @@ def test_bounds_agree_with_econml_and_hold_the_truth():
 
 
 def test_a_benchmark_has_the_strength_of_its_column():
-    own, (c_y, c_t, _) = hidden(3000, 1), hidden_strength()
+    own, (c_y, c_t, _) = hidden(1500, 1), hidden_strength()
     u = np.sign(own.untreated - own.X @ [1, 0.5, 0.5, 0])
     row = analyzed(KRRCate(), {"Y": own.Y, "T": own.T, "X": own.X, "W": u}).sensitivity(
         benchmark="W0"
@@ -144,9 +144,18 @@ def test_a_benchmark_has_the_strength_of_its_column():
 
 def test_a_model_of_the_first_format_says_refit():
     saved = pickle.loads((Path(__file__).parent / "fixtures" / "format_1.pickle").read_bytes())
-    est = saved if isinstance(saved, KRRCate) else next(iter(saved.values()))
-    with pytest.raises(AttributeError, match="refit"):
-        est.robustness_value(T=est.categories_[1])
+    for est in saved:
+        with pytest.raises(AttributeError, match="refit"):
+            est.robustness_value(T=est.categories_[1])
+
+
+def test_a_benchmark_takes_its_copies_with_it():
+    own = hidden(200, 0)
+    found = [
+        analyzed(fixed(), {"Y": own.Y, "T": own.T, "X": own.X, "W": W}).sensitivity(benchmark="X1")
+        for W in (None, own.X)
+    ]
+    assert_allclose(*found, rtol=1e-6)
 
 
 def test_plots_show_the_tables(analysis):

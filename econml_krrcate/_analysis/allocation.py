@@ -52,7 +52,7 @@ def read_costs(
 
 
 def best_arms(net: np.ndarray, budget: float | None) -> np.ndarray:
-    """Each row's arm code, for gains net of costs of shape (rows, arms - 1). Earlier rows win ties."""
+    """Each row's arm code, for net gains of shape (rows, arms - 1). Earlier rows win ties."""
     best = net.max(axis=1)
     arms = np.where(best > 0, net.argmax(axis=1) + 1, 0)
     if budget is not None:

@@ -17,7 +17,7 @@ from .estimates import Estimates, Question, estimate
 from .results import comparison, inference_table, limited
 from .scores import BASELINE, EFFECT, ScoreStore
 
-FEW_UNITS = 5  # rows of an arm, or clusters: with fewer, their residuals say little of the error
+FEW_UNITS = 5  # rows or clusters of an arm: with fewer, their residuals say little of the error
 _COLLINEAR = 1e-7  # a standardized column's share that the earlier ones leave unexplained
 
 
@@ -42,7 +42,10 @@ def _usable(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
     fewest = np.min([np.bincount(codes[arms == own], minlength=width) for own in (0, arm)], axis=0)
     clusters = np.full(width, np.inf)
     if "cluster" in data.essentials:
-        clusters = data.essentials["cluster"][inside].groupby(codes).nunique().to_numpy()
+        labels = data.essentials["cluster"][inside]
+        clusters = labels.groupby(codes).nunique().to_numpy()
+        by_arm = (labels.where(arms == own).groupby(codes).nunique() for own in (0, arm))
+        fewest = np.minimum(*(own.to_numpy() for own in by_arm))
     faults = {
         f"one arm only, so the effect of {comparison(data, arm)} cannot be told there": fewest == 0,
         "a single cluster, so the error cannot be told there": (clusters == 1) & (fewest > 0),
@@ -54,9 +57,9 @@ def _usable(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
             if not usable.any():
                 raise ValueError(f"{message}. Use wider groups; for one arm's rows, use target=.")
             warn(f"{message}, and the result is NaN. Merge groups.", OverlapWarning)
-    if (few := usable & (np.minimum(fewest, clusters) < FEW_UNITS)).any():
+    if (few := usable & (fewest < FEW_UNITS)).any():
         warn(
-            f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} clusters, or rows "
+            f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} rows or clusters "
             f"of one arm of {comparison(data, arm)}: expect intervals that are too narrow. "
             "Merge groups.",
             OverlapWarning,

@@ -5,8 +5,8 @@ For features t with the b-weighted mean tbar, the estimate of sum_i w_i b_i t_i 
     tbar sum_i w_i l_i y_i + sum_i w_i (t_i - tbar) G_i.
 
 So t = 1 gives the fit's own average, and groups add up to it. It is linear in y, with the weights
-L = t l + r_t, where r_t solves stage one's equations for what (t - tbar) l leaves unbalanced. L gives
-the noise and the bias, as in :mod:`.._inference.variance`. Two passes serve any number of features.
+L = t l + r_t, where r_t solves stage one's equations for what (t - tbar) l leaves unbalanced. L
+gives the noise and the bias, as in :mod:`.._inference.variance`. Two passes serve any number of t.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from .scores import EFFECT, RowFunction, Scores, combine, feature_sums
 
 @dataclass(frozen=True)
 class Elsewhere:
-    """Other rows to take the effect at: their sums of F_1 - F_0, f_1 - f_0 and the effect's prior."""
+    """Other rows to average over: their sums of F_1 - F_0, f_1 - f_0 and the effect's prior."""
 
     features: list[ImputedSums]
     effect: float
@@ -187,6 +187,7 @@ class Estimates:
     sizes: np.ndarray
     wholes: np.ndarray  # sum w b, for each question
     extrapolated: np.ndarray
+    all_extrapolated: np.ndarray  # the share of all rows, for each question
     noise: np.ndarray
     squared_weights: np.ndarray
 
@@ -229,6 +230,7 @@ def estimate(data: Dataset, questions: list[Question]) -> Estimates:
         sizes,
         np.array([own.gram[-1, -1] for own in totals]),
         _share(np.concatenate([own.extrapolated[:-1] for own in totals]), sizes),
+        np.array([own.extrapolated[-1] / own.gram[-1, -1] for own in totals]),
         _share(noise, in_arms) * scale**2,
         _share(squares, sizes),
     )

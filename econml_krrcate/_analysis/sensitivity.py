@@ -63,7 +63,10 @@ def _without(data: Dataset, argument: str, names: list[Hashable]) -> Any:
 
 def refit_without(data: Dataset, names: list[Hashable]) -> list[tuple[float, float]]:
     """Each contrast's mean squared residual and representer, had these columns been hidden."""
-    schema = data.schema
+    schema, given = data.schema, data.schema.covariates.given
+    pairs = [[given["W"][k], given["X"][j]] for k, j in schema.copies.items()]
+    for _ in range(2):  # a column goes with its original, and then with that one's other copies
+        names = names + [own for pair in pairs if set(pair) & set(names) for own in pair]
     arguments = data.arguments | {argument: _without(data, argument, names) for argument in "XW"}
     # Stage two plays no part in the averages, and a user's kernel there may need the columns.
     params = data.params | {"categories": schema.treatment.labels}

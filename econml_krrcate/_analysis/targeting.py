@@ -3,8 +3,8 @@
 Each is a weighted sum of scores, with weights t made from out-of-fold effects. Rows are ranked
 within their fold, since a fold's fit is low just where that fold's own outcomes are high.
 
-Folds train on each other's rows, so their sums are correlated: with no signal, the variance is twice
-the usual one. By Efron and Stein, the excess is at most that of sums whose weights are the
+Folds train on each other's rows, so their sums are correlated: with no signal, the variance is
+twice the usual one. By Efron and Stein, the excess is at most that of sums whose weights are the
 deviations of each fold's model from the models' mean. It is added, up to that factor of two, and
 it vanishes where the models agree.
 """
@@ -114,15 +114,10 @@ def of_arm(data: Dataset, held_out: OutOfFold, arm: int) -> OutOfFold:
     return OutOfFold(_rounded(data, held_out.by_model[:, :, [arm - 1]]), held_out.fold)
 
 
-def _warn_of_overlap(store: ScoreStore, arm: int, name: str) -> None:
-    share = store.get(arm).nuisances.uncertainty.extrapolated[:1]
-    warn_if_extrapolated(store.data, arm, pd.Index([name]), share)
-
-
 def calibration(
     store: ScoreStore, arm: int, held_out: OutOfFold, bins: int, alpha: float
 ) -> pd.DataFrame:
-    """Regress the scores on the mean prediction and on each row's departure from it, as grf does."""
+    """Regress the scores on the mean prediction, and on each row's departure from it."""
     data, fold, weight = store.data, held_out.fold, store.data.weight
     predicted = held_out.effects[:, 0]
 
@@ -137,8 +132,8 @@ def calibration(
             - (Ranks.of(effects, weight, fold).middle * bins).astype(int).clip(max=bins - 1)
         )
 
-    _warn_of_overlap(store, arm, "calibration")
     found, mean = _judge(store, arm, held_out, line, None), np.average(predicted, weights=weight)
+    warn_if_extrapolated(data, arm, pd.Index(["calibration"]), found.all_extrapolated)
     units = found.gram.diagonal() * [mean, 1]
     if not units[1]:
         warn("The predicted effects do not vary, so the calibration's slope is NaN.")
@@ -184,7 +179,6 @@ def ranking(
 ) -> pd.DataFrame:
     data, weight = store.data, store.data.weight
     ranks = partial(Ranks.of, weight=weight, fold=priority.fold)
-    _warn_of_overlap(store, arm, "ranking")
     found = _judge(
         store,
         arm,
@@ -192,6 +186,7 @@ def ranking(
         lambda own: ranks(own).weights(_curve if as_curve else _areas),
         partial(_rank_spread, ranks(priority.effects[:, 0]), weight),
     )
+    warn_if_extrapolated(data, arm, pd.Index(["ranking"]), found.all_extrapolated)
     point, variance = found.sums / len(data), found.covariance.diagonal() / len(data) ** 2
     if not as_curve:
         return inference_table(point, variance, ["autoc", "qini"], alpha)
@@ -249,8 +244,6 @@ def policy(
 ) -> pd.DataFrame:
     """The gain for each row of the population, sum_a mean(t_a (tau_a - cost_a))."""
     data, policies = store.data, _Policies(store.data, held_out.fold, costs, budgets)
-    for arm in data.arms:
-        _warn_of_overlap(store, arm, "policy")
     noise, tau = np.stack([_row_terms(data, store.get(arm)) for arm in data.arms], axis=2)
     t = policies.features(held_out.effects)
     spread = policies.spread(held_out.effects, t, tau) / data.schema.outcome.scale
@@ -262,6 +255,8 @@ def policy(
             for arm in data.arms
         ],
     )
+    for arm in data.arms:
+        warn_if_extrapolated(data, arm, pd.Index(["policy"]), found.all_extrapolated[[arm - 1]])
     over_arms, weigh = np.tile(np.eye(t.shape[2]), len(data.arms)), partial(np.einsum, "iak,ia->ik")
     by_model = (weigh(policies.features(own), noise) for own in held_out.by_model)
     variance = (over_arms @ found.covariance @ over_arms.T).diagonal()

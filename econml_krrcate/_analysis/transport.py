@@ -1,7 +1,7 @@
 """The average effect over another population's rows, which have no outcomes.
 
-It is their mean of f_1 - f_0, corrected by the analysed rows' residuals under weights t l. The t are
-the least weights that give the analysed rows the others' means of some smooth features.
+It is their mean of f_1 - f_0, corrected by the analysed rows' residuals under weights t l. The t
+are the least weights that give the analysed rows the others' means of some smooth features.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from .estimates import Elsewhere, Question, estimate
 from .results import inference_table, limited
 from .scores import EFFECT, Scores, ScoreStore, combine, feature_sums
 
-_DIAGONAL = 3.0  # a feature that so few rows share is left to the nuisances
+_DIAGONAL = 10.0  # a feature that so few rows share is left to the nuisances
 # A row is unlike the analysed ones if its leverage is beyond this quantile of a sample of theirs.
 _SAMPLE_PER_ARM, _USUAL = 2000, 0.995
 

@@ -39,7 +39,7 @@ def check_choice(value: Any, argument: str, choices: tuple[Any, ...]) -> None:
 class Analysis:
     """Who gains, whether the ranking is real, whom to treat, and how fragile it all is.
 
-    Get one from :meth:`KRRCate.analyze`. It holds the rows, and keeps the fit that it was made from.
+    Get one from :meth:`KRRCate.analyze`. It holds the rows, and the fit that it was made from.
 
     Each method returns a DataFrame with the columns ``point_estimate``, ``stderr``, ``zstat``,
     ``pvalue``, ``ci_lower`` and ``ci_upper``, whose intervals cover with the chance 1 - ``alpha``.

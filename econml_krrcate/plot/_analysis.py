@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BUDGETS = np.arange(21) / 20
-_GRID_POINTS = 80
+_GRID_POINTS = 200
 _LEAST_STRENGTH, _MOST_STRENGTH = 0.05, 0.95  # the range of the contours' reach
 _RULE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
 
@@ -213,7 +213,9 @@ def sensitivity(
     marks = {str(name): row(benchmark=name)[["c_t", "c_y"]].to_numpy() for name in names}
     reach = np.clip(2 * whole["robustness_value"], _LEAST_STRENGTH, _MOST_STRENGTH)
     ends = np.max([(reach, reach), *(1.15 * own for own in marks.values())], axis=0).clip(max=0.999)
-    c_t, c_y = np.meshgrid(*(end * np.linspace(0, 1, _GRID_POINTS) ** 2 for end in ends))
+    c_t, c_y = np.meshgrid(
+        *(end * (1 - np.cos(np.linspace(0, np.pi, _GRID_POINTS))) / 2 for end in ends)
+    )
     bias = abs(rho) * whole["bias_scale"] * np.sqrt(c_y * c_t / (1 - c_t))
     sign, ax = np.copysign(1, whole["point_estimate"]), axes_or_new(ax)
     bound = whole["point_estimate"] - sign * bias

@@ -32,6 +32,9 @@ from .scores import Scores, ScoreStore
 
 _MARGIN = 0.1  # the share of rows whose mean effect stands for that at a rank
 _ROUNDING = 1e-9  # effects that differ by less, in sd(y), are tied
+# With no signal, the models agree by luck just when the pooled sum is large. The excess as measured
+# then leaves a 5% test at up to 9%; twice that, at 5% or so.
+_LUCKY_AGREEMENT = 2.0
 CURVE_SHARES = np.arange(1, 21) / 20
 
 
@@ -85,7 +88,7 @@ def _excess_variance(
         sums = cluster_sums(group, terms)
         total, squares = total + sums, squares + (sums**2).sum(axis=0)
     excess = (squares - np.square(total).sum(axis=0) / count).clip(0)
-    return np.minimum(excess, (cluster_sums(group, own) ** 2).sum(axis=0))
+    return np.minimum(_LUCKY_AGREEMENT * excess, (cluster_sums(group, own) ** 2).sum(axis=0))
 
 
 def _rounded(data: Dataset, effects: np.ndarray) -> np.ndarray:

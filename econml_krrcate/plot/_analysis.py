@@ -112,7 +112,7 @@ def calibration(
         ax.set_title(
             "slope {point_estimate:.2f} ({ci_lower:.2f} to {ci_upper:.2f})".format(**slope)
         )
-    ax.legend()
+    ax.legend(loc="upper left")
     return ax
 
 
@@ -219,7 +219,10 @@ def sensitivity(
     bias = abs(rho) * whole["bias_scale"] * np.sqrt(c_y * c_t / (1 - c_t))
     sign, ax = np.copysign(1, whole["point_estimate"]), axes_or_new(ax)
     bound = whole["point_estimate"] - sign * bias
-    ax.clabel(ax.contour(c_t, c_y, bound, 7, colors="grey", linewidths=0.8), fontsize="small")
+    contours = ax.contour(c_t, c_y, bound, 7, colors="grey", linewidths=0.8)
+    inner = [own for own in contours.levels if own and bound.min() < own < bound.max()]
+    along = [np.abs(bound.diagonal() - own).argmin() for own in inner]  # clear of the edges
+    ax.clabel(contours, manual=[(c_t[k, k], c_y[k, k]) for k in along], fontsize="small")
     nearer = whole["ci_lower" if sign > 0 else "ci_upper"] - sign * bias
     lines = {"the bound": (bound, "-"), f"the {100 * (1 - alpha):g}% interval": (nearer, "--")}
     for name, (values, style) in lines.items():
@@ -232,5 +235,5 @@ def sensitivity(
     ax.set(xlabel="c_t: strength in the treatment", ylabel="c_y: strength in the outcome")
     ax.set_title(f"{'lower' if sign > 0 else 'upper'} bound for {label}", **AS_TYPED)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper right")
+        ax.legend(loc="lower right", fontsize="small")
     return ax

@@ -199,7 +199,7 @@ def projection(store: ScoreStore, arm: int, terms: pd.DataFrame, alpha: float) -
     t = np.column_stack([np.ones(len(x)), (x - centre) / spread])
     for own in (None, 0, arm):
         rows = t if own is None else t[data.essentials["arm"].to_numpy() == own]
-        left = np.abs(np.linalg.qr(rows, mode="r").diagonal()) / np.sqrt(len(rows))
+        left = np.abs(np.diagonal(np.linalg.qr(rows, mode="r"))) / np.sqrt(len(rows))
         if (idle := np.append(left, np.zeros(t.shape[1] - len(left)))[1:] < _COLLINEAR).any():
             where = "" if own is None else f" within the arm {data.schema.treatment.labels[own]!r}"
             raise ValueError(

@@ -172,3 +172,10 @@ def test_plots_show_the_tables(analysis):
     c_t, c_y = plot.sensitivity(analysis).collections[1].get_paths()[0].vertices[5]
     assert analysis.sensitivity(c_y, c_t)["bound_lower"].iloc[0] == pytest.approx(0, abs=0.02)
     plt.close("all")
+
+
+def test_a_benchmark_may_be_every_column():
+    own = hidden(300, 0)
+    analysis = analyzed(KRRCate(), {"Y": own.Y, "T": own.T, "X": own.X[:, 1]})
+    gained = own.Y.var() / (own.Y - 0.5 * own.X[:, 1]).var() - 1
+    assert analysis.sensitivity(benchmark="X0")["c_y"].iloc[0] == pytest.approx(gained, abs=0.05)

@@ -56,7 +56,7 @@ def _learn_with_noise(
     """Noise that is taken to be even passes for signal where it is large; so, if so, learn again."""
     precision = scouted.findings.precision if scouted else None
     learned = learn(rows, study.warp, study.threads, unseen_share, precision)
-    if scouted and not scouted.searched:
+    if scouted and not scouted.searched and len(study.x_warp.columns):
         bins = Bins.of(learned.rows.z, study.x_warp.columns)
         if precision := fit_precision(bins, learned.rows, learned.residuals):
             learned = learn(rows, study.warp, study.threads, unseen_share, precision)

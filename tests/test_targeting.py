@@ -177,5 +177,7 @@ def test_plots_show_the_tables(analysis):
 def test_a_benchmark_may_be_every_column():
     own = hidden(300, 0)
     analysis = analyzed(KRRCate(), {"Y": own.Y, "T": own.T, "X": own.X[:, 1]})
-    gained = own.Y.var() / (own.Y - 0.5 * own.X[:, 1]).var() - 1
-    assert analysis.sensitivity(benchmark="X0")["c_y"].iloc[0] == pytest.approx(gained, abs=0.05)
+    designs = (own.T[:, None], np.column_stack([own.T, own.X[:, 1]]))
+    short, long = (1 - LinearRegression().fit(x, own.Y).score(x, own.Y) for x in designs)
+    gained = short / long - 1
+    assert analysis.sensitivity(benchmark="X0")["c_y"].iloc[0] == pytest.approx(gained, abs=0.03)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from econml.dml import CausalForestDML, LinearDML
 from econml.dr import ForestDRLearner
 from econml.metalearners import XLearner
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.model_selection import StratifiedKFold
 
 from benchmarks.problems import Task
 
 PEERS = ["Forest", "LinearDML", "X", "DR", "BCF"]
+MOST_TREES = 300  # early stopping usually ends boosting well before
+LEAST_CHANCE = 0.02  # AIPW clips propensities here
 
 
 def make_peer(name: str, seed: int, n_jobs: int = 1) -> Any:
@@ -49,8 +53,7 @@ def _bcf_effect(task: Task, train: np.ndarray, test: np.ndarray, seed: int) -> n
 
 def run_peer(name: str, task: Task, seed: int) -> tuple[np.ndarray, dict[str, float]]:
     """Return the held-out effects and, for the forest, how its 95% intervals did."""
-    coded = pd.get_dummies(pd.concat([task.X, task.X_test])).to_numpy(dtype=float, copy=True)
-    train, test = np.split(coded, [len(task.X)])
+    train, test = numeric(task.X, task.X_test)
     if name == "BCF":
         return _bcf_effect(task, train, test, seed), {}
     model = make_peer(name, seed).fit(task.Y, task.T, X=train)
@@ -66,3 +69,77 @@ def run_peer(name: str, task: Task, seed: int) -> tuple[np.ndarray, dict[str, fl
             "att_stderr": np.ravel(model.att_stderr_(T=1))[0],
         }
     return model.effect(test), extras
+
+
+def _boosted(kind: Any, seed: int) -> Any:
+    return kind(early_stopping=True, max_iter=MOST_TREES, random_state=seed)
+
+
+def numeric(*tables: Any) -> list[np.ndarray]:
+    """The tables as arrays, with the same indicators for text and categories."""
+    coded = pd.get_dummies(pd.concat(map(pd.DataFrame, tables))).to_numpy(dtype=float, copy=True)
+    return np.split(coded, np.cumsum([len(table) for table in tables])[:-1])
+
+
+@dataclass(frozen=True)
+class Boosting:
+    """Three-fold cross-fitted, early-stopped boosting: each arm's mean, and the propensity."""
+
+    Y: np.ndarray
+    T: np.ndarray
+    X: np.ndarray
+    means: np.ndarray
+    chance: np.ndarray
+    seed: int
+
+    @classmethod
+    def fit(cls, Y: np.ndarray, T: np.ndarray, X: np.ndarray, seed: int) -> Boosting:
+        means, chance = np.zeros((2, len(Y))), np.zeros(len(Y))
+        for seen, held in StratifiedKFold(3, shuffle=True, random_state=seed).split(X, T):
+            for arm in (0, 1):
+                own = seen[T[seen] == arm]
+                model = _boosted(HistGradientBoostingRegressor, seed).fit(X[own], Y[own])
+                means[arm, held] = model.predict(X[held])
+            model = _boosted(HistGradientBoostingClassifier, seed).fit(X[seen], T[seen])
+            chance[held] = model.predict_proba(X[held])[:, 1]
+        return cls(Y, T, X, means, chance.clip(LEAST_CHANCE, 1 - LEAST_CHANCE), seed)
+
+    @property
+    def scores(self) -> np.ndarray:
+        """AIPW's score for each row."""
+        (untreated, treated), T = self.means, self.T
+        residual = self.Y - np.where(T, treated, untreated)
+        return (
+            treated - untreated + residual * (T - self.chance) / (self.chance * (1 - self.chance))
+        )
+
+    def average(self) -> tuple[float, float]:
+        return self.scores.mean(), self.scores.std() / np.sqrt(len(self.Y))
+
+    def dr_learner(self, rows: np.ndarray) -> np.ndarray:
+        return (
+            _boosted(HistGradientBoostingRegressor, self.seed)
+            .fit(self.X, self.scores)
+            .predict(rows)
+        )
+
+    def r_learner(self, rows: np.ndarray) -> np.ndarray:
+        excess = self.T - self.chance
+        residual = self.Y - self.means[0] - self.chance * (self.means[1] - self.means[0])
+        model = _boosted(HistGradientBoostingRegressor, self.seed)
+        return model.fit(self.X, residual / excess, sample_weight=excess**2).predict(rows)
+
+
+def least_squares(
+    Y: np.ndarray, T: np.ndarray, X: np.ndarray, rows: np.ndarray, interacted: bool
+) -> tuple[float, float, np.ndarray]:
+    """Return the ATE, its robust (HC1) error and the effects at ``rows``; Lin's, if ``interacted``."""
+    centre = X.mean(axis=0)
+    design = np.column_stack([T, np.ones(len(T)), X - centre])
+    design = np.column_stack([design, T[:, None] * (X - centre)]) if interacted else design
+    inverse = np.linalg.pinv(design.T @ design, 1e-12, hermitian=True)
+    slopes = inverse @ (Y @ design)
+    influence = design @ inverse[0] * (Y - design @ slopes)
+    stderr = np.sqrt(influence @ influence * len(Y) / (len(Y) - design.shape[1]))
+    effects = slopes[0] + (rows - centre) @ (slopes[-len(centre) :] * interacted)
+    return slopes[0], stderr, effects

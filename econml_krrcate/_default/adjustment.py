@@ -12,6 +12,7 @@ from .._solver.blocks import Block, Remembered
 from .._solver.mixed import Mixed, indicators
 from .._solver.rows import Rows
 from .._solver.study import Study
+from ..kernels._base import Memo
 from ..kernels._products import Products
 from .score import Assignment, Score
 from .search.findings import Findings
@@ -85,10 +86,12 @@ class Adjustment:
         scores = [spline.score.held_out(block.rows) for spline in self.splines]
         return np.reshape(scores, (len(scores), len(block.rows)))
 
-    def parts(self, z: np.ndarray, scores: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def parts(
+        self, z: np.ndarray, scores: np.ndarray, memo: Memo
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The dense terms that the arms share, and those in which they may also differ."""
         differing = [spline.features(own) for spline, own in zip(self.splines, scores, strict=True)]
-        differing += [self.effect.features(z)] if self.effect else []
+        differing += [self.effect.shared_features(z, memo)] if self.effect else []
         shared = [(z[:, self.columns] - self.moments[0]) / self.moments[1]]
         return shared + ([self.baseline.features(z)] if self.baseline else []), differing
 
@@ -104,7 +107,7 @@ class Adjustment:
 
     def predict(self, z: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """psi(x, a) . coefficients at new rows, with a column for each a."""
-        parts = self.parts(z, np.array([spline.score(z) for spline in self.splines]))
+        parts = self.parts(z, np.array([spline.score(z) for spline in self.splines]), {})
         return np.column_stack([self.join(z, parts, a).times(coefficients) for a in (0, 1)])
 
     def score_prior(self, noise: float, rows: Rows) -> np.ndarray:
@@ -172,7 +175,9 @@ class Terms:
     def at(self, block: Block, a: int) -> Mixed:
         def compute() -> Mixed:
             own, z = self.adjustment, block.rows.z
-            parts = block.once(("parts", id(own)), lambda: own.parts(z, self._scores(block)))
+            parts = block.once(
+                ("parts", id(own)), lambda: own.parts(z, self._scores(block), block.codings)
+            )
             terms = own.join(z, parts, a)
             if not self.targets:
                 return terms
@@ -248,7 +253,7 @@ def make_adjustment(
     columns = study.warp.columns[balance.columns]
     splines = [Spline.of(own.score, study) for own in balance.assignments if own.score]
     baseline = findings.baseline.fitted() if findings.baseline else None
-    effect = findings.effect.prior() if findings.effect else None
+    effect = findings.effect.prior if findings.effect else None
 
     def alike(count: int, diagonal: float) -> np.ndarray:
         return np.full((count, 2), diagonal)

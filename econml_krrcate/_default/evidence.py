@@ -18,12 +18,17 @@ from .._solver.rows import Rows
 from .._solver.study import stratified_blocks
 from .._solver.threads import Threads
 from ..kernels import Kernel
+from .learning import Learned
 from .likelihood import NOISE_FLOOR
 
 # Prior variances of the effect over rows, as shares of the outcome's variance.
 AMPLITUDES = 2.0 ** np.arange(-10, 6)
 _BLOCK_ROWS = 1000  # factored only once, so blocks can be larger than in learning
 _LEVEL_VARIANCE = 100.0  # leaves each arm's level all but free
+# Shares of the learned amplitude that may be left for the kernels, once the search's terms are in.
+_REMAINING_SHARES = np.array([0.001, 0.01, 0.1, 1.0])
+_REMAINING_ROWS = 750  # in a block
+_PLAUSIBLE_LOSS = 2.0  # in log likelihood, behind the best share
 # A fixed kernel has only an amplitude and a noise to fit, for which a few rows and grids suffice.
 _AMPLITUDE_ROWS = 400
 _AMPLITUDE_GRID, _NOISE_GRID = 2.0 ** np.arange(-8, 14, 0.5), np.geomspace(NOISE_FLOOR, 10, 120)
@@ -118,3 +123,30 @@ def fit_amplitude(kernel: Kernel, rows: Rows) -> tuple[float, np.ndarray]:
         losses.append((np.log(variances) + squares / variances).sum(axis=2))
     best = np.argmin(sum(loss.min(axis=1) for loss in losses))
     return float(amplitudes[best]), noises[[loss[best].argmin() for loss in losses]]
+
+
+def remaining_share(learned: Learned, rows: Rows, noise: np.ndarray, threads: Threads) -> float:
+    """The least share of the learned kernels' amplitude that the likelihood of ``rows.y`` allows.
+
+    ``noise`` has each row's relative variance. The overall variance is profiled out.
+    """
+
+    def log_terms(block: Rows, own_noise: np.ndarray) -> np.ndarray:
+        loadings = learned.loadings[:, block.arm]
+        pairs = zip(learned.kernels, loadings, strict=True)
+        signal = sum(np.outer(b, b) * kernel._matrix(block.z, block.z) for kernel, b in pairs)
+        same_cluster, terms = block.group[:, None] == block.group, []
+        for share in _REMAINING_SHARES:
+            matrix = share * signal + learned.cluster_noise * same_cluster + np.diag(own_noise)
+            matrix = np.ascontiguousarray(matrix)
+            invert_factor_in_place(matrix, own_noise.min())
+            whitened = np.tril(matrix) @ block.y
+            terms.append([-2 * np.log(matrix.diagonal()).sum(), whitened @ whitened])
+        return np.array(terms)
+
+    parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _REMAINING_ROWS))
+    log_determinants, squares = sum(
+        threads.map(lambda own: log_terms(rows[own], noise[own]), parts)
+    ).T
+    losses = (log_determinants + len(rows) * np.log(squares + 1e-300)) / 2
+    return float(_REMAINING_SHARES[np.argmax(losses <= losses.min() + _PLAUSIBLE_LOSS)])

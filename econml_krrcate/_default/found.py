@@ -8,16 +8,18 @@ import numpy as np
 
 from .._solver.basis import landmark_basis
 from .._solver.study import Study
-from ..kernels import Kernel
+from ..kernels import Kernel, Linear
+from ..kernels._learned import Warped
 from .search.shapes import LEVELS
 from .search.terms import Sum
 from .structures import Structure, add_kernels
 
 _SMOOTH_COLUMNS = 6  # the first found; a smooth kernel in more would learn little
-_SMOOTH_RANK, _LEARNED_RANK = 96, 600  # as in the library
+_SMOOTH_RANK, _LEARNED_RANK, _LINEAR_RANK = 96, 600, 1000  # as in the library
 # The variance of what the terms leave, in coefficients' worth: a few terms too faint to be found.
 _REMAINDER = 30.0
 _REMAINDER_SCALES = 4.0 ** np.arange(4)
+_SLOPE_SCALES = 4.0 ** np.arange(-1, 3)  # of each faint slope, in units of its own variance
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,22 @@ class Found:
 
     structures: list[Structure]
     remainder: Kernel
+
+
+def _slopes(study: Study) -> Kernel:
+    """A linear kernel on X, of unit variance."""
+    return add_kernels([Warped(Linear(), study.x_warp)], [1 / max(len(study.x_warp.columns), 1)])
+
+
+def slopes_structure(study: Study, variance: float) -> list[Structure]:
+    """Slopes in many columns, each too faint to be found. ``variance`` is one coefficient's."""
+    if not (width := len(study.x_warp.columns)):
+        return []
+    basis = landmark_basis(
+        _slopes(study), study.pool[:, : study.x_width], True, min(width, _LINEAR_RANK)
+    )
+    scales = variance * width * _SLOPE_SCALES
+    return [Structure("linear", basis, scales, 0 * scales, in_nuisances=True)]
 
 
 def found_structures(
@@ -41,7 +59,7 @@ def found_structures(
     ``variance`` is that of one coefficient's estimate. The terms have paid for their search, so they
     start level with a constant effect, and the selector decides.
     """
-    terms, spread, pool = effect.prior(), effect.spread(), study.pool[:, : study.x_width]
+    terms, spread, pool = effect.prior, effect.spread(), study.pool[:, : study.x_width]
     count, name = len(terms.scales), f"terms in {study.names_of(effect.columns) or 'the baseline'}"
     # Any larger scale would undo the shrinkage of levels, and be flattered by the selector for it.
     by_level = any(s and s.kind == LEVELS for shapes, _ in effect.terms for s in shapes)
@@ -50,7 +68,9 @@ def found_structures(
     parts: list[Kernel] = []
     if (mask := np.isin(study.x_warp.columns, effect.columns[:_SMOOTH_COLUMNS])).any():
         parts = [study.smooth_kernel(study.x_warp.keep(mask))]
-        kernel = add_kernels([terms, *parts], [1, _REMAINDER * variance])
+        kernel = add_kernels(
+            [terms, *parts, _slopes(study)], [1, _REMAINDER * variance, _REMAINDER * variance / 4]
+        )
         jobs.append(("terms and smooth", kernel, count + _SMOOTH_RANK, scales))
     if learned and not by_level:
         best = learned.scales[learned.log_factors.argmax()]

@@ -10,17 +10,23 @@ from .._solver.rows import Rows
 from .._solver.study import Study
 from ..kernels import Kernel
 from ..kernels._products import LogLinear
-from .evidence import fit_amplitude
+from .evidence import fit_amplitude, remaining_share
 from .learning import LEARNING_ROWS, Learned, learn
 from .scouting import Scouted
 from .search.bins import Bins
 from .search.scale import fit_precision
 from .structures import add_kernels
 
+_NOTHING_REMAINS = 0.01  # of the learned amplitude
+MANY_ROWS = 20_000  # from here on, the passes over the rows take most of the time
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """``amplitude`` scales a fixed nuisance kernel. A row's noise is its arm's over its precision."""
+    """``amplitude`` scales a fixed nuisance kernel. A row's noise is its arm's over its precision.
+
+    The learned kernels' amplitudes are cut to the share ``remaining`` after the search's terms.
+    """
 
     rows: Rows
     learned: Learned | None
@@ -30,11 +36,17 @@ class Outcome:
     cluster_noise: float
     unseen_share: float
     precision: LogLinear | None = None
+    remaining: float = 1.0
 
     @property
     def unequal_weights(self) -> float:
         """Kish's design effect, mean(w^2) / mean(w)^2."""
         return (self.rows.weight**2).mean() / self.rows.weight.mean() ** 2
+
+    @property
+    def explained_by_terms(self) -> bool:
+        """Whether the small sample shows nothing more, so that a library from it would be wasted."""
+        return self.remaining <= _NOTHING_REMAINS
 
     @property
     def uneven_noise(self) -> float:
@@ -83,7 +95,13 @@ def model_outcome(
             baseline = add_kernels([fixed], [amplitude])
             return Outcome(rows, None, baseline, amplitude, noise, 0.0, unseen_share)
     learned, precision = _learn_with_noise(study, rows, unseen_share, scouted if weighs else None)
+    remaining = 1.0
+    if scouted and scouted.findings.residuals is not None and len(scouted.rows) > MANY_ROWS:
+        left = replace(scouted.rows, y=scouted.findings.residuals).balanced(LEARNING_ROWS)
+        row_noise = learned.noise[left.arm] / (precision(left.z) if precision else 1)
+        remaining = remaining_share(learned, left, row_noise, study.threads)
+        learned = replace(learned, loadings=learned.loadings * np.sqrt(remaining))
     loadings = learned.loadings @ np.bincount(rows.arm) / len(rows)
     baseline = add_kernels(learned.kernels, loadings**2)
     noises = learned.noise, learned.cluster_noise
-    return Outcome(rows, learned, baseline, amplitude, *noises, unseen_share, precision)
+    return Outcome(rows, learned, baseline, amplitude, *noises, unseen_share, precision, remaining)

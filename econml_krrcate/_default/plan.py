@@ -14,9 +14,9 @@ from ..kernels import Kernel, Linear
 from ..kernels._learned import Warped
 from .adjustment import Adjustment, make_adjustment
 from .evidence import WorkingModel
-from .found import Found, found_structures
+from .found import Found, found_structures, slopes_structure
 from .library import LEARNED_WEIGHTS, build_library
-from .outcome import Outcome, model_outcome
+from .outcome import MANY_ROWS, Outcome, model_outcome
 from .scouting import Scout, Scouted
 from .settings import Settings
 from .structures import ZERO, Structure, add_kernels, mean_scales
@@ -36,7 +36,6 @@ _SLOPE_FLOOR = 0.01
 # Likewise for any smooth function of all the columns, in parameters that a sample may have missed.
 _SMOOTH_FLOOR = 50
 _SMOOTH_FLOOR_ROWS = 1000  # with fewer rows, the smooth floor would outweigh the learned kernels
-MANY_ROWS = 20_000  # from here on, the passes over the rows take most of the time
 _HOPELESS_LOG_ODDS = 25.0  # this far behind the best structure, more rows will not make it win
 _VARIATION_ROWS = 200  # enough for a kernel's mean correlation
 _GIVEN_RANK = 150  # enough to weigh the evidence for a user's contrast kernel
@@ -135,11 +134,13 @@ def _weigh_structures(
     settings: Settings,
     outcome: Outcome,
     contrasts: list[tuple[str, Kernel]],
-    tolerance: float,
+    arm: int,
     scouted: Scouted | None,
     adjustment: Adjustment | None,
 ) -> list[Structure]:
     """The user's contrast kernels or else the library, each with its evidence."""
+    if outcome.explained_by_terms and not contrasts:
+        return slopes_structure(study, outcome.effect_noise(study, arm) / study.n)
     terms = (
         partial(adjustment.score_prior, outcome.noise.mean())
         if adjustment and adjustment.splines
@@ -149,6 +150,7 @@ def _weigh_structures(
     model = WorkingModel(outcome.rows, outcome.baseline, *noises, terms, study.threads)
     if len(study.x_warp.columns) and not contrasts:
         assert outcome.learned
+        tolerance = landmark_tolerance(outcome.effect_noise(study, arm), study.n)
         base = scouted.findings.base if scouted else None
         structures = build_library(
             study, outcome.learned, model, tolerance, settings.fixed_rank, base
@@ -228,7 +230,7 @@ def make_plan(scout: Scout, settings: Settings, arm: int, with_priors: bool) -> 
         )
         doubts = scouted.balance.doubts()
     tolerance = landmark_tolerance(effect_noise, study.n)
-    library = _weigh_structures(study, settings, outcome, contrasts, tolerance, scouted, adjustment)
+    library = _weigh_structures(study, settings, outcome, contrasts, arm, scouted, adjustment)
     found, faint = Found([], ZERO), _faint_confounding(study, outcome)
     if scouted and (effect := scouted.findings.effect):
         learned = next((s for s in library if s.name == LEARNED_WEIGHTS), None)

@@ -37,7 +37,10 @@ def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
     scales = mean_scales(structures)
     if searched and plan.all_automatic:
         pairs = zip(_structure_weights(plan, weights), structures, strict=True)
-        scales = np.array([own @ s.scales for own, s in pairs])
+        # A geometric mean, as the weights leave large scales more than the data would.
+        scales = np.array(
+            [own.sum() * np.exp(own @ np.log(s.scales) / (own.sum() or 1)) for own, s in pairs]
+        )
     floor = (_SEARCHED_FLOOR if searched else _FLOOR) * beliefs.effect_noise / study.n
     effect = add_kernels(
         [*(s.basis.kernel for s in structures), study.smooth_kernel(study.x_warp)],

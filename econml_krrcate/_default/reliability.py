@@ -11,7 +11,8 @@ from .._solver.blocks import Block, Remembered
 from .._solver.regressions import RowWeights, Solver
 from .._solver.study import Study
 from ..kernels._products import LogLinear
-from .plan import MANY_ROWS, Plan
+from .outcome import MANY_ROWS
+from .plan import Plan
 
 # A nuisance's error is shared by neighbouring rows, so it averages out more slowly than their noise
 # does, and counts this many times.

@@ -26,6 +26,7 @@ _SETTINGS = {
     "boost_from_average": False,
     "feature_pre_filter": False,
     "min_data_in_bin": 1,
+    "bin_construct_sample_cnt": 10_000,  # the values are already bins
     "verbosity": -1,
     "metric": "None",
 }
@@ -106,10 +107,12 @@ def boost(
     settings = _SETTINGS | size | {"objective": objective}
     codes, held = bins.codes[: len(label)], [fold == k for k in range(fold.max() + 1)]
 
+    parts = {"label": label, "weight": weight, "init_score": start}
+    data = lightgbm.Dataset(codes.astype(np.float32), params=settings, **parts).construct()
+
     def begin(out: np.ndarray) -> tuple[lightgbm.Booster, np.ndarray]:
-        parts = {"label": label[~out], "weight": weight[~out], "init_score": start[~out]}
-        data = lightgbm.Dataset(codes[~out].astype(np.float32), params=settings, **parts)
-        return lightgbm.Booster(settings, data), codes[out].astype(np.float32)
+        seen = data.subset(np.flatnonzero(~out).tolist())
+        return lightgbm.Booster(settings, seen), codes[out].astype(np.float32)
 
     def advance(job: tuple[lightgbm.Booster, np.ndarray]) -> np.ndarray:
         booster, rows = job
@@ -120,7 +123,7 @@ def boost(
             return np.zeros(len(rows))
         return np.asarray(booster.predict(rows, done, raw_score=True, num_threads=1))
 
-    jobs, score = threads.map(begin, held), start.copy()
+    jobs, score = list(map(begin, held)), start.copy()
     first, best, gains = _losses(objective, label, start), 0, np.zeros(len(label))
     for look in range(1, _MOST_TREES // _TREES_PER_LOOK + 1):
         for out, step in zip(held, threads.map(advance, jobs), strict=True):

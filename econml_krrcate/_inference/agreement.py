@@ -14,8 +14,9 @@ from .._default.plan import Plan
 from .._method.nuisances import Data
 from .._solver.basis import Basis, Expansion
 from .._solver.blocks import Block
-from .._solver.regressions import Solver, Space
-from .implied import imputed_sums, mean_effect_stderr
+from .._solver.regressions import ArmMoments, Solver, Space
+from .._method.folds import Fold
+from .implied import ImputedSums, imputed_sums, right_hand_sides
 
 # The two may differ by this many of the average's standard errors. Within that, the curve's own
 # mean is the less noisy one, most of all where the average extrapolates.
@@ -25,27 +26,49 @@ ALLOWED_GAP = 1.0
 def _sums(bases: list[Basis], space: Space, block: Block) -> list[Any]:
     ones = np.ones((len(block.rows), 1))
     features = [block.rows.weight @ block.features(basis) for basis in bases]
-    return [features, imputed_sums(space, block, ones, own_arm=True)]
+    return [features, imputed_sums(space, block, ones)]
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """``sums`` gives the rows' summed features in each of ``bases``, and the nuisances' too."""
+    """``sums`` gives the rows' summed features in each of ``bases``, and the imputed rows' in F.
+
+    F are the features of the averages' nuisances, which have this ``solver`` and these ``moments``.
+    """
 
     bases: list[Basis]
     solver: Solver
+    moments: list[ArmMoments]
     noise: float
     sums: Callable[[], list[Any]]
 
 
-def start_agreement(D: Data, plan: Plan, solver: Solver) -> Agreement | None:
+def start_agreement(D: Data, plan: Plan, fold: Fold, solver: Solver) -> Agreement | None:
     """Let the next pass take the sums. A curve with kernels or penalties of the user's is left alone."""
     if not plan.all_automatic or not plan.beliefs or not plan.selects:
         return None
     bases = list({id(c.basis): c.basis for fold in D.folds for c in fold.configurations}.values())
     outcome = plan.beliefs.outcome
     noise = outcome.unequal_weights * outcome.noise.mean() * outcome.uneven_noise
-    return Agreement(bases, solver, noise, D.passes.defer(partial(_sums, bases, solver.space)))
+    return Agreement(
+        bases, solver, D.moments(fold), noise, D.passes.defer(partial(_sums, bases, solver.space))
+    )
+
+
+def _mean_effect_spread(agreement: Agreement, imputed: list[ImputedSums]) -> float:
+    """The posterior sd of sum w (f_1 - f_0): sqrt(noise c' A c), for c = sum w (F(x, 1) - F(x, 0)).
+
+    An arm's own rows' part of c is the intercept's column of its moments.
+    """
+    own, shared = right_hand_sides(agreement.solver.space, imputed)
+    for a, moments in enumerate(agreement.moments):
+        own[a] += (2 * a - 1) * moments.own.gram[:, -1:]
+        if shared is not None and moments.between is not None:
+            shared += (2 * a - 1) * moments.between[:, -1:]
+    b, c = agreement.solver.coefficients(own, shared)
+    form = np.vdot(own[0], b[0]) + np.vdot(own[1], b[1])
+    form += 0 if c is None or shared is None else np.vdot(shared, c)
+    return float(np.sqrt(agreement.noise * max(form, 0)))
 
 
 def hold_to_average(
@@ -53,14 +76,15 @@ def hold_to_average(
 ) -> tuple[list[list[Expansion]], float]:
     """Shift the curve by its gap's excess over the allowed one. Return it, and the gap that is left."""
     features, imputed = agreement.sums()
-    sums, total = dict(zip(map(id, agreement.bases), features, strict=True)), imputed[0].total[0]
+    sums = dict(zip(map(id, agreement.bases), features, strict=True))
+    total = imputed[0].total[0] + agreement.moments[0].own.gram[-1, -1]
 
     def mean(part: Expansion, basis: Basis) -> float:
         similarities = solve_triangular(basis.inverse_factor, sums[id(basis)], lower=True)[:-1]
         return float(part.at(similarities[None] / total)[0])
 
     gap = np.mean([sum(map(mean, *own)) for own in zip(parts, bases, strict=True)]) - ate
-    allowed = ALLOWED_GAP * mean_effect_stderr(agreement.solver, imputed, agreement.noise)
+    allowed = ALLOWED_GAP * _mean_effect_spread(agreement, imputed) / total
     left = float(np.clip(gap, -allowed, allowed))
     shifted = [
         [replace(first, intercept=np.asarray(first.intercept + left - gap)), *rest]

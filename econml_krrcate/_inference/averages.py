@@ -71,6 +71,9 @@ class Targets:
         return 1 if self.only_first else len(AVERAGES)
 
     def __call__(self, block: Block) -> np.ndarray:
+        return block.once(("targets", id(self)), lambda: self._at(block))
+
+    def _at(self, block: Block) -> np.ndarray:
         rows = block.rows
         columns = [rows.target, rows.arm == self.arm, rows.arm == 0][: self.count]
         columns += [block.predict(self.test_functions)] if self.test_functions else []

@@ -74,12 +74,3 @@ def implied_weights(space: Space, r: ArmFunctions, block: Block, t: np.ndarray) 
     if space.precision:
         weights *= space.precision(block)[:, None]
     return np.add(weights, t, out=weights) if block.a else np.subtract(weights, t, out=weights)
-
-
-def mean_effect_stderr(solver: Solver, sums: list[ImputedSums], noise: float) -> float:
-    """The posterior sd of the mean of f_1 - f_0: sqrt(noise c' A c) / sum w, for sums c over all rows."""
-    own, shared = right_hand_sides(solver.space, sums)
-    b, c = solver.coefficients(own, shared)
-    form = np.vdot(own[0], b[0]) + np.vdot(own[1], b[1])
-    form += 0 if c is None or shared is None else np.vdot(shared, c)
-    return float(np.sqrt(noise * max(form, 0)) / sums[0].total[0])

@@ -58,8 +58,7 @@ class Data:
         """The paper's n: the fold's rows in all arms, by weight."""
         return sum(self._sums.weights[split] for split in fold.splits)
 
-    def solve(self, fold: Fold) -> ArmRegressions:
-        """f_a = argmin (1/n) sum_{a_i = a} (y_i - f(x_i))^2 + lambda-bar |f|^2, for a = 0, 1."""
+    def moments(self, fold: Fold) -> list[ArmMoments]:
         index = [own.space.same_features(fold.space) for own in self._summed].index(True)
         splits = self._summed[index].splits
         moments: list[ArmMoments] = [
@@ -71,9 +70,12 @@ class Data:
                 "An arm has too few clusters in groups to appear in each of the three splits. "
                 "Use finer clusters, or one kernel and one penalty so that nothing is split."
             )
-        return ArmRegressions.of(
-            fold.space, moments, fold.nuisance_penalty.diagonal(self.size(fold))
-        )
+        return moments
+
+    def solve(self, fold: Fold) -> ArmRegressions:
+        """f_a = argmin (1/n) sum_{a_i = a} (y_i - f(x_i))^2 + lambda-bar |f|^2, for a = 0, 1."""
+        diagonals = fold.nuisance_penalty.diagonal(self.size(fold))
+        return ArmRegressions.of(fold.space, self.moments(fold), diagonals)
 
 
 def estimate_nuisances(D: Data) -> list[ArmRegressions]:

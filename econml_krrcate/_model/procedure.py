@@ -68,7 +68,7 @@ def _run_stages(
     full, of_averages = study.threads.map(D.solve, (folds[0], average_fold))
     targets = Targets(arm, test_functions, lead=Lead.of(plan), coded=study.context.coded)
     average_sums = D.passes.defer(partial(targets.sums, SwitchImputation(of_averages.functions)))
-    agreement = start_agreement(D, plan, of_averages.solver)
+    agreement = start_agreement(D, plan, average_fold, of_averages.solver)
     curve = learn_curve(
         D, study, plan, settings.selection, stage_two_weights(study, plan, full.solver)
     )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ..kernels import Kernel
+from ..kernels._base import Memo
 from ..kernels._compiled.terms import Columns
 from .lapack import invert_lower, multiply_in_place
 
@@ -31,10 +32,10 @@ class Landmarked:
     def _prepared(self) -> Columns | None:
         return self.kernel._prepare(self.landmarks) if self.rank else None
 
-    def similarities(self, z: np.ndarray, spare: int = 0) -> np.ndarray:
+    def similarities(self, z: np.ndarray, spare: int = 0, memo: Memo | None = None) -> np.ndarray:
         """k(z, landmarks). Landmarks made of X alone ignore the W columns of z."""
         z = z[:, : self.landmarks.shape[1]]
-        return self.kernel._matrix(z, self.landmarks, self._prepared, spare)
+        return self.kernel._matrix(z, self.landmarks, self._prepared, spare, memo)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +70,8 @@ class Basis(Landmarked):
         features[:, :-1] = similarities
         return self._finish(features, total)
 
-    def features(self, z: np.ndarray) -> np.ndarray:
-        return self._finish(self.similarities(z, spare=1), 1.0)
+    def features(self, z: np.ndarray, memo: Memo | None = None) -> np.ndarray:
+        return self._finish(self.similarities(z, 1, memo), 1.0)
 
     def _finish(self, features: np.ndarray, total: np.ndarray | float) -> np.ndarray:
         features[:, -1] = total * self.intercept

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels._base import Memo
 from .basis import Basis, Expansion, Landmarked
 from .rows import Rows, Source, Sums, add_up
 
@@ -23,6 +24,7 @@ class Block:
     def __init__(self, rows: Rows, a: int | None) -> None:
         self.rows, self.a, self.split = rows, a, rows.split[0]
         self._memory: dict[Hashable, Any] = {}
+        self.codings: Memo = {}
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self._memory:
@@ -30,13 +32,13 @@ class Block:
         return self._memory[key]
 
     def similarities(self, of: Landmarked) -> np.ndarray:
-        return self.once(id(of.landmarks), lambda: of.similarities(self.rows.z))
+        return self.once(id(of.landmarks), lambda: of.similarities(self.rows.z, 0, self.codings))
 
     def predict(self, function: Expansion) -> np.ndarray:
         return function.at(self.similarities(function))
 
     def features(self, basis: Basis) -> np.ndarray:
-        return self.once(("features", id(basis)), lambda: basis.features(self.rows.z))
+        return self.once(("features", id(basis)), lambda: basis.features(self.rows.z, self.codings))
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
         weight = self.rows.weight

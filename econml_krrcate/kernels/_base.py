@@ -147,12 +147,22 @@ class Kernel:
         return Columns(self._terms(B, 1.0, {}), len(B))
 
     def _matrix(
-        self, A: np.ndarray, B: np.ndarray, prepared: Columns | None = None, spare: int = 0
+        self,
+        A: np.ndarray,
+        B: np.ndarray,
+        prepared: Columns | None = None,
+        spare: int = 0,
+        memo: Memo | None = None,
     ) -> np.ndarray:
-        """Return k(A, B), and then ``spare`` columns for the caller to set."""
+        """Return k(A, B), and then ``spare`` columns for the caller to set.
+
+        ``memo`` lets several kernels share their codings of A.
+        """
         if not len(A) or not len(B):
             return np.zeros((len(A), len(B) + spare), order="F")
-        return (prepared or self._prepare(B)).matrix(self._terms(A, 1.0, {}), len(A), spare)
+        return (prepared or self._prepare(B)).matrix(
+            self._terms(A, 1.0, {} if memo is None else memo), len(A), spare
+        )
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         chunks = np.array_split(rows, len(rows) // 128 + 1)

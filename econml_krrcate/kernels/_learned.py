@@ -134,7 +134,9 @@ class SmoothRough(Kernel):
         smooth = [(coded, np.sqrt(self.smooth_weights))]
         if self.direction.any():
             smooth.append(((coded @ self.direction)[:, None], np.ones(1)))
-        rough = [(self.warp.rough(rows), self.rough_weights)]
+        if (key := ("ranks", id(self.warp))) not in memo:
+            memo[key] = self.warp.rough(rows)
+        rough = [(memo[key], self.rough_weights)]
         return [Fused(factor, DECAY, smooth, rough, (self.detail, 0.0))]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:

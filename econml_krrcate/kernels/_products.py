@@ -3,15 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ._base import Kernel, Memo
-from ._compiled.terms import Fused, Term
+from ._compiled.terms import Fused, Term, as_compiled
+from ._compiled.loops import compiled
 from ._learned import interpolate
 
 # The first two factors of any product kernel: the number 1, and its base.
 ONE, BASE, FIRST_CURVE = 0, 1, 2
+
+
+@compiled
+def _multiply(
+    places: np.ndarray,
+    grids: np.ndarray,
+    table: np.ndarray,
+    base: np.ndarray,
+    members: np.ndarray,
+    scales: np.ndarray,
+) -> np.ndarray:
+    """Return shape (terms, rows). ``places`` are fractional positions among each grid's knots."""
+    out = np.empty((len(scales), len(base)))
+    for t in range(len(out)):
+        term = out[t]
+        term[:] = scales[t]
+        for member in members[t]:
+            if member == BASE:
+                term *= base
+            elif member != ONE:
+                values, place = table[member - FIRST_CURVE], places[grids[member - FIRST_CURVE]]
+                for i in range(len(term)):
+                    k = int(place[i])
+                    term[i] *= values[k] + (place[i] - k) * (values[k + 1] - values[k])
+    return out
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,21 +55,42 @@ class Products(Kernel):
     scales: np.ndarray
     base: LogLinear | None = None
 
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray, np.ndarray]:
+        """The distinct grids' columns and knots, each curve's grid, and its padded values.
+
+        Curves on one grid share the search for a row's place, which is most of the work.
+        """
+        keys = [
+            (int(j), knots.tobytes())
+            for j, knots in zip(self.curve_columns, self.knots, strict=True)
+        ]
+        first = [keys.index(key) for key in dict.fromkeys(keys)]
+        grids = np.array([first.index(keys.index(key)) for key in keys], np.int64)
+        table = np.zeros((len(keys), max(map(len, self.values), default=0) + 1))
+        for row, values in zip(table, self.values, strict=True):
+            row[: len(values)] = values
+        return self.curve_columns[first], [self.knots[k] for k in first], grids, table
+
     def features(self, rows: np.ndarray) -> np.ndarray:
         """Return g, of shape (rows, terms)."""
-        factors = np.ones((FIRST_CURVE + len(self.knots), len(rows)))
-        factors[FIRST_CURVE:] = interpolate(rows, self.curve_columns, self.knots, self.values).T
-        if self.base:
-            factors[BASE] = self.base(rows)
-        terms = np.empty((len(self.scales), len(rows)))
-        for term, scale, members in zip(terms, self.scales, self.members, strict=True):
-            np.multiply(factors[members[0]], scale, out=term)
-            for member in members[1:][members[1:] != ONE]:
-                term *= factors[member]
-        return terms.T
+        columns, knots, grids, table = self._tables
+        places = interpolate(
+            rows, columns, knots, [np.arange(len(own), dtype=float) for own in knots]
+        )
+        base = self.base(rows) if self.base else np.ones(len(rows))
+        members = np.array(self.members, np.int64)
+        return _multiply(
+            as_compiled(places.T), grids, table, base, members, as_compiled(self.scales)
+        ).T
+
+    def shared_features(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
+        if id(self) not in memo:
+            memo[id(self)] = self.features(rows)
+        return memo[id(self)]
 
     def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        return [Fused.product(factor, self.features(rows))]
+        return [Fused.product(factor, self.shared_features(rows, memo))]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return (self.features(rows) ** 2).sum(axis=1)

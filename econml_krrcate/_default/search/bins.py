@@ -55,6 +55,7 @@ class Bins:
     points: np.ndarray
     shares: np.ndarray
     _sorted: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    curve_bases: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, z: np.ndarray, columns: np.ndarray) -> Bins:

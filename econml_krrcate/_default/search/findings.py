@@ -20,12 +20,16 @@ _BASELINE_TERMS, _EFFECT_TERMS = 120, 24
 
 @dataclass(frozen=True)
 class Findings:
-    """``base`` is the level of an outcome that is never negative, as a function of X."""
+    """``base`` is the level of an outcome that is never negative, as a function of X.
+
+    ``residuals`` are what all the terms leave of the searched rows' outcomes.
+    """
 
     base: LogLinear | None = None
     baseline: Sum | None = None
     precision: LogLinear | None = None
     effect: Sum | None = None
+    residuals: np.ndarray | None = None
 
 
 def noise_columns(study: Study, bins: Bins) -> Bins:
@@ -74,5 +78,5 @@ def search_rows(
         search = Stepwise(x_bins, rows.clusters(), _EFFECT_TERMS, base, study.x_context.coded)
         search.aim(root * residuals, multiplier, np.column_stack([root, multiplier]))
         search.run()
-        effect = search.result()
-    return Findings(base, baseline, precision, effect)
+        effect, residuals = search.result(), search.residual / root
+    return Findings(base, baseline, precision, effect, residuals)

@@ -17,7 +17,8 @@ from .bins import BINS, Bins
 
 LINE, STEP, CURVE, LEVELS = "line", "step", "curve", "levels"
 _LOG_KINDS = np.log(3)  # a line, a step and a curve are equally likely beforehand
-_CURVE_COLUMNS = 4  # curves cost more to weigh, so only the columns with the best steps get one
+_CURVE_COLUMNS = 3  # curves cost more to weigh, so only the columns with the best steps get one
+_CURVE_HINT = 0.0  # a curve that is worth having shows as a step with at least these log odds
 _CURVE_BINS = 5  # fewer values than this are better left to steps
 _WAVES = np.arange(1, 17)  # the cosines of a curve: more would outrun the bins
 # A curve's spectrum falls off from one of these waves on: a smooth prior, and a wiggly one.
@@ -88,7 +89,9 @@ def _curve_basis(bins: Bins, j: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _weigh_curve(bins: Bins, j: int, G: np.ndarray, H: np.ndarray) -> tuple[float, Shape]:
     """A Gaussian process in one column, averaged over its roughness and amplitude."""
-    knots, bases = _curve_basis(bins, j)
+    if j not in bins.curve_bases:
+        bins.curve_bases[j] = _curve_basis(bins, j)
+    knots, bases = bins.curve_bases[j]
     G, H = G[: len(knots)], H[: len(knots)]
     bases = bases - (H @ bases)[:, None] / H.sum()
     values, vectors = np.linalg.eigh(bases.transpose(0, 2, 1) @ (H[:, None] * bases))
@@ -120,7 +123,7 @@ def choose(bins: Bins, sums: np.ndarray, places: np.ndarray, least_information: 
     step = log_mean_exp(np.where(usable, coefficient_odds(gains), -np.inf), cuts.clip(1))
     line[cuts < 2], curve = -np.inf, np.full(len(places), -np.inf)
     for k in np.argsort(-step, kind="stable")[:_CURVE_COLUMNS]:
-        if cuts[k] >= _CURVE_BINS:
+        if cuts[k] >= _CURVE_BINS and step[k] > _CURVE_HINT:
             curve[k] = _weigh_curve(bins, places[k], G[k], H[k])[0]
     odds = np.array([line, step, curve]) - _LOG_KINDS * (cuts > 1)
     kind, k = np.unravel_index(odds.argmax(), odds.shape)

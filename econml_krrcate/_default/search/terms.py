@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -87,6 +87,7 @@ class Sum:
         """Features that add up to the fitted function."""
         return as_kernel(self.terms, self.base)
 
+    @cached_property
     def prior(self) -> Products:
         """A kernel for refitting the function: each term at its own size, and each curve afresh.
 

@@ -10,6 +10,7 @@ from .._solver.basis import landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel, Linear
 from ..kernels._learned import Warped
+from .library import SHARE
 from .search.shapes import LEVELS
 from .search.terms import Sum
 from .structures import Structure, add_kernels
@@ -19,6 +20,7 @@ _SMOOTH_RANK, _LEARNED_RANK, _LINEAR_RANK = 96, 600, 1000  # as in the library
 # The variance of what the terms leave, in coefficients' worth: a few terms too faint to be found.
 _REMAINDER = 30.0
 _REMAINDER_SCALES = 4.0 ** np.arange(4)
+_FLATTERY = 2.5  # the log odds that the selector gives to a term that is the best of pure noise
 _SLOPE_SCALES = 4.0 ** np.arange(-1, 3)  # of each faint slope, in units of its own variance
 
 
@@ -56,11 +58,12 @@ def found_structures(
 ) -> Found:
     """The terms alone, and with a smooth or the learned kernel for what they leave.
 
-    ``variance`` is that of one coefficient's estimate. The terms have paid for their search, so they
-    start level with a constant effect, and the selector decides.
+    ``variance`` is that of one coefficient's estimate. The selector's rows are those that chose
+    the terms, so terms that only just repaid their search start behind a constant effect.
     """
     terms, spread, pool = effect.prior, effect.spread(), study.pool[:, : study.x_width]
-    count, name = len(terms.scales), f"terms in {study.names_of(effect.columns) or 'the baseline'}"
+    count, names = len(terms.scales), study.names_of(effect.columns)
+    name = f"terms in {names}" if names else SHARE
     # Any larger scale would undo the shrinkage of levels, and be flattered by the selector for it.
     by_level = any(s and s.kind == LEVELS for shapes, _ in effect.terms for s in shapes)
     scales = _REMAINDER_SCALES[: 1 if by_level else None]
@@ -77,11 +80,13 @@ def found_structures(
         kernel = add_kernels([terms, learned.basis.kernel], [1, best / _REMAINDER_SCALES[-2]])
         jobs.append(("terms and learned weights", kernel, count + _LEARNED_RANK, scales))
 
+    charge = max(_FLATTERY - effect.odds, 0) + np.log(len(jobs)) if effect.lead else 0.0
+
     def build(job: tuple[str, Kernel, int, np.ndarray]) -> Structure:
         name, kernel, cap, scales = job
         enough = 0 if rank or kernel is terms else tolerance / scales[-1]
         basis = landmark_basis(kernel, pool, True, rank or cap, enough)
-        return Structure(name, basis, scales, 0 * scales, spread=spread)
+        return Structure(name, basis, scales, 0 * scales, charge, spread=spread)
 
     remainder = add_kernels(parts, [_REMAINDER * variance] * len(parts))
     return Found(study.threads.map(build, jobs), remainder)

@@ -21,7 +21,7 @@ from .likelihood import kernel_slopes
 from .search.terms import as_kernel
 from .structures import Structure
 
-LEARNED_WEIGHTS = "learned weights"
+LEARNED_WEIGHTS, SHARE = "learned weights", "share of the baseline"
 _SMOOTH_RANK = 96  # a noisy effect supports no more of a smooth kernel's directions
 _LEARNED_RANK = 600  # the learned kernel may be rough, and needs more
 _LINEAR_RANK = 1000  # the most that any kernel gets
@@ -171,5 +171,5 @@ def build_library(
     jobs += [(builder.column_subset, size) for size in _SUBSET_SIZES if size < builder.width]
     jobs += [(builder.projection, k) for k in _DIRECTION_COUNTS if k < ranking.material.sum()]
     if base:
-        broad.append(builder.weigh("share of the baseline", as_kernel([([None], 1.0)], base), 1)[0])
+        broad.append(builder.weigh(SHARE, as_kernel([([None], 1.0)], base), 1)[0])
     return broad + study.threads.map(lambda job: job[0](ranking, job[1]), jobs)

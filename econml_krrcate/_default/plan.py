@@ -151,7 +151,7 @@ def _weigh_structures(
     if len(study.x_warp.columns) and not contrasts:
         assert outcome.learned
         tolerance = landmark_tolerance(outcome.effect_noise(study, arm), study.n)
-        base = scouted.findings.base if scouted else None
+        base = scouted.findings.base if scouted and not scouted.searched else None
         structures = build_library(
             study, outcome.learned, model, tolerance, settings.fixed_rank, base
         )

@@ -24,6 +24,7 @@ from ..kernels._products import Products
 from .variance import Errors
 
 AVERAGES = ("ate", "att", "atc")
+_BASE_COST = 3.0  # in log odds, for a coefficient of unknown scale
 _LEAD_SHARE = 0.2  # of the test's level, which goes to the search's first term
 _TEST_FUNCTIONS = 40  # more would add little but noise to the test
 # They are found on a sample at a low rank, and the faintest are left out.
@@ -51,9 +52,11 @@ class Lead:
     @classmethod
     def of(cls, plan: Plan) -> Lead | None:
         effect = plan.beliefs and plan.beliefs.scouted and plan.beliefs.scouted.findings.effect
-        return (
-            cls(as_kernel([(effect.lead, 1.0)], effect.base), effect.lead_cost) if effect else None
-        )
+        if not effect:
+            return None
+        # If no term was found, the effect's one term is its share of the base.
+        lead, cost = (effect.lead, effect.lead_cost) if effect.lead else ([None], _BASE_COST)
+        return cls(as_kernel([(lead, 1.0)], effect.base), cost)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,13 @@ from ..._solver.study import Study
 from ...kernels._products import LogLinear
 from .bins import Bins
 from .scale import fit_log_linear, fit_precision
-from .stepwise import Stepwise
+from .stepwise import Rules, Stepwise
 from .terms import Sum
 
 # Each term costs a little in every pass. What is finer than these is left to the learned kernels.
-_BASELINE_TERMS, _EFFECT_TERMS = 120, 24
+# The baseline favours steps, since kernels can mend a curve but not a step. The effect takes in
+# doubtful terms too, since its candidates are weighed by their odds.
+_BASELINE_RULES, _EFFECT_RULES = Rules(120, 2.0, 0.5, 0.5), Rules(24, 0.5)
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def find_base(study: Study, bins: Bins, rows: Rows) -> LogLinear | None:
 def _search_baseline(
     bins: Bins, rows: Rows, weight: np.ndarray, base: LogLinear | None
 ) -> tuple[Stepwise, np.ndarray]:
-    search, root = Stepwise(bins, rows.clusters(), _BASELINE_TERMS, base), np.sqrt(weight)
+    search, root = Stepwise(bins, rows.clusters(), _BASELINE_RULES, base), np.sqrt(weight)
     search.aim(root * rows.y, root, np.column_stack([root, root * rows.arm]))
     search.run()
     return search, search.residual / root
@@ -75,7 +77,7 @@ def search_rows(
     if searches:
         root = np.sqrt(rows.weight * precision(rows.z) if precision else rows.weight)
         multiplier, x_bins = root * (rows.arm - chance), noise_columns(study, bins)
-        search = Stepwise(x_bins, rows.clusters(), _EFFECT_TERMS, base, study.x_context.coded)
+        search = Stepwise(x_bins, rows.clusters(), _EFFECT_RULES, base, study.x_context.coded)
         search.aim(root * residuals, multiplier, np.column_stack([root, multiplier]))
         search.run()
         effect, residuals = search.result(), search.residual / root

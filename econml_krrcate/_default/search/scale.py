@@ -9,19 +9,25 @@ import numpy as np
 from ..._solver.rows import Rows
 from ...kernels._products import LogLinear
 from .bins import Bins
-from .stepwise import Stepwise
+from .stepwise import Rules, Stepwise
 from .terms import product
 
-# The variance is taken to grow as this power of the mean: between events' 1 and amounts' 2.
-_VARIANCE_POWER = 1.5
-_MOST_TERMS = 12  # a scale needs only its main features
-_NEW_TERMS = 2  # between linearisations, lest terms be spent on the link's own curvature
-_NEWTON_STEPS = 2
+# The variance grows as one of these powers of the mean, from that of events to that of amounts.
+_VARIANCE_POWERS = np.array([1.0, 1.5, 2.0])
+_RULES = Rules(8, 2.0, 0.8)  # a scale needs only its main features
 _LOG_RANGE = 5.0  # the fit stays within this of the mean's log, where the steps are stable
 _POWERS = np.linspace(0, 2.5, 26)  # the variance is a power of the mean absolute residual
 _LEAST_VARIANCE = 0.1  # as a share of the median, so that no row's weight is unbounded
 # Weights add noise of their own, so are used only if they promise this gain in efficiency.
 _LEAST_EFFICIENCY = 1.25
+
+
+def _likeliest_power(logs: np.ndarray, squares: np.ndarray, powers: np.ndarray) -> float:
+    """The k in variance = c exp(k logs), by the Gaussian likelihood of squared residuals."""
+    losses = [
+        np.log(np.mean(squares * np.exp(-k * logs)) + 1e-300) + k * logs.mean() for k in powers
+    ]
+    return float(powers[np.argmin(np.round(losses, 9))])
 
 
 def fit_log_linear(bins: Bins, rows: Rows, y: np.ndarray) -> LogLinear | None:
@@ -32,12 +38,13 @@ def fit_log_linear(bins: Bins, rows: Rows, y: np.ndarray) -> LogLinear | None:
     if not y.any():
         return None
     centre = np.log(np.average(y, weights=rows.weight))
-    search, eta = Stepwise(bins, rows.clusters(), _MOST_TERMS), np.full(len(y), centre)
+    search, eta = Stepwise(bins, rows.clusters(), _RULES), np.full(len(y), centre)
     arms = np.column_stack([np.ones(len(y)), rows.arm])
 
     def linearise() -> None:
         mean = np.exp(eta)
-        root = np.sqrt(rows.weight * mean ** (2 - _VARIANCE_POWER))
+        power = _likeliest_power(eta, (y - mean) ** 2, _VARIANCE_POWERS)
+        root = np.sqrt(rows.weight * mean ** (2 - power))
         search.aim(root * (eta + y / mean - 1), root, root[:, None] * arms)
 
     def predict() -> np.ndarray:
@@ -48,13 +55,14 @@ def fit_log_linear(bins: Bins, rows: Rows, y: np.ndarray) -> LogLinear | None:
         )
 
     linearise()
-    for _ in range(_MOST_TERMS // _NEW_TERMS):
-        if not search.grow(_NEW_TERMS):
+    for _ in range(_RULES.most_terms):
+        if not search.grow(1):  # one at a time, lest terms be spent on the link's own curvature
             break
-        for _ in range(_NEWTON_STEPS):
-            eta = predict()
-            linearise()
+        eta = predict()
+        linearise()
         search.polish()
+        eta = predict()
+        linearise()
     found = search.result()
     if found is None:
         return None
@@ -70,9 +78,8 @@ def fit_precision(bins: Bins, rows: Rows, residuals: np.ndarray) -> LogLinear | 
     shape = fit_log_linear(bins, rows, np.abs(residuals))
     if shape is None:
         return None
-    logs, squares = np.log(shape(rows.z)), residuals**2
-    losses = [np.log(np.mean(squares * np.exp(-k * logs))) + k * logs.mean() for k in _POWERS]
-    power = _POWERS[np.argmin(losses)]
+    logs = np.log(shape(rows.z))
+    power = _likeliest_power(logs, residuals**2, _POWERS)
     most = -power * np.median(logs) - np.log(_LEAST_VARIANCE)
     precision = np.exp(np.minimum(-power * logs, most))
     mean = np.average(precision, weights=rows.weight)

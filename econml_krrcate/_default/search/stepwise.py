@@ -8,7 +8,7 @@ choices that the search had.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,21 +19,39 @@ from .shapes import LEVELS, STEP, Choice, Shape, choose, fit_shape, weigh_levels
 from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, product
 
 _LEAST_ROWS = 10  # on each side of a step
-_MARGIN = 2.0  # log odds that a term needs, so that noise alone seldom yields one
 # A scan ignores the terms already in, and so understates odds. Those this near are tried exactly.
 _SLACK = 3.0
 _LEAST_GAIN = 3.0  # a term that later ones have reduced to less is dropped
 _COLLINEAR = 1e-7  # a feature with less than this share outside the others' span adds nothing
+_MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
+_BASE_SHARE = 0.7  # where an outcome has a base, most of what acts on it acts in proportion
 _ROUNDS = 3  # of growing, and then refitting shapes and pruning
+
+
+@dataclass(frozen=True)
+class Rules:
+    """A term needs ``margin`` in log odds. ``curve_share`` is as in :func:`shapes.choose`.
+
+    A parent goes ahead once it has ``lead_share`` of its best rival's log odds; under 1 saves scans.
+    """
+
+    most_terms: int
+    margin: float
+    curve_share: float = 1.0
+    lead_share: float = 1.0
 
 
 @dataclass(eq=False)
 class _Parent:
-    """A term to multiply. ``only`` is the one column that a pair's screen chose for it."""
+    """A term to multiply. ``only`` is the one column that a pair's screen chose for it.
+
+    ``refused`` are columns whose shape looked good in a scan, but failed the exact and robust test.
+    """
 
     term: Term
     only: int | None = None
     odds: float = np.inf
+    refused: list[int] = field(default_factory=list)
 
 
 class Stepwise:
@@ -43,21 +61,21 @@ class Stepwise:
         self,
         bins: Bins,
         clusters: np.ndarray | None,
-        most_terms: int,
+        rules: Rules,
         base: LogLinear | None = None,
         coded: Mapping[int, int] | None = None,
     ) -> None:
-        self._bins, self._clusters, self._most_terms = bins, clusters, most_terms
+        self._bins, self._clusters, self._rules = bins, clusters, rules
         self._base, self._coded = base, coded or {}
         self._root = Factor(None, base(bins.z)) if base else None
-        self.terms: list[Term] = []
-        self._noise = 1.0
+        self.terms: list[Term] = [(self._root,)] if self._root else []
+        self._noise, self._odds = 1.0, 0.0
         self._lead: tuple[list[Shape | None], float] = [], 0.0
 
     def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
         """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it."""
         self._target, self._multiplier, self._fixed = target, multiplier, fixed
-        self._room = np.empty((fixed.shape[1] + self._most_terms + 2, len(target)))
+        self._room = np.empty((fixed.shape[1] + self._rules.most_terms + 2, len(target)))
         self._refit(prune=False)
 
     def _refit(self, prune: bool) -> None:
@@ -74,6 +92,7 @@ class Stepwise:
             gains = ((inverse @ cross[kept]) ** 2 / inverse.diagonal() / (2 * self._noise))[
                 n_fixed:
             ]
+            gains[: bool(self._root)] = np.inf  # the base stays, as the constant does
             if gains.min() >= _LEAST_GAIN:
                 break
             kept = np.delete(kept, n_fixed + gains.argmin())
@@ -106,17 +125,20 @@ class Stepwise:
     def _scan(self, parent: _Parent, n_parents: int) -> Choice:
         bins, used = self._bins, columns_of(parent.term)
         G, H, least = self._working(product(parent.term, self._multiplier), self.residual)
-        best = Choice(-np.inf, 0, STEP)
+        best, share = Choice(-np.inf, 0, STEP), self._rules.curve_share
         width = len(bins.columns) + len(self._coded)
         # Half of the prior is for single columns; the rest is shared by the parents.
-        cost = np.log(width) + bool(parent.term) * np.log(2 * n_parents)
+        prior = _BASE_SHARE if parent.term else 1 - _BASE_SHARE * bool(self._root)
+        cost = np.log(width) + np.log(2 * n_parents if used else 1 / prior)
         if parent.only is not None:
-            best = choose(bins, bins.sums(G, H, parent.only), np.array([parent.only]), least)
+            best = choose(bins, bins.sums(G, H, parent.only), np.array([parent.only]), least, share)
             cost = 2 * np.log(2 * width)
-        elif len(places := np.flatnonzero(~np.isin(bins.columns, used))) and H.any():
-            best = choose(bins, bins.sums(G, H)[:, places], places, least)
+        elif (
+            len(places := np.flatnonzero(~np.isin(bins.columns, used + parent.refused))) and H.any()
+        ):
+            best = choose(bins, bins.sums(G, H)[:, places], places, least, share)
         for column, count in self._coded.items() if not parent.term else ():
-            if not any(column in columns_of(term) for term in self.terms):
+            if not any(column in own for own in (parent.refused, *map(columns_of, self.terms))):
                 odds = weigh_levels(column, bins.z[:, column], count, G, H)[0]
                 best = max(best, Choice(odds, column, LEVELS), key=lambda choice: choice.odds)
         return replace(best, odds=best.odds - cost)
@@ -149,27 +171,21 @@ class Stepwise:
         if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
             self._room[rank], rank, terms = own, rank + 1, [parent]
         direction = self._outside(scaled * factor.at, rank)
-        if direction is None or self._robust_gain(direction) - cost < _MARGIN:
+        if direction is None or (odds := self._robust_gain(direction) - cost) < self._rules.margin:
             return False
+        self._odds += odds
         self._room[rank] = direction
-        self._enter([*terms, (*parent, factor)], cost)
+        self._enter([*terms, (*parent, factor)])
+        if not self._lead[0]:
+            self._lead = [own.shape for own in self.terms[-1]], cost
         return True
 
-    def _enter(self, terms: list[Term], cost: float) -> None:
+    def _enter(self, terms: list[Term]) -> None:
         """Take in terms whose orthonormal directions are already next in ``_room``."""
         new = self._room[self._rank : self._rank + len(terms)]
         self.residual = self.residual - (new @ self.residual) @ new
         self._rank, self.terms = self._rank + len(terms), self.terms + terms
         self._measure_noise()
-        if not self._lead[0]:
-            self._lead = [factor.shape for factor in terms[-1]], cost
-
-    def _try_base(self) -> None:
-        if self._root and (self._root,) not in self.terms:
-            direction = self._outside(self._multiplier * self._root.at, self._rank)
-            if direction is not None and self._robust_gain(direction) > _LEAST_GAIN + _MARGIN:
-                self._room[self._rank] = direction
-                self._enter([(self._root,)], _LEAST_GAIN)
 
     def _parents_from(self, terms: list[Term], known: set[Term]) -> list[_Parent]:
         """Each term and each of its factors, and the same with the last step's other side."""
@@ -194,10 +210,17 @@ class Stepwise:
             choice = self._scan(parent, count)
             rivals = max((own.odds for own in parents if own is not parent), default=-np.inf)
             parent.odds, before = choice.odds, len(self.terms)
-            if choice.odds > -_SLACK and choice.odds < min(rivals, rivals / 2):
+            if choice.odds > -_SLACK and choice.odds < min(rivals, rivals * self._rules.lead_share):
                 continue
-            if choice.odds <= -_SLACK or not self._try(parent.term, choice):
+            if choice.odds <= -_SLACK:
                 parents.remove(parent)
+            elif not self._try(parent.term, choice):
+                by_level = choice.kind == LEVELS
+                parent.refused.append(
+                    choice.place if by_level else self._bins.columns[choice.place]
+                )
+                if parent.only is not None or len(parent.refused) > _MOST_REFUSALS:
+                    parents.remove(parent)
             elif known is not None:
                 new = self._parents_from(self.terms[before:], known)
                 parents += new
@@ -206,13 +229,11 @@ class Stepwise:
     def grow(self, most_new: int | None = None) -> bool:
         """Add single columns, then products, then pure pairs. Return whether any term entered."""
         before = len(self.terms)
-        most = min(self._most_terms, before + (most_new or self._most_terms))
-        self._try_base()
+        most = min(self._rules.most_terms, before + (most_new or self._rules.most_terms))
         roots = [_Parent((self._root,))] if self._root else []
         self._grow([*roots, _Parent(())], None, most)
         known: set[Term] = set()
-        held = self.terms + [root.term for root in roots]
-        self._grow(self._parents_from(held, known), known, most)
+        self._grow(self._parents_from(self.terms, known), known, most)
         if len(self._bins.columns) > 1 and len(self.terms) < most:
             G, H, _ = self._working(self._multiplier, self.residual)
             pairs = screen_pairs(self._bins, G, H)
@@ -242,7 +263,7 @@ class Stepwise:
         old, bins = factor.shape, self._bins
         assert old
         j = int(bins.columns.searchsorted(old.column))
-        choice = choose(bins, bins.sums(G, H, j), np.array([j]), least)
+        choice = choose(bins, bins.sums(G, H, j), np.array([j]), least, self._rules.curve_share)
         if choice.odds < 0:
             return
         new = Factor.of(fit_shape(bins, choice, G, H, least), bins.z)
@@ -275,4 +296,4 @@ class Stepwise:
         own = slice(self._fixed.shape[1], None)
         shapes = [[factor.shape for factor in term] for term in self.terms]
         scaled = list(zip(shapes, self.coefficients[own].tolist(), strict=True))
-        return Sum(scaled, self._errors[own], self._base, *self._lead)
+        return Sum(scaled, self._errors[own], self._base, *self._lead, self._odds)

@@ -70,6 +70,7 @@ class Sum:
     """A fitted sum of terms. ``errors`` are the coefficients' standard errors.
 
     The ``lead`` term was found first, at a ``lead_cost`` in log odds for all that it was chosen from.
+    ``odds`` are those of all the terms that were searched for, net of such costs.
     """
 
     terms: list[Scaled]
@@ -77,6 +78,7 @@ class Sum:
     base: LogLinear | None
     lead: list[Shape | None]
     lead_cost: float
+    odds: float
 
     @property
     def columns(self) -> list[int]:

@@ -20,9 +20,13 @@ from .search.findings import Findings
 # A term of unit variance with the diagonal d is shrunk as if d more rows had said that it is zero.
 FREE = 1e-3  # no shrinkage to speak of, but collinear terms can still be solved for
 # The score's line and bends, where both arms share them and where they differ; for the curve, and
-# for the averages. The curve's second stage has its own say in how the arms differ.
-_SHARED_LINE, _SHARED_BEND = (0.3, 0.3), (10.0, 3.0)
+# for the averages. Where an arm has no rows, its nuisance borrows the shared terms from the other
+# arm, so the curve's prior keeps them small beside what the kernels have learned.
+_SHARED_LINE, _SHARED_BEND = (20.0, 0.3), (40.0, 3.0)
 _DIFFERING_LINE, _DIFFERING_BEND = (100.0, 1.0), (300.0, 30.0)
+_COLUMN = (80.0, FREE)  # likewise, for a balanced column
+# Kernels cannot learn from more balanced columns than this, and leave their slopes to these terms.
+_MANY_COLUMNS, _ONE_OF_MANY = 100, (1.0, FREE)
 _FOUND = 0.1  # times the noise: a term that the search found may be three times as large
 _KNOT_POWER, _MOST_KNOT_PAIRS = 0.25, 7  # the bends grow in number as this power of the rows
 _SCORE_TAIL = 0.001  # beyond this quantile the score's terms are flat
@@ -110,16 +114,6 @@ class Adjustment:
         parts = self.parts(z, np.array([spline.score(z) for spline in self.splines]), {})
         return np.column_stack([self.join(z, parts, a).times(coefficients) for a in (0, 1)])
 
-    def score_prior(self, noise: float, rows: Rows) -> np.ndarray:
-        """The scores' shared terms, scaled to have coefficients of unit prior variance."""
-        return np.hstack(
-            [
-                own.features(own.score.held_out(rows))
-                * np.sqrt(noise / own.diagonals(_SHARED_LINE, _SHARED_BEND)[:, 0])
-                for own in self.splines
-            ]
-        )
-
     def missed_confounding(self, coefficients: np.ndarray, sample: Rows) -> float:
         """The bias from what the score's trees miss, if y follows that as it follows the rest.
 
@@ -197,6 +191,14 @@ class Terms:
         return np.vstack([own.diagonals[: own.n_dense], *extra, own.diagonals[own.n_dense :]])
 
 
+def score_prior(splines: list[Spline], noise: float, rows: Rows) -> np.ndarray:
+    """The scores' shared terms, scaled to have coefficients of unit prior variance."""
+    scales = [np.sqrt(noise / own.diagonals(_SHARED_LINE, _SHARED_BEND)[:, 0]) for own in splines]
+    return np.hstack([own.features(own.score.held_out(rows)) for own in splines]) * np.hstack(
+        scales
+    )
+
+
 def no_adjustment() -> Adjustment:
     return Adjustment(np.zeros(0, int), np.ones((2, 0)), [], None, None, {}, np.zeros((0, 2)))
 
@@ -230,6 +232,14 @@ class Balance:
         return differing & (differing.sum() <= room)
 
     @property
+    def is_wide(self) -> bool:
+        return bool(self.columns.sum() > _MANY_COLUMNS)
+
+    @cached_property
+    def splines(self) -> list[Spline]:
+        return [Spline.of(own.score, self.study) for own in self.assignments if own.score]
+
+    @property
     def _others_pvalue(self) -> float:
         return min(own.others_pvalue for own in self.assignments)
 
@@ -247,11 +257,16 @@ class Balance:
 
 
 def make_adjustment(
-    balance: Balance, findings: Findings, noise: float, level_variances: dict[int, float]
+    balance: Balance,
+    findings: Findings,
+    noise: float,
+    level_variances: dict[int, float],
+    score_scale: float,
 ) -> Adjustment | None:
+    """``score_scale`` widens the curve's prior for the score's shared terms, as the evidence asks."""
     study = balance.study
     columns = study.warp.columns[balance.columns]
-    splines = [Spline.of(own.score, study) for own in balance.assignments if own.score]
+    splines = balance.splines
     baseline = findings.baseline.fitted() if findings.baseline else None
     effect = findings.effect.prior if findings.effect else None
 
@@ -261,8 +276,14 @@ def make_adjustment(
     of_baseline, of_effect = (
         alike(len(k.scales) if k else 0, _FOUND * noise) for k in (baseline, effect)
     )
-    diagonals = [alike(len(columns), FREE), of_baseline]
-    diagonals += [*(own.diagonals(_SHARED_LINE, _SHARED_BEND) for own in splines), of_effect]
+    diagonals = [
+        np.tile(_ONE_OF_MANY if balance.is_wide else _COLUMN, (len(columns), 1)),
+        of_baseline,
+    ]
+    diagonals += [
+        *(own.diagonals(_SHARED_LINE, _SHARED_BEND) / [score_scale, 1] for own in splines),
+        of_effect,
+    ]
     diagonals += [*(own.diagonals(_DIFFERING_LINE, _DIFFERING_BEND) for own in splines), of_effect]
     coded = dict(study.context.coded)
     diagonals += [

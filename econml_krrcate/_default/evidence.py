@@ -29,6 +29,7 @@ _LEVEL_VARIANCE = 100.0  # leaves each arm's level all but free
 _REMAINING_SHARES = np.array([0.001, 0.01, 0.1, 1.0])
 _REMAINING_ROWS = 750  # in a block
 _PLAUSIBLE_LOSS = 2.0  # in log likelihood, behind the best share
+_TERM_SCALES = 4.0 ** np.arange(-2, 4)  # from a trace of the noise to several times its size
 # A fixed kernel has only an amplitude and a noise to fit, for which a few rows and grids suffice.
 _AMPLITUDE_ROWS = 400
 _AMPLITUDE_GRID, _NOISE_GRID = 2.0 ** np.arange(-8, 14, 0.5), np.geomspace(NOISE_FLOOR, 10, 120)
@@ -53,13 +54,13 @@ class WorkingModel:
         terms: Callable[[Rows], np.ndarray] | None,
         threads: Threads,
     ) -> None:
-        """``noise`` gives rows' variances, and ``terms`` more features of g, of unit prior variance."""
+        """``noise`` gives rows' variances, and ``terms`` more features of g.
+
+        Their coefficients' prior variance, ``term_scale``, is averaged over its evidence.
+        """
 
         def whitener(block: Rows) -> np.ndarray:
             matrix = baseline._matrix(block.z, block.z).T
-            if terms:
-                features = terms(block)
-                matrix += features @ features.T
             variances, rounding = noise(block), 1e-10 * matrix.diagonal().max()
             matrix += _LEVEL_VARIANCE * (block.arm[:, None] == block.arm)
             if cluster_noise:
@@ -71,14 +72,33 @@ class WorkingModel:
         blocks = stratified_blocks(rows, _BLOCK_ROWS)
         self.rows = Rows.join(blocks)
         self._whiteners = threads.map(whitener, blocks)
+        self._directions, self._shrinkage, self.term_scale = (
+            np.zeros((len(rows), 0)),
+            np.zeros(0),
+            1.0,
+        )
+        if terms:
+            self._integrate_out(terms(self.rows))
         self.response = self._whiten(self.rows.y[:, None])[:, 0]
+
+    def _integrate_out(self, features: np.ndarray) -> None:
+        """Whiten further by (I + s U U')^-1/2, for the whitened features U of shape (rows, terms)."""
+        directions, singular, _ = np.linalg.svd(self._whiten(features), full_matrices=False)
+        signal = self._whiten(self.rows.y[:, None])[:, 0] @ directions
+        strength = _TERM_SCALES[:, None] * singular**2
+        log_factors = (strength / (1 + strength) @ signal**2 - np.log1p(strength).sum(axis=1)) / 2
+        self.term_scale = float(np.exp(softmax(log_factors) @ np.log(_TERM_SCALES)))
+        self._directions, self._shrinkage = (
+            directions,
+            1 - (1 + self.term_scale * singular**2) ** -0.5,
+        )
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
         columns = np.array(columns, order="C")
         parts = np.split(columns, np.cumsum([len(w) for w in self._whiteners])[:-1])
         for part, whitener in zip(parts, self._whiteners, strict=True):
             multiply_in_place(part.T, whitener)
-        return columns
+        return columns - self._directions * self._shrinkage @ (self._directions.T @ columns)
 
     def design(self, features: np.ndarray) -> np.ndarray:
         """Whiten the effect's features, given at ``self.rows``."""

@@ -19,7 +19,7 @@ from .evidence import WorkingModel
 from .learning import Learned
 from .likelihood import kernel_slopes
 from .search.terms import as_kernel
-from .structures import Structure
+from .structures import Structure, add_kernels
 
 LEARNED_WEIGHTS, SHARE = "learned weights", "share of the baseline"
 _SMOOTH_RANK = 96  # a noisy effect supports no more of a smooth kernel's directions
@@ -62,10 +62,12 @@ class _Builder:
     """Turns kernels on X into structures.
 
     ``tolerance`` is the landmarks' for a kernel of unit amplitude; ``rank`` overrides it.
+    ``variance`` is that of one coefficient's estimate.
     """
 
     study: Study
     model: WorkingModel
+    variance: float
     tolerance: float
     rank: int | None
 
@@ -104,7 +106,10 @@ class _Builder:
         warp = self.warp.keep(ranking.material)
         kernel = self.study.smooth_kernel(warp, vectors[:, -size:] * stretch)
         found, _ = self.weigh(f"projection on {size} direction{'s' * (size > 1)}", kernel)
-        return replace(found, search=_log_choose(self.width, count) + size * (count - size))
+        angles = size * (count - size)
+        # Each angle of the directions was estimated, with about the error of one coefficient.
+        spread = add_kernels([Warped(Linear(), warp)], [angles * self.variance / count])
+        return replace(found, search=_log_choose(self.width, count) + angles, spread=spread)
 
     def additive(self, ranking: _Ranking, size: int) -> Structure:
         warp = self.warp.keep(ranking.place < size)
@@ -160,12 +165,13 @@ def build_library(
     study: Study,
     learned: Learned,
     model: WorkingModel,
+    variance: float,
     tolerance: float,
     rank: int | None,
     base: LogLinear | None,
 ) -> list[Structure]:
     """Weigh the broad structures, and then narrower ones on the columns that those point to."""
-    builder = _Builder(study, model, tolerance, rank)
+    builder = _Builder(study, model, variance, tolerance, rank)
     broad, ranking = _broad_structures(builder, learned)
     jobs = [(builder.additive, _ADDITIVE_COLUMNS)]
     jobs += [(builder.column_subset, size) for size in _SUBSET_SIZES if size < builder.width]

@@ -85,7 +85,7 @@ def model_outcome(
 ) -> Outcome:
     """``weighs`` says that the rows may be weighted by their precision."""
     rows = study.pair(arm, LEARNING_ROWS)
-    rows = scouted.levels.remove(rows) if scouted else rows
+    rows = scouted.offsets.remove(rows) if scouted else rows
     rows = replace(rows, y=rows.y - rows.y.mean())
     unseen_share = max(1 - LEARNING_ROWS / study.arm_count[[0, arm]].sum(), 0)
     amplitude = 1.0

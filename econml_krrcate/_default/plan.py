@@ -12,7 +12,7 @@ from .._solver.basis import Basis, landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel, Linear
 from ..kernels._learned import Warped
-from .adjustment import Adjustment, make_adjustment
+from .adjustment import Adjustment, make_adjustment, score_prior
 from .evidence import WorkingModel
 from .found import Found, found_structures, slopes_structure
 from .library import LEARNED_WEIGHTS, build_library
@@ -129,6 +129,13 @@ def _without_losers(structures: list[Structure]) -> list[Structure]:
     ]
 
 
+def _working_model(study: Study, outcome: Outcome, scouted: Scouted | None) -> WorkingModel:
+    splines = scouted.balance.splines if scouted else []
+    terms = partial(score_prior, splines, outcome.noise.mean()) if splines else None
+    noises = outcome.row_noise, outcome.cluster_noise
+    return WorkingModel(outcome.rows, outcome.baseline, *noises, terms, study.threads)
+
+
 def _weigh_structures(
     study: Study,
     settings: Settings,
@@ -136,24 +143,26 @@ def _weigh_structures(
     contrasts: list[tuple[str, Kernel]],
     arm: int,
     scouted: Scouted | None,
-    adjustment: Adjustment | None,
+    model: WorkingModel | None,
 ) -> list[Structure]:
     """The user's contrast kernels or else the library, each with its evidence."""
-    if outcome.explained_by_terms and not contrasts:
-        return slopes_structure(study, outcome.effect_noise(study, arm) / study.n)
-    terms = (
-        partial(adjustment.score_prior, outcome.noise.mean())
-        if adjustment and adjustment.splines
-        else None
-    )
-    noises = outcome.row_noise, outcome.cluster_noise
-    model = WorkingModel(outcome.rows, outcome.baseline, *noises, terms, study.threads)
+    effect_noise = outcome.effect_noise(study, arm)
+    if not model:
+        return slopes_structure(study, effect_noise / study.n)
     if len(study.x_warp.columns) and not contrasts:
         assert outcome.learned
-        tolerance = landmark_tolerance(outcome.effect_noise(study, arm), study.n)
-        base = scouted.findings.base if scouted and not scouted.searched else None
+        tolerance = landmark_tolerance(effect_noise, study.n)
+        # Where effects are shares of the baseline, the noise grows with it too.
+        offered = scouted and not scouted.searched and outcome.precision
+        base = scouted.findings.base if scouted and offered else None
         structures = build_library(
-            study, outcome.learned, model, tolerance, settings.fixed_rank, base
+            study,
+            outcome.learned,
+            model,
+            effect_noise / study.n,
+            tolerance,
+            settings.fixed_rank,
+            base,
         )
         return _without_losers(structures) if study.n > MANY_ROWS else structures
     structures = []
@@ -223,14 +232,23 @@ def make_plan(scout: Scout, settings: Settings, arm: int, with_priors: bool) -> 
     scouted = None if fixed else scout.contrast(arm, searches)
     outcome = model_outcome(study, arm, fixed, searches, scouted, automatic)
     noise, effect_noise = outcome.noise.mean(), outcome.effect_noise(study, arm)
+    model = (
+        None
+        if outcome.explained_by_terms and not contrasts
+        else _working_model(study, outcome, scouted)
+    )
     adjustment, doubts = None, []
     if scouted:
         adjustment = make_adjustment(
-            scouted.balance, scouted.findings, noise, scouted.levels.variances
+            scouted.balance,
+            scouted.findings,
+            noise,
+            scouted.offsets.variances,
+            model.term_scale if model else 1.0,
         )
         doubts = scouted.balance.doubts()
     tolerance = landmark_tolerance(effect_noise, study.n)
-    library = _weigh_structures(study, settings, outcome, contrasts, arm, scouted, adjustment)
+    library = _weigh_structures(study, settings, outcome, contrasts, arm, scouted, model)
     found, faint = Found([], ZERO), _faint_confounding(study, outcome)
     if scouted and (effect := scouted.findings.effect):
         learned = next((s for s in library if s.name == LEARNED_WEIGHTS), None)

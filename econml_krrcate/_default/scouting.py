@@ -12,51 +12,12 @@ from .._solver.rows import Rows
 from .._solver.study import Study
 from .adjustment import Balance
 from .learning import LEARNING_ROWS
+from .offsets import Offsets
 from .score import Assignment, contradiction_pvalue, known_assignment, learn_assignment, level_of
 from .search.bins import Bins
 from .search.findings import Findings, find_base, search_rows
-from .search.shapes import weigh_levels
 
-_LEVEL_SWEEPS = 4  # of backfitting, which has settled by then
 _CONTRADICTION_LEVEL = 1e-4  # the warning must not fire on sound data
-
-
-@dataclass(frozen=True)
-class Levels:
-    """Shrunken effects on y of each coded column's levels, and their prior variances."""
-
-    effects: dict[int, np.ndarray]
-    variances: dict[int, float]
-
-    @classmethod
-    def of(cls, study: Study, rows: Rows) -> Levels:
-        """Backfit y = arm + levels. Noise is judged within levels, and then the means are shrunk."""
-        coded, weight = study.context.coded, rows.weight
-        if not coded:
-            return cls({}, {})
-        codes = {j: rows.z[:, j].astype(int) for j in coded} | {-1: rows.arm}
-        fitted, residual = {j: np.zeros(len(rows)) for j in codes}, rows.y.copy()
-        for _ in range(_LEVEL_SWEEPS):
-            for j, own in codes.items():
-                residual += fitted[j]
-                means = np.bincount(own, weight * residual) / np.bincount(own, weight).clip(1e-300)
-                fitted[j] = means[own]
-                residual -= fitted[j]
-        noise = weight @ residual**2 / max(len(rows) - sum(coded.values()), len(rows) / 4) + 1e-6
-        found = {
-            j: weigh_levels(
-                j, codes[j], count, weight * (residual + fitted[j]) / noise, weight / noise
-            )
-            for j, count in coded.items()
-        }
-        return cls(
-            {j: own[1].values for j, own in found.items()}, {j: own[2] for j, own in found.items()}
-        )
-
-    def remove(self, rows: Rows) -> Rows:
-        """The learned kernels do not see coded columns, and would take their effects for noise."""
-        effects = sum(own[rows.z[:, j].astype(int) + 1] for j, own in self.effects.items())
-        return replace(rows, y=rows.y - effects)
 
 
 @dataclass(frozen=True)
@@ -64,7 +25,7 @@ class Scouted:
     """What the large sample says of one contrast. It was ``searched`` if it exceeds the small one."""
 
     balance: Balance
-    levels: Levels
+    offsets: Offsets
     findings: Findings
     searched: bool
     rows: Rows
@@ -125,9 +86,9 @@ class Scout:
         rows = replace(rows, arm=(rows.arm == arm).astype(int))
         assignments = [own for k, own in self._assignments.items() if k in (0, arm)]
         balance = Balance(study, assignments, int(study.arm_count[[0, arm]].sum()))
-        levels, base = Levels.of(study, rows), find_base(study, bins, rows)
+        offsets, base = Offsets.of(balance, rows), find_base(study, bins, rows)
         findings = Findings(base)
         if searched := len(rows) > LEARNING_ROWS or bool(study.x_context.coded):
             chance = self._chance(rows, arm)
-            findings = search_rows(study, bins, levels.remove(rows), chance, base, searches_effect)
-        return Scouted(balance, levels, findings, searched, rows)
+            findings = search_rows(study, bins, offsets.remove(rows), chance, base, searches_effect)
+        return Scouted(balance, offsets, findings, searched, rows)

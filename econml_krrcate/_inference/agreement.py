@@ -11,16 +11,19 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._default.plan import Plan
+from .._method.folds import Fold
 from .._method.nuisances import Data
 from .._solver.basis import Basis, Expansion
 from .._solver.blocks import Block
 from .._solver.regressions import ArmMoments, Solver, Space
-from .._method.folds import Fold
 from .implied import ImputedSums, imputed_sums, right_hand_sides
 
 # The two may differ by this many of the average's standard errors. Within that, the curve's own
-# mean is the less noisy one, most of all where the average extrapolates.
+# mean is the less noisy one.
 ALLOWED_GAP = 1.0
+# An average whose error is over this many times an experiment's rests on a few rows, or on
+# extrapolation, and its hold on the curve loosens in proportion.
+_EXTRAPOLATING = 2.0
 
 
 def _sums(bases: list[Basis], space: Space, block: Block) -> list[Any]:
@@ -40,6 +43,7 @@ class Agreement:
     solver: Solver
     moments: list[ArmMoments]
     noise: float
+    plain_stderr: float
     sums: Callable[[], list[Any]]
 
 
@@ -50,8 +54,14 @@ def start_agreement(D: Data, plan: Plan, fold: Fold, solver: Solver) -> Agreemen
     bases = list({id(c.basis): c.basis for fold in D.folds for c in fold.configurations}.values())
     outcome = plan.beliefs.outcome
     noise = outcome.unequal_weights * outcome.noise.mean() * outcome.uneven_noise
+    plain = np.sqrt(plan.beliefs.effect_noise * outcome.uneven_noise / D.size(fold))
     return Agreement(
-        bases, solver, D.moments(fold), noise, D.passes.defer(partial(_sums, bases, solver.space))
+        bases,
+        solver,
+        D.moments(fold),
+        noise,
+        plain,
+        D.passes.defer(partial(_sums, bases, solver.space)),
     )
 
 
@@ -84,7 +94,8 @@ def hold_to_average(
         return float(part.at(similarities[None] / total)[0])
 
     gap = np.mean([sum(map(mean, *own)) for own in zip(parts, bases, strict=True)]) - ate
-    allowed = ALLOWED_GAP * _mean_effect_spread(agreement, imputed) / total
+    stderr = _mean_effect_spread(agreement, imputed) / total
+    allowed = ALLOWED_GAP * stderr * max(stderr / (_EXTRAPOLATING * agreement.plain_stderr), 1)
     left = float(np.clip(gap, -allowed, allowed))
     shifted = [
         [replace(first, intercept=np.asarray(first.intercept + left - gap)), *rest]

@@ -7,19 +7,47 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 
 from .._solver.rows import block_slices
 
 _BAND_DRAWS = 2000  # puts the 95% quantile within about 1%
+# Bias gathers at a few steps, peaks and kinks, so its tails are heavier than a normal's. In a band,
+# its variance grows as this power of the critical value: 0 would be normal, and 2 exponential.
+BIAS_TAIL = 1.5
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """The rows' errors have the covariance shared shared' + diag(own).
+
+    ``shared`` has shape (rows, k). ``bias`` is the heavy-tailed part of each row's variance.
+    """
+
+    shared: np.ndarray
+    own: np.ndarray
+    bias: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Standard errors of rows and of their mean, and draws of the largest standardized error."""
+    """Standard errors of rows and of their mean, and draws of the largest standardized error.
+
+    ``bias`` is the part of each row's variance that has heavy tails.
+    """
 
     rows: np.ndarray
     mean: float
     largest: np.ndarray
+    bias: np.ndarray | float = 0.0
+
+    def band_margin(self, alpha: float) -> np.ndarray:
+        """c sqrt(noise + bias (c / z)^BIAS_TAIL), for the band's critical value c and a row's z."""
+        pointwise = norm.isf(alpha / 2)
+        critical = max(np.quantile(self.largest, 1 - alpha), pointwise)
+        return critical * np.sqrt(
+            self.rows**2 + self.bias * ((critical / pointwise) ** BIAS_TAIL - 1)
+        )
 
 
 def _largest_errors(
@@ -36,23 +64,26 @@ def _largest_errors(
 
 
 def measure_spread(
-    loadings: Callable[[slice], tuple[np.ndarray, np.ndarray]],
+    loadings: Callable[[slice], Loadings],
     n: int,
     stream: Callable[..., Iterator[Any]],
     uniform: bool,
+    correlation: float = 0.0,
 ) -> Spread:
-    def measure(rows: slice) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-        shared, own = loadings(rows)
+    """``correlation`` is the mean one between the ``own`` errors of two different rows."""
+
+    def measure(rows: slice) -> tuple[np.ndarray, ...]:
+        found = loadings(rows)
+        shared, own = found.shared, found.own
         stderr, largest = np.sqrt((shared**2).sum(axis=1) + own), np.zeros(_BAND_DRAWS)
         if uniform:
             largest = _largest_errors(shared, own, stderr, 1 + rows.start)
-        return stderr, shared.sum(axis=0), own.sum(), largest
+        return stderr, own, found.bias + 0 * own, shared.sum(axis=0), largest
 
-    stderrs, shared_sum, own_sum, largest = [], np.zeros(()), 0.0, np.zeros(_BAND_DRAWS)
-    for stderr, shared, own, block_largest in stream(measure, block_slices(n)):
-        stderrs.append(stderr)
-        shared_sum, own_sum = shared_sum + shared, own_sum + own
-        largest = np.maximum(largest, block_largest)
-    return Spread(
-        np.concatenate(stderrs), float(np.sqrt((shared_sum**2).sum() + own_sum)) / n, largest
-    )
+    by_row, shared_sum, largest = [], np.zeros(()), np.zeros(_BAND_DRAWS)
+    for *values, shared, block_largest in stream(measure, block_slices(n)):
+        by_row.append(values)
+        shared_sum, largest = shared_sum + shared, np.maximum(largest, block_largest)
+    stderr, own, bias = np.hstack(by_row)
+    of_own = (1 - correlation) * own.sum() + correlation * np.sqrt(own).sum() ** 2
+    return Spread(stderr, float(np.sqrt((shared_sum**2).sum() + of_own)) / n, largest, bias)

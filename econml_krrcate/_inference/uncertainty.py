@@ -26,7 +26,8 @@ class Uncertainty:
     """The curve's error at x is f(x) . noise + (f(x) response - prior(x)) . standard normals.
 
     f joins ``features``; ``noise_root`` holds this contrast's rows of a root of the covariance
-    of all contrasts' noise, bias from the baseline included. All rows share a further
+    of all contrasts' noise, bias from the baseline included. In a band, the bias has ``heavy_tails``,
+    except in format 1. All rows share a further
     ``level_error``, and each has the variance on the diagonal of ``spread``, from the search. The
     last three fields serve averages that are taken later.
     """
@@ -43,6 +44,7 @@ class Uncertainty:
     effective_rows: np.ndarray
     column_means: np.ndarray
     weighted_means: np.ndarray
+    heavy_tails: bool = False
     level_error: float = 0.0
     spread: Kernel | None = None
     missed_confounding: float = 0.0
@@ -125,6 +127,7 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 own.effective_rows,
                 averages.column_means,
                 own.weighted_means,
+                True,
                 extras.level_error,
                 extras.spread,
                 extras.missed_confounding,

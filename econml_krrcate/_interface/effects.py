@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
 from sklearn.exceptions import NotFittedError
 
 from .._inputs.lazy import no_rows_like, pieces_of, predict_lazily
@@ -219,7 +218,7 @@ class EffectMethods(LinearCateEstimator):
             return self._interval(self._results(query, signs), alpha)
         check_alpha(alpha)
         spread, point = query.spread(signs, uniform=True), query.compare(signs)
-        margin = max(np.quantile(spread.largest, 1 - alpha), norm.isf(alpha / 2)) * spread.rows
+        margin = spread.band_margin(alpha)
         low, high = (
             self._fit.schema.outcome.limit(end).reshape(-1, *self._d_y)
             for end in (point - margin, point + margin)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._default.adjustment import Adjustment
+from .._inference.bands import Loadings
 from .._inference.uncertainty import Uncertainty
 from .._solver.basis import Expansion
 
@@ -61,23 +62,40 @@ class Model:
         pairs = np.array([contrast.outcomes(z) for contrast in self.contrasts])
         return np.column_stack([pairs[:, :, 0].mean(axis=0), *pairs[:, :, 1]])
 
-    def loadings(self, z: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return (L, v): the errors of (effects * signs).sum(1) have covariance L L' + diag(v)."""
-        noise, biases, unexplained = np.zeros(()), [], np.zeros(len(z))
+    def loadings(self, z: np.ndarray, signs: np.ndarray) -> Loadings:
+        """The errors of (effects * signs).sum(1), for signs of shape (rows, contrasts)."""
+        noise, levels, biases = np.zeros(()), [], []
+        unexplained, heavy = np.zeros((2, len(z)))
         for contrast, sign in zip(self.contrasts, signs.T, strict=True):
             own = contrast.uncertainty
             assert own is not None
             features, prior = np.hstack([part(z) for part in own.features]), own.effect_prior(z)
             noise = noise + sign[:, None] * (features @ own.noise_root)
             biases.append(sign[:, None] * (features @ own.effect_response - prior))
-            unexplained += sign**2 * (
-                own.effect_prior.kernel._diagonal(z) - (prior**2).sum(axis=1)
-            ).clip(0)
-            if own.level_error:
-                biases.append(sign[:, None] * own.level_error)
-            if own.spread:
-                unexplained += sign**2 * own.spread._diagonal(z)
-        return np.hstack([noise, *biases]), unexplained
+            local = (own.effect_prior.kernel._diagonal(z) - (prior**2).sum(axis=1)).clip(0)
+            local = sign**2 * (local + own.spread._diagonal(z) if own.spread else local)
+            unexplained += local
+            heavy += own.heavy_tails * ((biases[-1] ** 2).sum(axis=1) + local)
+            levels += [sign[:, None] * own.level_error] if own.level_error else []
+        return Loadings(np.hstack([noise, *biases, *levels]), unexplained, heavy)
+
+    def unexplained_correlation(self, z: np.ndarray) -> float:
+        """Between two of these rows, the mean correlation of what the loadings leave unexplained."""
+        covariance = np.zeros((len(z), len(z)))
+        for own in (contrast.uncertainty for contrast in self.contrasts):
+            assert own is not None
+            prior = own.effect_prior(z)
+            covariance += own.effect_prior.kernel._matrix(z, z) - prior @ prior.T
+            if own.spread:  # its features are magnitudes: only rows that agree share a sign
+                spread = own.spread._matrix(z, z)
+                covariance += spread * np.isclose(spread, spread.diagonal())
+        variances = covariance.diagonal().clip(0)
+        pairs = np.sqrt(variances).sum() ** 2 - variances.sum()
+        return (
+            float(np.clip((covariance.sum() - covariance.trace()) / pairs, 0, 1))
+            if pairs > 0
+            else 0.0
+        )
 
     def importances(self, spans: list[list[int]]) -> np.ndarray:
         """Each original column's total Sobol index, by shuffling it; scaled to sum to one."""

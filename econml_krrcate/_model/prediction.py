@@ -17,6 +17,8 @@ from .._solver.threads import use_threads
 from .fitting import Fit
 from .model import Model
 
+_CORRELATION_ROWS = 256  # enough for a mean over pairs of rows
+
 
 @dataclass(frozen=True)
 class Query:
@@ -127,9 +129,11 @@ class Query:
             )
         scaled, expand = signs * self.fit.schema.outcome.scale, self.fit.schema.covariates.expand
         with use_threads(self.n_jobs) as threads:
+            some = self.compact[:: len(self) // _CORRELATION_ROWS + 1]
             return measure_spread(
                 lambda rows: self.fit.model.loadings(expand(self.compact[rows]), scaled[rows]),
                 len(self),
                 threads.stream,
                 uniform,
+                self.fit.model.unexplained_correlation(expand(some)),
             )

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ._base import Kernel, Memo
-from ._compiled.terms import Fused, Term, as_compiled
 from ._compiled.loops import compiled
+from ._compiled.terms import Fused, Term, as_compiled
 from ._learned import interpolate
 
 # The first two factors of any product kernel: the number 1, and its base.

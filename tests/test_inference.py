@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from econml_krrcate import KRRCate, OverlapWarning
 from econml_krrcate._default import folds as method
-from econml_krrcate._inference.bands import measure_spread
+from econml_krrcate._inference.bands import BIAS_TAIL, Loadings, measure_spread
 from econml_krrcate.datasets import load_lalonde
 from econml_krrcate.kernels import RBF
 from tests.studies import X_NAMES, fixed, make_study, make_three_arms
@@ -66,9 +66,11 @@ def test_intervals_band_and_mean(fitted, study):
     band_low, band_high = fitted.effect_interval(study, uniform=True)
     assert np.mean((low < study.effect) & (study.effect < high)) > 0.9
     assert np.all((band_low < study.effect) & (study.effect < band_high))
-    assert (
-        1.2 < np.mean((band_high - band_low) / (high - low)) < 2.1
-    )  # the Bonferroni band gives 2.0
+    largest = fitted._query(study).spread(np.ones((len(study), 1)), uniform=True).largest
+    critical = np.quantile(largest, 0.95) / 1.959964
+    assert 1.2 < critical < 2.1  # the Bonferroni band gives 2.0
+    ratios = (band_high - band_low) / (high - low)  # between all noise and all bias
+    assert np.all((critical < ratios) & (ratios < critical ** (1 + BIAS_TAIL / 2)))
     assert_allclose(fitted.effect_interval(study[:1], uniform=True), (low[:1], high[:1]), rtol=0.02)
     mean_low, mean_high = fitted.ate_interval(study)
     assert mean_low < study.effect.mean() < mean_high < mean_low + 0.6 * np.mean(high - low)
@@ -77,7 +79,9 @@ def test_intervals_band_and_mean(fitted, study):
 @pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
 def test_single_precision_does_not_move_the_band(scale):
     shared = scale * np.random.default_rng(1).standard_normal((50, 300))
-    spread = measure_spread(lambda rows: (shared[rows], np.zeros(50)), 50, map, uniform=True)
+    spread = measure_spread(
+        lambda rows: Loadings(shared[rows], np.zeros(50)), 50, map, uniform=True
+    )
     errors = shared @ np.random.default_rng(0).standard_normal((300, len(spread.largest)))
     assert_allclose(spread.largest, np.abs(errors / spread.rows[:, None]).max(axis=0), rtol=1e-5)
 
@@ -163,7 +167,10 @@ def test_lalonde():
     balance = est.overlap_.balance
     assert_allclose(balance["before"], X.groupby(data.treat).mean().diff().iloc[1] / X.std(ddof=0))
     assert balance["att"].abs().max() < 0.05
-    assert est.overlap_.effective_rows.loc["att", "treated"] == pytest.approx(185)
+    # The treated rows weigh equally, unless they also inform terms that the arms share.
+    assert 180 < est.overlap_.effective_rows.loc["att", "treated"] <= 185
+    separate = fixed(rank=50).fit(data.re78, data.treat, X=X)
+    assert separate.overlap_.effective_rows.loc["att", "treated"] == pytest.approx(185)
 
 
 def test_the_randomized_lalonde_sample_gives_no_warning():

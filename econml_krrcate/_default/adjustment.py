@@ -262,8 +262,12 @@ def make_adjustment(
     noise: float,
     level_variances: dict[int, float],
     score_scale: float,
+    likeness: float,
 ) -> Adjustment | None:
-    """``score_scale`` widens the curve's prior for the score's shared terms, as the evidence asks."""
+    """``score_scale`` widens the curve's prior for the score's shared terms, as the evidence asks.
+
+    Arms of little ``likeness`` share less of the columns' slopes in the curve's nuisances.
+    """
     study = balance.study
     columns = study.warp.columns[balance.columns]
     splines = balance.splines
@@ -277,7 +281,10 @@ def make_adjustment(
         alike(len(k.scales) if k else 0, _FOUND * noise) for k in (baseline, effect)
     )
     diagonals = [
-        np.tile(_ONE_OF_MANY if balance.is_wide else _COLUMN, (len(columns), 1)),
+        np.tile(
+            _ONE_OF_MANY if balance.is_wide else np.divide(_COLUMN, [likeness, 1]),
+            (len(columns), 1),
+        ),
         of_baseline,
     ]
     diagonals += [

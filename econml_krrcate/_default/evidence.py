@@ -52,11 +52,13 @@ class WorkingModel:
         noise: Callable[[Rows], np.ndarray],
         cluster_noise: float,
         terms: Callable[[Rows], np.ndarray] | None,
+        likeness: float,
         threads: Threads,
     ) -> None:
         """``noise`` gives rows' variances, and ``terms`` more features of g.
 
-        Their coefficients' prior variance, ``term_scale``, is averaged over its evidence.
+        Their coefficients' prior variance, ``term_scale``, is averaged over its evidence, and then
+        cut by the arms' ``likeness``.
         """
 
         def whitener(block: Rows) -> np.ndarray:
@@ -78,16 +80,16 @@ class WorkingModel:
             1.0,
         )
         if terms:
-            self._integrate_out(terms(self.rows))
+            self._integrate_out(terms(self.rows), likeness)
         self.response = self._whiten(self.rows.y[:, None])[:, 0]
 
-    def _integrate_out(self, features: np.ndarray) -> None:
+    def _integrate_out(self, features: np.ndarray, likeness: float) -> None:
         """Whiten further by (I + s U U')^-1/2, for the whitened features U of shape (rows, terms)."""
         directions, singular, _ = np.linalg.svd(self._whiten(features), full_matrices=False)
         signal = self._whiten(self.rows.y[:, None])[:, 0] @ directions
         strength = _TERM_SCALES[:, None] * singular**2
         log_factors = (strength / (1 + strength) @ signal**2 - np.log1p(strength).sum(axis=1)) / 2
-        self.term_scale = float(np.exp(softmax(log_factors) @ np.log(_TERM_SCALES)))
+        self.term_scale = likeness * float(np.exp(softmax(log_factors) @ np.log(_TERM_SCALES)))
         self._directions, self._shrinkage = (
             directions,
             1 - (1 + self.term_scale * singular**2) ** -0.5,

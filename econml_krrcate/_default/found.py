@@ -69,7 +69,8 @@ def found_structures(
     scales = _REMAINDER_SCALES[: 1 if by_level else None]
     jobs: list[tuple[str, Kernel, int, np.ndarray]] = [(name, terms, count, np.ones(1))]
     parts: list[Kernel] = []
-    if (mask := np.isin(study.x_warp.columns, effect.columns[:_SMOOTH_COLUMNS])).any():
+    mask = np.isin(study.x_warp.columns, effect.columns[:_SMOOTH_COLUMNS])
+    if mask.any() and (effect.is_sparse or not learned):
         parts = [study.smooth_kernel(study.x_warp.keep(mask))]
         kernel = add_kernels(
             [terms, *parts, _slopes(study)], [1, _REMAINDER * variance, _REMAINDER * variance / 4]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from .search.bins import Bins
 from .search.scale import fit_precision
 from .structures import add_kernels
 
+_VARIATION_ROWS = 200  # enough for a kernel's mean correlation
+# An arm with half the other's standard deviation keeps a quarter of the shared terms' variance.
+_LIKENESS_POWER, _LEAST_LIKENESS = 3, 0.01
 _NOTHING_REMAINS = 0.01  # of the learned amplitude
 MANY_ROWS = 20_000  # from here on, the passes over the rows take most of the time
 
@@ -48,6 +52,22 @@ class Outcome:
         """Whether the small sample shows nothing more, so that a library from it would be wasted."""
         return self.remaining <= _NOTHING_REMAINS
 
+    @cached_property
+    def variation_shares(self) -> np.ndarray:
+        """Each arm's share of the variation that the learned kernels allow; shape (2,)."""
+        assert self.learned
+        z = self.rows.z[np.argsort(self.rows.priority)[:_VARIATION_ROWS]]
+        variation = [1 - kernel._matrix(z, z).mean() + 1e-9 for kernel in self.learned.kernels]
+        by_arm = variation @ self.learned.loadings**2
+        return by_arm / by_arm.sum()
+
+    @property
+    def likeness(self) -> float:
+        """Near 1 if the arms' outcomes vary as much, and small if one is far flatter."""
+        if not self.learned or self.explained_by_terms:
+            return 1.0
+        return float(max((4 * self.variation_shares.prod()) ** _LIKENESS_POWER, _LEAST_LIKENESS))
+
     @property
     def uneven_noise(self) -> float:
         """The mean noise variance, over that of the precision-weighted rows."""
@@ -70,7 +90,7 @@ def _learn_with_noise(
     learned = learn(rows, study.warp, study.threads, unseen_share, precision)
     if scouted and not scouted.searched and len(study.x_warp.columns):
         bins = Bins.of(learned.rows.z, study.x_warp.columns)
-        if precision := fit_precision(bins, learned.rows, learned.residuals):
+        if precision := fit_precision(bins, learned.rows, learned.residuals, study.threads):
             learned = learn(rows, study.warp, study.threads, unseen_share, precision)
     return learned, precision
 

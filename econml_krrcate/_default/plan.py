@@ -37,7 +37,6 @@ _SLOPE_FLOOR = 0.01
 _SMOOTH_FLOOR = 50
 _SMOOTH_FLOOR_ROWS = 1000  # with fewer rows, the smooth floor would outweigh the learned kernels
 _HOPELESS_LOG_ODDS = 25.0  # this far behind the best structure, more rows will not make it win
-_VARIATION_ROWS = 200  # enough for a kernel's mean correlation
 _GIVEN_RANK = 150  # enough to weigh the evidence for a user's contrast kernel
 # The landmarks' error, as a share of the estimation variance, and the rows that it is reckoned for.
 _LANDMARK_ERROR, _LANDMARK_ROWS = 0.03, (1500, 5000)
@@ -107,17 +106,15 @@ def _arm_kernels(
     Imputation blurs whatever the nuisances cannot express, so they also get the effect's likely
     structures, and a little of every column in case it confounds weakly.
     """
-    learned, rows, warp = outcome.learned, outcome.rows, study.warp
+    learned, warp = outcome.learned, study.warp
     assert learned
     scales = mean_scales(structures) * [not s.in_nuisances for s in structures]
     kernels = [*learned.kernels, *(s.basis.kernel for s in structures), Warped(Linear(), warp)]
     slopes = _SLOPE_FLOOR * learned.noise.mean() / max(len(warp.columns), 1)
     # An arm whose outcome barely varies cannot be the source of much of the effect's variation.
-    z = rows.z[np.argsort(rows.priority)[:_VARIATION_ROWS]]
-    variation = [1 - k._matrix(z, z).mean() + 1e-9 for k in learned.kernels] @ learned.loadings**2
     return [
         add_kernels(kernels + extras, [*loading**2, *scales * share, slopes] + [1] * len(extras))
-        for loading, share in zip(learned.loadings.T, variation / variation.sum(), strict=True)
+        for loading, share in zip(learned.loadings.T, outcome.variation_shares, strict=True)
     ]
 
 
@@ -133,7 +130,9 @@ def _working_model(study: Study, outcome: Outcome, scouted: Scouted | None) -> W
     splines = scouted.balance.splines if scouted else []
     terms = partial(score_prior, splines, outcome.noise.mean()) if splines else None
     noises = outcome.row_noise, outcome.cluster_noise
-    return WorkingModel(outcome.rows, outcome.baseline, *noises, terms, study.threads)
+    return WorkingModel(
+        outcome.rows, outcome.baseline, *noises, terms, outcome.likeness, study.threads
+    )
 
 
 def _weigh_structures(
@@ -245,6 +244,7 @@ def make_plan(scout: Scout, settings: Settings, arm: int, with_priors: bool) -> 
             noise,
             scouted.offsets.variances,
             model.term_scale if model else 1.0,
+            outcome.likeness,
         )
         doubts = scouted.balance.doubts()
     tolerance = landmark_tolerance(effect_noise, study.n)

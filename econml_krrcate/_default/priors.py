@@ -7,7 +7,8 @@ import numpy as np
 from .._solver.basis import Basis, landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel
-from .plan import Plan, landmark_tolerance
+from .plan import Beliefs, Plan, landmark_tolerance
+from .search.terms import as_kernel
 from .structures import add_kernels, mean_scales
 from .weights import by_candidate
 
@@ -15,6 +16,9 @@ _PRIOR_RANK = 300  # what a prior holds beyond this many directions counts as un
 # However flat the effect looks, it may vary by this many coefficients' worth of variance: about its
 # average's, or after a search, part of a term too faint to be found.
 _FLOOR, _SEARCHED_FLOOR = 1.0, 4.0
+_FEW_COLUMNS = (
+    10  # past these, the floor grows as the log of their number, as a search's threshold does
+)
 
 
 def _structure_weights(plan: Plan, weights: np.ndarray) -> list[np.ndarray]:
@@ -23,6 +27,13 @@ def _structure_weights(plan: Plan, weights: np.ndarray) -> list[np.ndarray]:
     return by_candidate(plan.candidates, weights)[
         len(plan.candidates) - len(plan.beliefs.structures) :
     ]
+
+
+def _floor(study: Study, beliefs: Beliefs) -> float:
+    """The more columns there are, the larger an effect can hide among them."""
+    width, searched = len(study.x_warp.columns), beliefs.scouted and beliefs.scouted.searched
+    coefficients = (_SEARCHED_FLOOR if searched else _FLOOR) + np.log(max(width / _FEW_COLUMNS, 1))
+    return bool(width) * coefficients * beliefs.effect_noise / study.n
 
 
 def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
@@ -41,19 +52,29 @@ def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
         scales = np.array(
             [own.sum() * np.exp(own @ np.log(s.scales) / (own.sum() or 1)) for own, s in pairs]
         )
-    floor = (_SEARCHED_FLOOR if searched else _FLOOR) * beliefs.effect_noise / study.n
     effect = add_kernels(
         [*(s.basis.kernel for s in structures), study.smooth_kernel(study.x_warp)],
-        [*scales, bool(len(study.x_warp.columns)) * floor],
+        [*scales, _floor(study, beliefs)],
     )
     tolerance = landmark_tolerance(beliefs.outcome.noise.mean(), study.n)
     jobs = (beliefs.baseline, study.pool), (effect, study.pool[:, : study.x_width])
     return study.threads.map(lambda job: landmark_basis(*job, False, _PRIOR_RANK, tolerance), jobs)
 
 
-def search_spread(plan: Plan, weights: np.ndarray) -> Kernel | None:
-    """A kernel whose diagonal is the variance left by the places of steps, and by levels' noise."""
+def search_spread(study: Study, plan: Plan, weights: np.ndarray) -> Kernel | None:
+    """A kernel whose diagonal is the variance that the searches leave, as in the places of steps."""
     assert plan.beliefs
     pairs = zip(_structure_weights(plan, weights), plan.beliefs.structures, strict=True)
-    parts = [(s.spread, own.sum()) for own, s in pairs if s.spread and own.any()]
+    parts: list[tuple[Kernel, float]] = [
+        (s.spread, own.sum()) for own, s in pairs if s.spread and own.any()
+    ]
+    if (
+        (precision := plan.beliefs.outcome.precision)
+        and plan.beliefs.scouted
+        and plan.beliefs.scouted.searched
+    ):
+        # What is too faint to be found is larger where the noise is.
+        parts.append(
+            (as_kernel([([None], 1.0)], precision.power(-0.5)), _floor(study, plan.beliefs))
+        )
     return add_kernels([k for k, _ in parts], [share for _, share in parts]) if parts else None

@@ -100,7 +100,7 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
         variances,
         study.context.coded,
     )
-    spread, scouted = search_spread(plan, curve.weights), plan.beliefs.scouted
+    spread, scouted = search_spread(study, plan, curve.weights), plan.beliefs.scouted
     searched = bool(scouted and scouted.searched and study.x_varies)
     extras = Extras(
         missed, stages.gap, plan.beliefs.effect_noise / study.n, spread, targets.lead, searched

@@ -43,13 +43,18 @@ def find_base(study: Study, bins: Bins, rows: Rows) -> LogLinear | None:
     """``rows`` have the outcome as it was standardized."""
     if rows.y.min() < study.zero - 1e-9 * (1 + abs(study.zero)):
         return None
-    return fit_log_linear(noise_columns(study, bins), rows, (rows.y - study.zero).clip(0))
+    return fit_log_linear(
+        noise_columns(study, bins), rows, (rows.y - study.zero).clip(0), study.threads
+    )
 
 
 def _search_baseline(
-    bins: Bins, rows: Rows, weight: np.ndarray, base: LogLinear | None
+    study: Study, bins: Bins, rows: Rows, weight: np.ndarray, base: LogLinear | None
 ) -> tuple[Stepwise, np.ndarray]:
-    search, root = Stepwise(bins, rows.clusters(), _BASELINE_RULES, base), np.sqrt(weight)
+    search, root = (
+        Stepwise(bins, rows.clusters(), _BASELINE_RULES, study.threads, base),
+        np.sqrt(weight),
+    )
     search.aim(root * rows.y, root, np.column_stack([root, root * rows.arm]))
     search.run()
     return search, search.residual / root
@@ -68,16 +73,18 @@ def search_rows(
     if base:
         level = base(rows.z)
         residuals = rows.y - np.polyval(np.polyfit(level, rows.y, 1), level)
-        precision = fit_precision(noise_columns(study, bins), rows, residuals)
+        precision = fit_precision(noise_columns(study, bins), rows, residuals, study.threads)
         weight = weight * precision(rows.z) if precision else weight
-    search, residuals = _search_baseline(bins, rows, weight, base)
+    search, residuals = _search_baseline(study, bins, rows, weight, base)
     baseline, effect = search.result(), None
     if not base or not precision:
-        precision = fit_precision(noise_columns(study, bins), rows, residuals)
+        precision = fit_precision(noise_columns(study, bins), rows, residuals, study.threads)
     if searches:
         root = np.sqrt(rows.weight * precision(rows.z) if precision else rows.weight)
         multiplier, x_bins = root * (rows.arm - chance), noise_columns(study, bins)
-        search = Stepwise(x_bins, rows.clusters(), _EFFECT_RULES, base, study.x_context.coded)
+        search = Stepwise(
+            x_bins, rows.clusters(), _EFFECT_RULES, study.threads, base, study.x_context.coded
+        )
         search.aim(root * residuals, multiplier, np.column_stack([root, multiplier]))
         search.run()
         effect, residuals = search.result(), search.residual / root

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._solver.rows import Rows
+from ..._solver.threads import Threads
 from ...kernels._products import LogLinear
 from .bins import Bins
 from .stepwise import Rules, Stepwise
@@ -30,7 +31,7 @@ def _likeliest_power(logs: np.ndarray, squares: np.ndarray, powers: np.ndarray) 
     return float(powers[np.argmin(np.round(losses, 9))])
 
 
-def fit_log_linear(bins: Bins, rows: Rows, y: np.ndarray) -> LogLinear | None:
+def fit_log_linear(bins: Bins, rows: Rows, y: np.ndarray, threads: Threads) -> LogLinear | None:
     """Search for E[y | x, arm] = exp(sum of terms + a constant per arm), by quasi-likelihood.
 
     Return it for the baseline arm, or None if it does not vary with x.
@@ -38,7 +39,7 @@ def fit_log_linear(bins: Bins, rows: Rows, y: np.ndarray) -> LogLinear | None:
     if not y.any():
         return None
     centre = np.log(np.average(y, weights=rows.weight))
-    search, eta = Stepwise(bins, rows.clusters(), _RULES), np.full(len(y), centre)
+    search, eta = Stepwise(bins, rows.clusters(), _RULES, threads), np.full(len(y), centre)
     arms = np.column_stack([np.ones(len(y)), rows.arm])
 
     def linearise() -> None:
@@ -69,13 +70,15 @@ def fit_log_linear(bins: Bins, rows: Rows, y: np.ndarray) -> LogLinear | None:
     return LogLinear(found.fitted(), float(search.coefficients[0]), *np.quantile(predict(), [0, 1]))
 
 
-def fit_precision(bins: Bins, rows: Rows, residuals: np.ndarray) -> LogLinear | None:
+def fit_precision(
+    bins: Bins, rows: Rows, residuals: np.ndarray, threads: Threads
+) -> LogLinear | None:
     """Return 1 / var(noise | x), scaled to a mean of 1; or None if the noise is even enough.
 
     Absolute residuals find its shape, as heavy tails disturb them less. Their squares then choose
     the power k in variance = shape^k, by Gaussian likelihood.
     """
-    shape = fit_log_linear(bins, rows, np.abs(residuals))
+    shape = fit_log_linear(bins, rows, np.abs(residuals), threads)
     if shape is None:
         return None
     logs = np.log(shape(rows.z))
@@ -85,6 +88,5 @@ def fit_precision(bins: Bins, rows: Rows, residuals: np.ndarray) -> LogLinear | 
     mean = np.average(precision, weights=rows.weight)
     if mean * np.average(1 / precision, weights=rows.weight) < _LEAST_EFFICIENCY:
         return None
-    terms, shift = replace(shape.terms, scales=-power * shape.terms.scales), np.log(mean)
-    ends = np.log([precision.min(), precision.max()]) - shift
-    return LogLinear(terms, -power * shape.intercept - shift, *ends)
+    model, (low, high) = shape.power(-power), np.log(np.quantile(precision, [0, 1]) / mean)
+    return replace(model, intercept=model.intercept - np.log(mean), low=low, high=high)

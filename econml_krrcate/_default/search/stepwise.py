@@ -9,9 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from ..._solver.threads import Threads
 from ...kernels._products import LogLinear
 from .bins import Bins
 from .pairs import screen_pairs
@@ -25,6 +27,7 @@ _LEAST_GAIN = 3.0  # a term that later ones have reduced to less is dropped
 _COLLINEAR = 1e-7  # a feature with less than this share outside the others' span adds nothing
 _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _BASE_SHARE = 0.7  # where an outcome has a base, most of what acts on it acts in proportion
+_SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
 _ROUNDS = 3  # of growing, and then refitting shapes and pruning
 
 
@@ -62,11 +65,12 @@ class Stepwise:
         bins: Bins,
         clusters: np.ndarray | None,
         rules: Rules,
+        threads: Threads,
         base: LogLinear | None = None,
         coded: Mapping[int, int] | None = None,
     ) -> None:
         self._bins, self._clusters, self._rules = bins, clusters, rules
-        self._base, self._coded = base, coded or {}
+        self._base, self._coded, self._threads = base, coded or {}, threads
         self._root = Factor(None, base(bins.z)) if base else None
         self.terms: list[Term] = [(self._root,)] if self._root else []
         self._noise, self._odds = 1.0, 0.0
@@ -204,14 +208,19 @@ class Stepwise:
 
         If ``known`` is given, new terms become parents too.
         """
-        count = len(parents)
+        count, fresh = len(parents), dict[_Parent, Choice]()
         while parents and len(self.terms) < most:
-            parent = max(parents, key=lambda own: own.odds)
-            choice = self._scan(parent, count)
-            rivals = max((own.odds for own in parents if own is not parent), default=-np.inf)
-            parent.odds, before = choice.odds, len(self.terms)
-            if choice.odds > -_SLACK and choice.odds < min(rivals, rivals * self._rules.lead_share):
+            parents.sort(key=lambda own: -own.odds)
+            if parents[0] not in fresh:
+                batch = [own for own in parents if own not in fresh][:_SCANS_AT_ONCE]
+                scans = self._threads.map(partial(self._scan, n_parents=count), batch)
+                for own, scan in zip(batch, scans, strict=True):
+                    own.odds, fresh[own] = scan.odds, scan
+            rivals = max(own.odds for own in parents)
+            parent, before = max(fresh, key=lambda own: own.odds), len(self.terms)
+            if parent.odds < min(rivals, rivals * self._rules.lead_share):
                 continue
+            choice = fresh.pop(parent)
             if choice.odds <= -_SLACK:
                 parents.remove(parent)
             elif not self._try(parent.term, choice):
@@ -221,8 +230,9 @@ class Stepwise:
                 )
                 if parent.only is not None or len(parent.refused) > _MOST_REFUSALS:
                     parents.remove(parent)
-            elif known is not None:
-                new = self._parents_from(self.terms[before:], known)
+            else:
+                fresh.clear()
+                new = [] if known is None else self._parents_from(self.terms[before:], known)
                 parents += new
                 count += len(new)
 
@@ -254,9 +264,9 @@ class Stepwise:
                 if factor in term
             )
             assert isinstance(scaled, np.ndarray)
-            partial = self.residual + scaled * factor.at
-            self._reshape(factor, *self._working(scaled, partial))
-            self.residual = partial - scaled * factor.at
+            without = self.residual + scaled * factor.at
+            self._reshape(factor, *self._working(scaled, without))
+            self.residual = without - scaled * factor.at
         self._refit(prune=True)
 
     def _reshape(self, factor: Factor, G: np.ndarray, H: np.ndarray, least: float) -> None:

@@ -13,6 +13,7 @@ from ...kernels._products import BASE, FIRST_CURVE, ONE, LogLinear, Products
 from .shapes import LEVELS, STEP, Shape
 
 MAX_ORDER = 3  # factors in a term: deeper interactions are left to the learned kernels
+_MOST_CURVES = 6  # each brings about twenty features to every pass
 
 
 @dataclass(eq=False)
@@ -85,6 +86,12 @@ class Sum:
         used = [int(shape.column) for shapes, _ in self.terms for shape in shapes if shape]
         return list(dict.fromkeys(used))
 
+    @property
+    def is_sparse(self) -> bool:
+        """If not, the terms only approximate something else, and are not worth refitting in detail."""
+        curves = [s for shapes, _ in self.terms for s in shapes if s and s.basis is not None]
+        return len(curves) <= _MOST_CURVES
+
     def fitted(self) -> Products:
         """Features that add up to the fitted function."""
         return as_kernel(self.terms, self.base)
@@ -103,11 +110,11 @@ class Sum:
             for k, shape in enumerate(shapes):
                 if shape and shape.kind == LEVELS and shape.spread is not None:
                     size = shape.spread[0] / np.linalg.norm(shape.values)
-                if shape and shape.basis is not None:
+                if shape and shape.basis is not None and self.is_sparse:
                     own = [replace(shape, values=values) for values in shape.basis.T]
                     own = expanded.setdefault(id(shape), own)
                     terms += [([*shapes[:k], part, *shapes[k + 1 :]], scale) for part in own]
-            if all(shape is None or shape.basis is None for shape in shapes):
+            if not self.is_sparse or all(shape is None or shape.basis is None for shape in shapes):
                 terms.append((shapes, size))
         return as_kernel(terms, self.base)
 

@@ -21,6 +21,7 @@ from .structures import add_kernels
 _VARIATION_ROWS = 200  # enough for a kernel's mean correlation
 # An arm with half the other's standard deviation keeps a quarter of the shared terms' variance.
 _LIKENESS_POWER, _LEAST_LIKENESS = 3, 0.01
+_FEW_TERMS = 8  # an effect of more is taken not to be a sum of terms
 _NOTHING_REMAINS = 0.01  # of the learned amplitude
 MANY_ROWS = 20_000  # from here on, the passes over the rows take most of the time
 
@@ -95,6 +96,14 @@ def _learn_with_noise(
     return learned, precision
 
 
+def _terms_may_suffice(scouted: Scouted) -> bool:
+    """Many terms only approximate an effect. What they leave is too fine for the small sample to
+    see, but the learned kernels can still fit it on all rows."""
+    effect = scouted.findings.effect
+    is_simple = not effect or (effect.is_sparse and len(effect.terms) <= _FEW_TERMS)
+    return len(scouted.rows) > MANY_ROWS and is_simple
+
+
 def model_outcome(
     study: Study,
     arm: int,
@@ -116,7 +125,7 @@ def model_outcome(
             return Outcome(rows, None, baseline, amplitude, noise, 0.0, unseen_share)
     learned, precision = _learn_with_noise(study, rows, unseen_share, scouted if weighs else None)
     remaining = 1.0
-    if scouted and scouted.findings.residuals is not None and len(scouted.rows) > MANY_ROWS:
+    if scouted and scouted.findings.residuals is not None and _terms_may_suffice(scouted):
         left = replace(scouted.rows, y=scouted.findings.residuals).balanced(LEARNING_ROWS)
         row_noise = learned.noise[left.arm] / (precision(left.z) if precision else 1)
         remaining = remaining_share(learned, left, row_noise, study.threads)

@@ -16,7 +16,7 @@ from .plan import Plan
 
 # A nuisance's error is shared by neighbouring rows, so it averages out more slowly than their noise
 # does, and counts this many times.
-SHARED_ERROR = 4.0
+SHARED_ERROR = 6.0
 _THIN_LOG_ODDS = 4.0  # from the median: there, an arm is over fifty times rarer
 
 

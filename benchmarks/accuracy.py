@@ -70,29 +70,48 @@ def contenders(results: pd.DataFrame, problem: str) -> list[str]:
     return list(means.index[means <= NEAR_THE_LEAD * means.min()])
 
 
-def compare(results: pd.DataFrame, problem: str) -> tuple[dict[str, Any], float, float]:
-    """Return the table's row, our RMSE over the best peer's, and its paired standard error."""
+def _digits(rmse: float) -> str:
+    return f"{rmse:.3f}" if rmse < 1 else f"{rmse:.2f}"
+
+
+def compare(results: pd.DataFrame, problem: str) -> tuple[dict[str, Any], float]:
+    """Return the table's row, and our RMSE over the best peer's."""
     rmse = results[results["problem"] == problem].pivot(
         index="draw", columns="learner", values="rmse"
     )
     paired = rmse[[OURS, *contenders(results, problem)]].dropna()
     best = paired.drop(columns=OURS).mean().idxmin()
     ratio = paired[OURS].mean() / paired[best].mean()
-    error = (paired[OURS] - ratio * paired[best]).sem() / paired[best].mean()
     row = {"Problem": problem, "Draws": len(paired)}
     for learner in (OURS, *PEERS):
         values = rmse.loc[paired.index, learner].dropna()
-        if len(values) == len(paired):
-            row[learner] = f"{values.mean():.3f}" if values.mean() < 1 else f"{values.mean():.2f}"
-        else:  # draws differ in difficulty, so only a ratio on the same ones means anything
-            row[learner] = f"({values.mean() / rmse.loc[values.index, OURS].mean():.1f}x)"
-    return row | {"Ratio": f"{ratio:.2f} ± {error:.2f}"}, ratio, error
+        # Draws differ in difficulty, so a mean over fewer of them would mislead.
+        row[learner] = _digits(values.mean()) if len(values) == len(paired) else "stopped"
+    return row | {"Ratio": f"{ratio:.2f}"}, ratio
+
+
+def compare_with_published(
+    results: pd.DataFrame, problem: str, draws: int
+) -> tuple[dict[str, Any], float]:
+    """As :func:`compare`, but with the peers' means on the same draws from the published table."""
+    row = records.published("accuracy").set_index("Problem", drop=False).loc[problem].to_dict()
+    own = results[(results["problem"] == problem) & (results["learner"] == OURS)]
+    ours = own[own["draw"] < draws]["rmse"].mean()
+    if int(row["Draws"]) != draws:
+        raise ValueError(
+            f"The peers' figures for {problem} are of {row['Draws']} draws, not {draws}."
+        )
+    best = pd.to_numeric(pd.Series([row[peer] for peer in PEERS]), errors="coerce").min()
+    return row | {OURS: _digits(ours), "Ratio": f"{ours / best:.2f}"}, ours / best
 
 
 def main() -> None:
     parser = records.make_parser(__doc__, draws=10)
     parser.add_argument(
         "--long-draws", type=int, default=20, help="draws of the checks that need no peer"
+    )
+    parser.add_argument(
+        "--ours-only", action="store_true", help="keep the peers' figures that the docs hold"
     )
     options = parser.parse_args()
     draws = dict.fromkeys(problems.DEVELOPMENT, options.draws)
@@ -105,20 +124,23 @@ def main() -> None:
             "accuracy", partial(measure, folder=options.data), named, options.jobs
         )
 
-    results = run(
-        [(p, k, peer) for p in draws for k in range(qualifying_draws(p)) for peer in PEERS]
-    )
-    run(
-        [
-            (p, k, learner)
-            for p in draws
-            for learner in [OURS, *contenders(results, p)]
-            for k in range(draws[p])
-        ]
-    )
+    if not options.ours_only:
+        first = run(
+            [(p, k, peer) for p in draws for k in range(qualifying_draws(p)) for peer in PEERS]
+        )
+        run([(p, k, peer) for p in draws for peer in contenders(first, p) for k in range(draws[p])])
+    run([(p, k, OURS) for p in draws for k in range(draws[p])])
     results = run([(p, k, OURS) for p in PRINTED_MSE for k in range(options.long_draws)])
 
-    rows, ratios, errors = zip(*(compare(results, problem) for problem in draws), strict=True)
+    rows, ratios = zip(
+        *(
+            compare_with_published(results, p, draws[p])
+            if options.ours_only
+            else compare(results, p)
+            for p in draws
+        ),
+        strict=True,
+    )
     held_out, logs = np.isin(list(draws), problems.HELD_OUT), np.log(ratios)
     means = [np.exp(part.mean()) for part in (logs, logs[~held_out], logs[held_out])]
     note = (
@@ -149,10 +171,10 @@ def main() -> None:
     records.publish("ranking", [row])
 
     _, ax = plt.subplots(figsize=(6, 6.5), layout="constrained")
-    ax.errorbar(ratios, list(draws), xerr=2 * np.array(errors), fmt="o")
+    ax.plot(ratios, list(draws), "o")
     ax.axvline(1, color="grey")
     ax.invert_yaxis()
-    ax.set(xlabel="Our RMSE over the best peer's, ± 2 paired standard errors", xlim=(0, None))
+    ax.set(xlabel="Our RMSE over the best peer's", xlim=(0, None))
     plt.savefig(records.FIGURES / "accuracy.png", dpi=100)
 
 

@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,8 +23,6 @@ ROWS, FOLDS, LEVEL = 1000, 3, 0.05
 CONFOUNDED = ["nwA", "nwD", "threshold", "clustered"]
 CONSTANT, VARYING = ["constant, randomized", "constant, confounded"], ["nwB", "threshold"]
 BUDGETS, COST = [0.2, 0.5, 1.0], 0.5
-# Where our copies of ACIC 2016 differ from the competition's.
-OTHER_DRAWS = {4, 15, 16, 18, 26, 39, 46, 47, 53, 54, 60, 61, 68, 69, 76, 77}
 
 
 def _covers(table: pd.DataFrame, truth: Any) -> np.ndarray:
@@ -163,39 +159,10 @@ def report_sensitivity(results: pd.DataFrame) -> tuple[list[dict[str, Any]], str
     return rows, f"{len(results)} draws. The confounder has {strength}."
 
 
-@cache
-def _acic_covariates(folder: Path) -> pd.DataFrame:
-    return pd.read_csv(folder / "acic2016_all/x.csv.gz")
-
-
-def measure_acic(folder: Path, setting: int) -> dict[str, Any]:
-    table, X = (
-        pd.read_csv(folder / f"acic2016_all/setting_{setting}.csv.gz"),
-        _acic_covariates(folder),
-    )
-    analysis = (
-        KRRCate(n_jobs=1).fit(table["y"], table["z"], X=X).analyze(table["y"], table["z"], X=X)
-    )
-    found, spread = analysis.average(target="att", population=False), table["y"].std()
-    truth, row = (table["y.1"] - table["y.0"])[table["z"] == 1].mean(), found.iloc[0]
-    return {
-        "covers": float(_covers(found, truth)[0]),
-        "length": (row["ci_upper"] - row["ci_lower"]) / spread,
-        "error": (row["point_estimate"] - truth) / spread,
-    }
-
-
-def report_acic(results: pd.DataFrame) -> tuple[list[dict[str, Any]], str]:
-    row = {"Settings": len(results), "Coverage": f"{results['covers'].mean():.1%}"}
-    row["Mean length"] = f"{results['length'].mean():.4f}"
-    return [row | {"RMSE": f"{np.sqrt((results['error'] ** 2).mean()):.4f}"}], ""
-
-
 ITEMS: dict[str, tuple[Callable[..., Any], Callable[..., Any], list[str]]] = {
     "averages": (measure_averages, report_averages, CONFOUNDED),
     "targeting": (measure_targeting, report_targeting, CONSTANT + VARYING),
     "sensitivity": (measure_sensitivity, report_sensitivity, ["hidden"]),
-    "acic": (measure_acic, report_acic, []),
 }
 
 
@@ -212,12 +179,6 @@ def main() -> None:
             for problem in problems
             if problem in (options.problems or problems)
         ]
-        if item == "acic":
-            if options.data is None:
-                print("acic needs --data, and is left out.")
-                continue
-            settings = [k for k in range(1, 78) if k not in OTHER_DRAWS][: options.draws]
-            measure, cases = partial(measure, options.data), [{"setting": k} for k in settings]
         results = records.collect(f"analysis_{item}", measure, cases, options.jobs)
         if len(results):
             records.publish(f"analysis_{item}", *report(results))

@@ -17,6 +17,7 @@ from benchmarks.problems import Task
 
 PEERS = ["Forest", "LinearDML", "X", "DR", "BCF"]
 MOST_TREES = 300  # early stopping usually ends boosting well before
+LEAVES, LEAF_ROWS = 8, 50  # far more accurate on noisy effects than scikit-learn's 31 and 20
 LEAST_CHANCE = 0.02  # AIPW clips propensities here
 
 
@@ -72,7 +73,13 @@ def run_peer(name: str, task: Task, seed: int) -> tuple[np.ndarray, dict[str, fl
 
 
 def _boosted(kind: Any, seed: int) -> Any:
-    return kind(early_stopping=True, max_iter=MOST_TREES, random_state=seed)
+    return kind(
+        early_stopping=True,
+        max_iter=MOST_TREES,
+        max_leaf_nodes=LEAVES,
+        min_samples_leaf=LEAF_ROWS,
+        random_state=seed,
+    )
 
 
 def numeric(*tables: Any) -> list[np.ndarray]:
@@ -116,6 +123,10 @@ class Boosting:
     def average(self) -> tuple[float, float]:
         return self.scores.mean(), self.scores.std() / np.sqrt(len(self.Y))
 
+    def att(self) -> float:
+        weight = np.where(self.T, 1, -self.chance / (1 - self.chance))
+        return float(weight @ (self.Y - self.means[0]) / self.T.sum())
+
     def dr_learner(self, rows: np.ndarray) -> np.ndarray:
         return (
             _boosted(HistGradientBoostingRegressor, self.seed)
@@ -133,7 +144,7 @@ class Boosting:
 def least_squares(
     Y: np.ndarray, T: np.ndarray, X: np.ndarray, rows: np.ndarray, interacted: bool
 ) -> tuple[float, float, np.ndarray]:
-    """Return the ATE, its robust (HC1) error and the effects at ``rows``; Lin's, if ``interacted``."""
+    """The ATE, its robust (HC1) error and the effects at ``rows``; Lin's, if ``interacted``."""
     centre = X.mean(axis=0)
     design = np.column_stack([T, np.ones(len(T)), X - centre])
     design = np.column_stack([design, T[:, None] * (X - centre)]) if interacted else design

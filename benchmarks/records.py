@@ -61,3 +61,13 @@ def publish(name: str, rows: list[dict[str, Any]], note: str = "") -> None:
     marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
     for page in (ROOT / "docs").glob("*.md"):
         page.write_text(marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))
+
+
+def published(name: str) -> pd.DataFrame:
+    """The table that the docs hold between these markers, as text."""
+    pages = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    lines = pages.split(f"<!-- {name} -->")[1].split(f"<!-- /{name} -->")[0].splitlines()
+    header, _, *cells = (
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "|" in line
+    )
+    return pd.DataFrame(cells, columns=header)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,27 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-Rng = np.random.Generator
+from benchmarks import held_out, problems
+from benchmarks.world import Rng, World, events, normal_noise
+
 TEST_ROWS, POPULATION_ROWS = 4000, 200_000
-
-
-@dataclass(frozen=True)
-class World:
-    """Rows with their chance of treatment, untreated mean and effect, and a way to add noise."""
-
-    X: Any
-    chance: np.ndarray | float
-    base: np.ndarray
-    effect: np.ndarray
-    observe: Callable[[np.ndarray], np.ndarray]
-
-
-def normal_noise(rng: Rng, sd: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda mean: mean + sd * rng.normal(size=len(mean))
-
-
-def events(rng: Rng) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda chance: (rng.random(len(chance)) < chance).astype(float)
 
 
 def hidden(rng: Rng, n: int) -> World:
@@ -141,11 +123,25 @@ def flat(rng: Rng, n: int) -> World:
     return World(x, expit(x[:, 0] - 0.5 * x[:, 3]), base, np.zeros(n), normal_noise(rng, 1))
 
 
+def _from_design(design: problems.Design, rng: Rng) -> World:
+    x, chance, middle, effect, _ = design
+    return World(x, chance, middle - effect / 2, effect, normal_noise(rng, 1))
+
+
+def threshold(rng: Rng, n: int) -> World:
+    return _from_design(problems.threshold(rng, n), rng)
+
+
+def nwD(rng: Rng, n: int) -> World:
+    return _from_design(problems.nw_d(rng, n), rng)
+
+
 WORLDS = {
     world.__name__: world
     for world in (
         *(hidden, rules, weak, sites, kang_schafer, trial, wealth, strata),
-        *(uplift, faint, revenue, pair, flat),
+        *(uplift, faint, revenue, pair, flat, threshold, nwD),
+        *held_out.WORLDS,
     )
 }
 

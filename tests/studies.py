@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from econml_krrcate import KRRCate
 from econml_krrcate._model.loading import load
+from econml_krrcate._solver.rows import Rows
 from econml_krrcate._solver.threads import use_threads
 from econml_krrcate.kernels import RBF, Matern
 
@@ -64,3 +65,16 @@ def encoded(Y, T, X=None, W=None, params=None, **columns):
     with use_threads(1) as threads:
         schema, source = load(arguments, KRRCate(**params or {}).get_params(), 0, threads)
         return schema, source.sample(10**9)
+
+
+def plain_rows(z, y, arm, weight=None, group=None):
+    """Encoded rows of one split, for tests of the layers under the estimator."""
+    n = len(y)
+    weight, group = (
+        np.ones(n) if weight is None else weight,
+        np.arange(n) if group is None else group,
+    )
+    flags = np.zeros(n, bool), np.ones(n, bool)
+    return Rows(
+        z, y, arm, weight, group, np.zeros(n, int), np.arange(n) / n, *flags, np.zeros((n, 0))
+    )

@@ -15,6 +15,8 @@ from dowhy_integration._baseline import _restore_noise, fit_baseline
 from econml_krrcate import DataWarning
 from tests.studies import FIXED, fixed, make_study, make_three_arms
 
+# Fixed kernels keep these tests quick, and a propensity reaches them all the same.
+pytestmark = pytest.mark.filterwarnings("ignore:propensity is not adjusted for")
 DATA = make_study(200)[["age", "risk", "t", "y"]]
 CHANCE = expit(0.6 * DATA.age + 0.6 * DATA.risk)
 SIMULATED_CAUSE = {

@@ -17,6 +17,8 @@ from .plan import Plan
 # A nuisance's error is shared by neighbouring rows, so it averages out more slowly than their noise
 # does, and counts this many times.
 SHARED_ERROR = 6.0
+# Of the outcome's variance. With no noise at all, only the very densest rows would count.
+_LEAST_NOISE = 1e-3
 _THIN_LOG_ODDS = 4.0  # from the median: there, an arm is over fifty times rarer
 
 
@@ -77,4 +79,4 @@ def stage_two_weights(study: Study, plan: Plan, solver: Solver) -> RowWeights | 
         np.quantile(np.abs(own - np.median(own)), 0.99) > _THIN_LOG_ODDS for own in scores
     ):
         return precision
-    return Remembered(Reliability.of(precision, solver, outcome.noise.mean()))
+    return Remembered(Reliability.of(precision, solver, max(outcome.noise.mean(), _LEAST_NOISE)))

@@ -151,7 +151,9 @@ def learn_assignment(study: Study, bins: Bins, arm: int) -> Assignment:
         score = replace(score, slopes=_ridge_logit(coded, rows, label, imbalance.z, differing))
     for column, count in study.context.coded.items():
         codes = rows.z[:, [column]]
-        if Imbalance.of(indicators(codes, [count]), rows, label - share).joint_pvalue() < LEVEL:
+        # By rows: a level may be one cluster, which a cluster-robust test could never tell apart.
+        singles = replace(rows, group=np.arange(len(rows)))
+        if Imbalance.of(indicators(codes, [count]), singles, label - share).joint_pvalue() < LEVEL:
             index = score(rows.z)
             chance = expit(index + level_of(index, share, rows.weight))
             G, H = rows.weight * (label - chance), rows.weight * chance * (1 - chance)

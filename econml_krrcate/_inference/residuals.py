@@ -52,8 +52,12 @@ def noise_residuals(
     (features, solved, diagonals), weight = _hat_factors(fit.solver, block), space.weight(block)
     if cluster is not None:
         # A cluster's rows absorb their shared error together: restore it as leaving it out would.
-        count, weighted = np.bincount(cluster), cluster_sums(cluster, weight[:, None] * solved)
-        leverage = (weighted * cluster_sums(cluster, features)).sum(axis=1) / count
+        # What the levels of a category absorb is adjusted for, and so is no error.
+        levels = space.terms.at(block, a).levels if space.terms else None
+        dense = slice(None if levels is None else -levels.shape[1])
+        count, weighted = np.bincount(cluster), weight[:, None] * solved[:, dense]
+        products = cluster_sums(cluster, weighted) * cluster_sums(cluster, features[:, dense])
+        leverage = products.sum(axis=1) / count
         lost = leverage / (1 - leverage).clip(_LEAST_CLUSTER_KEPT)
         return residuals + (lost * np.bincount(cluster, residuals) / count)[cluster]
     leverage = (solved * features).sum(axis=1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -105,9 +104,12 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
         study.source, [own.request for own in contrasts], study.n_clusters
     )
     starts = np.cumsum([0] + [len(own.baseline_bias) for own in errors])
-    n_sums = len(contrasts[0].averages.weights)
-    of_curves = np.concatenate([np.arange(start + n_sums, end) for start, end in pairwise(starts)])
-    biases = [own.baseline_bias[n_sums:] @ own.baseline_bias[n_sums:].T for own in errors]
+    n_sums = [len(own.averages.weights) for own in contrasts]  # the curve's estimates follow these
+    of_curves = np.concatenate(list(map(np.arange, starts[:-1] + n_sums, starts[1:])))
+    biases = [
+        own.baseline_bias[k:] @ own.baseline_bias[k:].T
+        for own, k in zip(errors, n_sums, strict=True)
+    ]
     root = _root(covariance[np.ix_(of_curves, of_curves)] + block_diag(*biases))
     roots = np.split(root, np.cumsum([len(bias) for bias in biases])[:-1])
     found = []
@@ -119,7 +121,7 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 estimates.smoothers,
                 noise_root,
                 effect.expansion(np.eye(effect.rank + 1, effect.rank)),
-                own.effect_response[n_sums:],
+                own.effect_response[len(averages.weights) :],
                 baseline.expansion(np.zeros(baseline.rank + 1)),
                 np.hypot(averages.stderr(own_covariance, own), extras.missed_confounding),
                 averages.varying_pvalue(own_covariance, own, extras.lead, extras.searched),

@@ -29,7 +29,8 @@ class Covariates:
     allow_missing: bool
 
     def __post_init__(self) -> None:
-        check_width(len(self.moments) - len(self.ranks), "X with W")
+        levels = sum(self.coded.values()) - len(self.coded)
+        check_width(len(self.moments) - len(self.ranks) + levels, "X with W")
 
     @property
     def n_x(self) -> int:

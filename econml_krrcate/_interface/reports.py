@@ -242,6 +242,6 @@ def summary(fit: Fit, importances: np.ndarray, alpha: float, decimals: int) -> T
             "Leading columns: "
             + ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
         )
-    lines += [line for arm in arms for line in _describe_contrast(fit, arm)]
+    lines += [line for arm in arms for line in _describe_contrast(fit, arm)] + fit.model.doubts
     report.add_extra_txt([textwrap.fill(line, 90, subsequent_indent="  ") for line in lines])
     return report

@@ -130,7 +130,7 @@ class Stepwise:
         bins, used = self._bins, columns_of(parent.term)
         G, H, least = self._working(product(parent.term, self._multiplier), self.residual)
         best, share = Choice(-np.inf, 0, STEP), self._rules.curve_share
-        width = len(bins.columns) + len(self._coded)
+        width = max(len(bins.columns) + len(self._coded), 1)
         # Half of the prior is for single columns; the rest is shared by the parents.
         prior = _BASE_SHARE if parent.term else 1 - _BASE_SHARE * bool(self._root)
         cost = np.log(width) + np.log(2 * n_parents if used else 1 / prior)

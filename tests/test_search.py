@@ -1,0 +1,159 @@
+"""The search of the large sample, and the default on more rows than it learns kernels from."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+from scipy.stats import multivariate_normal
+
+from econml_krrcate import KRRCate
+from econml_krrcate._default.search.bins import Bins
+from econml_krrcate._default.search.scale import fit_log_linear, fit_precision
+from econml_krrcate._default.search.shapes import weigh_levels
+from econml_krrcate._default.search.stepwise import Rules, Stepwise
+from econml_krrcate._solver.threads import use_threads
+from tests.studies import plain_rows, rms
+
+
+def search(z, y, clusters=None):
+    with use_threads(1) as threads:
+        found = Stepwise(Bins.of(z, np.arange(z.shape[1])), clusters, Rules(20, 2.0), threads)
+        found.aim(y, np.ones(len(y)), np.ones((len(y), 1)))
+        found.run()
+    return found.result()
+
+
+def test_sums_by_bin_match_numpy():
+    rng = np.random.default_rng(0)
+    z = np.column_stack([rng.lognormal(size=3000), rng.poisson(2, 3000), rng.random(3000) < 0.01])
+    bins, (first, second) = Bins.of(z, np.arange(3)), rng.random((2, 3000))
+    for j, edges in enumerate(bins.edges):
+        codes = np.digitize(z[:, j], edges, right=True)
+        expected = [np.bincount(codes, own, 64) for own in (first, second)]
+        assert_allclose(bins.sums(first, second)[:, j], expected)
+    assert len(bins.edges[2]) == 1
+
+
+def test_effects_by_level_match_a_dense_gaussian_model():
+    rng = np.random.default_rng(0)
+    codes = np.arange(120) % 20
+    y = rng.normal(size=20)[codes] + rng.normal(size=120)
+    y -= y.mean()
+    odds, shape, variance = weigh_levels(0, codes, 20, y, np.ones(120))
+    covariance = variance * np.equal.outer(codes, codes)
+    mean = covariance @ np.linalg.solve(covariance + np.eye(120), y)
+    assert_allclose(shape.values[codes + 1], mean, atol=1e-10)
+    best = multivariate_normal(cov=covariance + np.eye(120)).logpdf(y)
+    assert 0 < best - multivariate_normal(cov=np.eye(120)).logpdf(y) - odds < np.log(36)
+
+
+@pytest.mark.parametrize(
+    ("function", "columns"),
+    [
+        (lambda z: 0.5 * (z[:, 3] > 0.4) * (z[:, 8] < -0.2), {3, 8}),
+        (lambda z: 0.15 * z[:, 2] * z[:, 17], {2, 17}),
+        (lambda z: 0.2 * np.sign(z[:, 5] * z[:, 6]), {5, 6}),
+        (lambda z: 0.3 * np.sin(2 * z[:, 0]) + 0.1 * z[:, 9], {0, 9}),
+    ],
+    ids=["rule", "product", "exclusive or", "curve and line"],
+)
+def test_it_finds_columns_cuts_and_pairs(function, columns):
+    rng = np.random.default_rng(0)
+    z, new = rng.normal(size=(2, 15_000, 20))
+    found = search(z, function(z) + rng.normal(size=len(z)))
+    assert set(found.columns) == columns
+    error = found.fitted().features(new).sum(axis=1) - function(new)
+    assert error.std() < 0.35 * function(new).std()
+
+
+@pytest.mark.parametrize("noise", ["normal", "heavy and uneven", "clustered"])
+def test_noise_alone_seldom_yields_a_term(noise):
+    rng, found = np.random.default_rng(0), 0
+    clusters = np.arange(2000) // 20 if noise == "clustered" else None
+    for _ in range(30):
+        z, y = rng.normal(size=(2000, 8)), rng.normal(size=2000)
+        if noise == "heavy and uneven":
+            y = rng.standard_t(3, 2000) * np.exp(z[:, 0])
+        if clusters is not None:
+            z, y = z[clusters], y + rng.normal(size=100)[clusters]
+        found += search(z, y, clusters) is not None
+    assert found <= 3
+
+
+def test_the_level_and_the_noise_of_zero_inflated_amounts():
+    rng, n = np.random.default_rng(0), 20_000
+    z = rng.normal(size=(n, 5))
+    mean = np.exp(0.6 * z[:, 0] - 0.3 * z[:, 1])
+    y = mean * (rng.random(n) < 0.25) * rng.gamma(2, 2, n)
+    bins, rows = Bins.of(z, np.arange(5)), plain_rows(z, y, np.arange(n) % 2)
+    with use_threads(1) as threads:
+        assert rms(np.log(fit_log_linear(bins, rows, y, threads)(z) / mean)) < 0.08
+        precision = fit_precision(bins, rows, y - mean, threads)(z)
+        assert fit_precision(bins, rows, rng.normal(size=n), threads) is None
+    assert precision.mean() == pytest.approx(1)
+    assert np.log(precision * mean**2).std() < 0.3
+
+
+@pytest.fixture(scope="module")
+def large():
+    """Three arms, weights and clusters; one effect is a pure interaction, and one a constant."""
+    rng, n = np.random.default_rng(0), 9000
+    data = pd.DataFrame(rng.normal(size=(n, 5)), columns=list("abcdw"))
+    data["t"] = np.argmax(rng.gumbel(size=(n, 3)) + np.outer(np.abs(data.w), [0, 1, -0.5]), axis=1)
+    data["g"], data["wt"] = rng.integers(3000, size=n), rng.uniform(0.5, 1.5, n)
+    data["effect"] = 0.4 * data.a * data.c
+    data["y"] = data.b + 0.4 * np.abs(data.w) + np.choose(data.t, [0, data.effect, 1])
+    data["y"] += rng.normal(size=n) + 0.3 * rng.normal(size=3000)[data.g]
+    return data
+
+
+def fit(data, **params):
+    columns = {
+        "X": data[list("abcd")],
+        "W": data[["w"]],
+        "sample_weight": data.wt,
+        "groups": data.g,
+    }
+    return KRRCate(**params).fit(data.y, data.t, **columns)
+
+
+def test_a_large_study_in_memory_and_on_dask(large):
+    est = fit(large, n_jobs=1)
+    low, high = est.effect_interval(large, T1=1)
+    assert rms(est.effect(large, T1=1) - large.effect) < 0.1
+    assert np.mean((low < large.effect) & (large.effect < high)) > 0.9
+    assert np.all(np.abs(est.ate_ - [0, 1]) < 2.5 * est.ate_stderr_)
+    assert est.heterogeneity_pvalue_[1] < 1e-20 < 0.01 < est.heterogeneity_pvalue_[2]
+    assert est.effect(large, T1=2).std() < est.ate_stderr_[2]
+    restored = pickle.loads(pickle.dumps(est))
+    assert_array_equal(restored.effect_interval(large, T1=1), (low, high))
+
+    lazy = fit(dd.from_pandas(large, 3), n_jobs=2)
+    assert_allclose(lazy.effect_interval(large, T1=1), (low, high), atol=1e-4)
+    assert_allclose([lazy.ate_, lazy.ate_stderr_], [est.ate_, est.ate_stderr_], atol=1e-5)
+
+
+def test_an_effect_that_is_a_share_of_a_rare_outcomes_chance():
+    rng, n = np.random.default_rng(0), 25_000
+    x, t = rng.normal(size=(n, 3)), rng.integers(2, size=n)
+    base = expit(-3.5 + x[:, 0])
+    est = KRRCate().fit(rng.random(n) < base * (1 + 0.5 * t), t, X=x)
+    assert est.selection_.groupby("kernel")["weight"].sum().idxmax() == "share of the baseline"
+    assert rms(est.effect(x) - 0.5 * base) < 0.4 * rms(0.5 * base)
+
+
+def test_effects_by_level_are_shrunk_and_their_intervals_cover():
+    rng, n = np.random.default_rng(0), 4000
+    site, t = rng.integers(100, size=n), rng.integers(2, size=n)
+    X, effect = pd.DataFrame({"site": pd.Categorical(site)}), 0.4 * rng.normal(size=100)[site]
+    y = rng.normal(size=100)[site] + t * effect + rng.normal(size=n)
+    est = KRRCate().fit(y, t, X=X)
+    means = pd.Series(y).groupby([t, site]).mean()
+    low, high = est.effect_interval(X)
+    assert rms(est.effect(X) - effect) < 0.9 * rms((means[1] - means[0]).to_numpy()[site] - effect)
+    assert 0.88 < np.mean((low < effect) & (effect < high)) < 0.999
+    assert est.heterogeneity_pvalue_ < 0.01

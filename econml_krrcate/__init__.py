@@ -8,7 +8,7 @@ from ._warnings import DataWarning, OverlapWarning
 
 _moved.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Analysis",
     "DataWarning",

@@ -74,7 +74,10 @@ def test_ranking_is_the_area_under_group_averages(analysis, study):
 def test_a_good_fit_is_calibrated_and_its_policy_gains(analysis, study):
     table = analysis.calibration(4)
     assert list(table.index) == ["mean", "slope", "bin 1", "bin 2", "bin 3", "bin 4"]
-    assert_near(table, [1, 1, *table["predicted"][2:]], 0.2)
+    assert_near(table[:2], 1, 0.2)
+    # The folds' disagreement can at most double the variance of a bin's plain average.
+    plain = analysis.average(by=study.effect)["stderr"].max()
+    assert_near(table[2:], table["predicted"][2:], np.sqrt(2) * plain)
     net = np.sort(study.effect - 2)[::-1].clip(0)
     gains, best = analysis.policy(2, [0.25, 1]), [net[:150].sum() / 600, net.mean()]
     assert_near(gains.xs("no one", level="against"), best, 0.07)

@@ -1,4 +1,4 @@
-"""Terms that the two nuisances share: balanced columns, levels, the score, and the search's finds."""
+"""Terms that the two nuisances share: balanced columns, levels, the score, and found terms."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class Spline:
         return cls(score, centre, scale, np.quantile(values, [_SCORE_TAIL, 1 - _SCORE_TAIL]), knots)
 
     def features(self, scores: np.ndarray) -> np.ndarray:
-        """Return shape (rows, 1 + knots). Bends point outwards, so the arms' order is immaterial."""
+        """Shape (rows, 1 + knots). Bends point outwards, so the arms' order is immaterial."""
         s = ((scores - self.centre) / self.scale).clip(*self.ends)[:, None]
         return np.hstack([s, (np.abs(s - self.knots) + np.sign(self.knots) * (s - self.knots)) / 2])
 

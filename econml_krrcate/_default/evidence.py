@@ -84,7 +84,7 @@ class WorkingModel:
         self.response = self._whiten(self.rows.y[:, None])[:, 0]
 
     def _integrate_out(self, features: np.ndarray, likeness: float) -> None:
-        """Whiten further by (I + s U U')^-1/2, for the whitened features U of shape (rows, terms)."""
+        """Whiten further by (I + s U U')^-1/2, for whitened features U of shape (rows, terms)."""
         directions, singular, _ = np.linalg.svd(self._whiten(features), full_matrices=False)
         signal = self._whiten(self.rows.y[:, None])[:, 0] @ directions
         strength = _TERM_SCALES[:, None] * singular**2

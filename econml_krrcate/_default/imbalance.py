@@ -17,8 +17,8 @@ _MOST_CELLS = 4_000_000  # a bounded part of the rows gives the correlations bet
 class Imbalance:
     """Each unit's score, w (label - chance) (column - its mean), of shape (units, columns).
 
-    The units are clusters or rows. Each column is scaled so that its squares add up to 1, and so its
-    sum is standard normal if the label does not depend on it.
+    The units are clusters or rows. Each column is scaled so that its squares add up to 1, and so
+    its sum is standard normal if the label does not depend on it.
     """
 
     scores: np.ndarray | sparse.csr_array
@@ -28,7 +28,7 @@ class Imbalance:
     def of(
         cls, columns: np.ndarray | sparse.csr_array, rows: Rows, excess: np.ndarray
     ) -> Imbalance:
-        """``excess`` is label - chance. Indicators of many levels are not centred, as they are rare."""
+        """``excess`` is label - chance. Sparse indicators are not centred, as they are rare."""
         if isinstance(columns, np.ndarray):
             columns = columns - rows.weight @ columns / rows.weight.sum()
         scores = cluster_sums(rows.group, columns * (rows.weight * excess)[:, None])

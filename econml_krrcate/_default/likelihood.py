@@ -204,7 +204,7 @@ class Evaluation:
         return (traces[self.free] - vectors @ alpha) / 2, vectors @ self.inverse @ vectors.T / 2
 
     def residuals(self) -> np.ndarray:
-        """Leave-one-out residuals, scaled to the noise's size: alpha_i sqrt(noise_i / inverse_ii)."""
+        """Leave-one-out residuals, at the noise's size: alpha_i sqrt(noise_i / inverse_ii)."""
         return self.alpha * np.sqrt(self.noise / self.inverse.diagonal())
 
     def gradient_moments(self) -> np.ndarray:

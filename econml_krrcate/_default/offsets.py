@@ -46,7 +46,7 @@ def _level_effects(rows: Rows, coded: dict[int, int]) -> dict[int, tuple[np.ndar
 
 @dataclass(frozen=True)
 class Offsets:
-    """Slopes in some ``columns``, and each coded column's effects by level with their prior variance."""
+    """Slopes in some ``columns``, and coded columns' effects by level, with prior variances."""
 
     columns: np.ndarray
     slopes: np.ndarray

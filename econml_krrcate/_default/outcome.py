@@ -50,7 +50,7 @@ class Outcome:
 
     @property
     def explained_by_terms(self) -> bool:
-        """Whether the small sample shows nothing more, so that a library from it would be wasted."""
+        """Whether the small sample shows nothing more, so that a library would be wasted."""
         return self.remaining <= _NOTHING_REMAINS
 
     @cached_property
@@ -86,7 +86,7 @@ class Outcome:
 def _learn_with_noise(
     study: Study, rows: Rows, unseen_share: float, scouted: Scouted | None
 ) -> tuple[Learned, LogLinear | None]:
-    """Noise that is taken to be even passes for signal where it is large; so, if so, learn again."""
+    """If the noise turns out uneven, learn again: where it is large, it has passed for signal."""
     precision = scouted.findings.precision if scouted else None
     learned = learn(rows, study.warp, study.threads, unseen_share, precision)
     if scouted and not scouted.searched and len(study.x_warp.columns):

@@ -39,8 +39,8 @@ def _floor(study: Study, beliefs: Beliefs) -> float:
 def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
     """The baseline's and the effect's prior kernels, as features of unit variance.
 
-    The effect's scales are averaged over the small sample's evidence or, if there are more rows than
-    that, over the final weights.
+    The effect's scales are averaged over the small sample's evidence or, if there are more rows
+    than that, over the final weights.
     """
     beliefs = plan.beliefs
     assert beliefs
@@ -62,7 +62,7 @@ def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
 
 
 def search_spread(study: Study, plan: Plan, weights: np.ndarray) -> Kernel | None:
-    """A kernel whose diagonal is the variance that the searches leave, as in the places of steps."""
+    """A kernel whose diagonal is the variance that searches leave, as in steps' places."""
     assert plan.beliefs
     pairs = zip(_structure_weights(plan, weights), plan.beliefs.structures, strict=True)
     parts: list[tuple[Kernel, float]] = [

@@ -37,8 +37,9 @@ class Reliability:
     """v = 1 / (1 / precision + SHARED_ERROR * var(f_other(x)) / noise), of shape (rows,).
 
     f_other is the nuisance that imputes the row. Its variance is that of a Gaussian process,
-    k(x, x) - s' Q s, for the similarities s to its landmarks; ``explained`` holds each arm's Q, with
-    a last row and column for the intercept. Where the arm has rows to spare, v is the precision.
+    k(x, x) - s' Q s, for the similarities s to its landmarks; ``explained`` holds each arm's Q,
+    with a last row and column for the intercept. Where the arm has rows to spare, v is the
+    precision.
     """
 
     precision: RowWeights | None

@@ -22,7 +22,7 @@ _CONTRADICTION_LEVEL = 1e-4  # the warning must not fire on sound data
 
 @dataclass(frozen=True)
 class Scouted:
-    """What the large sample says of one contrast. It was ``searched`` if it exceeds the small one."""
+    """What the large sample says of one contrast. Few rows are not ``searched``."""
 
     balance: Balance
     offsets: Offsets

@@ -22,8 +22,8 @@ class Structure:
     """A kernel at each of several ``scales``, with its log Bayes factor against a constant.
 
     A structure that was read off the outcomes flatters itself on those same outcomes. ``search``
-    is the log of the number of choices that it had, to be charged against it. ``spread`` is a kernel
-    whose diagonal is the variance that those choices leave in the fitted effect.
+    is the log of the number of choices that it had, to be charged against it. ``spread`` is a
+    kernel whose diagonal is the variance that those choices leave in the fitted effect.
     """
 
     name: str

@@ -48,7 +48,7 @@ class Agreement:
 
 
 def start_agreement(D: Data, plan: Plan, fold: Fold, solver: Solver) -> Agreement | None:
-    """Let the next pass take the sums. A curve with kernels or penalties of the user's is left alone."""
+    """Let the next pass take the sums. A curve with any setting of the user's is left alone."""
     if not plan.all_automatic or not plan.beliefs or not plan.selects:
         return None
     bases = list({id(c.basis): c.basis for fold in D.folds for c in fold.configurations}.values())
@@ -84,7 +84,7 @@ def _mean_effect_spread(agreement: Agreement, imputed: list[ImputedSums]) -> flo
 def hold_to_average(
     parts: list[list[Expansion]], bases: list[list[Basis]], ate: float, agreement: Agreement
 ) -> tuple[list[list[Expansion]], float]:
-    """Shift the curve by its gap's excess over the allowed one. Return it, and the gap that is left."""
+    """Shift the curve by its gap's excess over the allowed one. Return it, and the gap left."""
     features, imputed = agreement.sums()
     sums = dict(zip(map(id, agreement.bases), features, strict=True))
     total = imputed[0].total[0] + agreement.moments[0].own.gram[-1, -1]

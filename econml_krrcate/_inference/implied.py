@@ -23,7 +23,7 @@ from .._solver.regressions import ArmFunctions, Solver, Space
 
 @dataclass(frozen=True)
 class ImputedSums:
-    """Over the rows that one nuisance imputes, the sums of w t k(x, landmarks)', w t and psi w t'."""
+    """Over the rows that a nuisance imputes: sums of w t k(x, landmarks)', w t and psi w t'."""
 
     similarities: np.ndarray
     total: np.ndarray

@@ -17,7 +17,7 @@ _LEAST_CLUSTER_KEPT = 0.02  # the share of its error that a cluster is taken to 
 
 
 def _hat_factors(solver: Solver, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows' features F and F A, for the inverse A of the normal equations, and diagonals.
+    """Return features F, F A for the inverse A of the normal equations, and the diagonals.
 
     F has the block's own arm's features and then the shared terms: shape (rows, features).
     """

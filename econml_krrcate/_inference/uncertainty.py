@@ -25,10 +25,10 @@ class Uncertainty:
     """The curve's error at x is f(x) . noise + (f(x) response - prior(x)) . standard normals.
 
     f joins ``features``; ``noise_root`` holds this contrast's rows of a root of the covariance
-    of all contrasts' noise, bias from the baseline included. In a band, the bias has ``heavy_tails``,
-    except in format 1. All rows share a further
-    ``level_error``, and each has the variance on the diagonal of ``spread``, from the search. The
-    last three fields serve averages that are taken later.
+    of all contrasts' noise, bias from the baseline included. In a band, the bias has
+    ``heavy_tails``, except in format 1. All rows share a further ``level_error``, and each has the
+    variance on the diagonal of ``spread``, from the search. The last three fields serve averages
+    that are taken later.
     """
 
     features: list[Expansion]

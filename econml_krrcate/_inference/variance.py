@@ -1,8 +1,8 @@
 """Errors of estimates that are linear in y, with the noise carried through both stages.
 
 An estimate's implied weights l, from :mod:`implied`, give its noise, sum_i l_i l_i' e_i^2 for
-residuals e added up within clusters; and its bias, which is what l makes of a baseline and an effect
-that are drawn from the priors. The first pass finds l, and the second everything else.
+residuals e added up within clusters; and its bias, which is what l makes of a baseline and an
+effect that are drawn from the priors. The first pass finds l, and the second everything else.
 """
 
 from __future__ import annotations
@@ -41,8 +41,8 @@ class Statistic:
 class Request:
     """One contrast's statistics. The first ``n_averages`` estimates also get balance figures.
 
-    ``nuisances`` give the residuals, and ``noise`` is each arm's typical variance. ``priors`` are the
-    baseline's and the effect's, and ``term_variances`` is the prior of the shared terms.
+    ``nuisances`` give the residuals, and ``noise`` is each arm's typical variance. ``priors`` are
+    the baseline's and the effect's, and ``term_variances`` is the prior of the shared terms.
     """
 
     arm: int

@@ -65,7 +65,7 @@ def _moments(
 def regression_oracle(
     D: Data, m: list[SwitchImputation], v: RowWeights | None
 ) -> list[list[Regression]]:
-    """For each fold and (H, lambda), h = argmin_H (1/n) sum_i v_i (m_i - h(x_i))^2 + lambda |h|^2."""
+    """By fold and (H, lambda), h = argmin_H (1/n) sum_i v_i (m_i - h(x_i))^2 + lambda |h|^2."""
     jobs = [
         (fold.splits, own, [c.basis for c in fold.configurations])
         for fold, own in zip(D.folds, m, strict=True)

@@ -80,7 +80,7 @@ class Model:
         return Loadings(np.hstack([noise, *biases, *levels]), unexplained, heavy)
 
     def unexplained_correlation(self, z: np.ndarray) -> float:
-        """Between two of these rows, the mean correlation of what the loadings leave unexplained."""
+        """The mean correlation, between two of these rows, of what the loadings leave out."""
         covariance = np.zeros((len(z), len(z)))
         for own in (contrast.uncertainty for contrast in self.contrasts):
             assert own is not None

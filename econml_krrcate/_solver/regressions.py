@@ -1,8 +1,8 @@
 """Ridge regressions of the outcome in two arms, which may share some terms.
 
 f_a(x) = phi_a(x) . b_a + psi(x, a) . c, for each arm's own kernel features phi_a and shared terms
-psi. It minimises sum_i w_i (y_i - f_{a_i}(x_i))^2 + sum_a diagonal_a |b_a|^2 + sum_j d_j c_j^2. With
-no shared terms, the arms are two separate regressions.
+psi. It minimises sum_i w_i (y_i - f_{a_i}(x_i))^2 + sum_a diagonal_a |b_a|^2 + sum_j d_j c_j^2.
+With no shared terms, the arms are two separate regressions.
 """
 
 from __future__ import annotations

@@ -35,7 +35,8 @@ _ROUNDS = 3  # of growing, and then refitting shapes and pruning
 class Rules:
     """A term needs ``margin`` in log odds. ``curve_share`` is as in :func:`shapes.choose`.
 
-    A parent goes ahead once it has ``lead_share`` of its best rival's log odds; under 1 saves scans.
+    A parent goes ahead once it has ``lead_share`` of its best rival's log odds; under 1 saves
+    scans.
     """
 
     most_terms: int
@@ -58,7 +59,7 @@ class _Parent:
 
 
 class Stepwise:
-    """``clusters`` numbers the rows' clusters from 0; ``coded`` counts each coded column's levels."""
+    """``clusters`` numbers the clusters from 0; ``coded`` counts each coded column's levels."""
 
     def __init__(
         self,

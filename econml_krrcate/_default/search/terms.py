@@ -70,8 +70,8 @@ def as_kernel(terms: list[Scaled], base: LogLinear | None) -> Products:
 class Sum:
     """A fitted sum of terms. ``errors`` are the coefficients' standard errors.
 
-    The ``lead`` term was found first, at a ``lead_cost`` in log odds for all that it was chosen from.
-    ``odds`` are those of all the terms that were searched for, net of such costs.
+    The ``lead`` term was found first, at a ``lead_cost`` in log odds for all that it was chosen
+    from. ``odds`` are those of all the terms that were searched for, net of such costs.
     """
 
     terms: list[Scaled]
@@ -88,7 +88,7 @@ class Sum:
 
     @property
     def is_sparse(self) -> bool:
-        """If not, the terms only approximate something else, and are not worth refitting in detail."""
+        """If not, the terms only approximate something else, and are not refitted in detail."""
         curves = [s for shapes, _ in self.terms for s in shapes if s and s.basis is not None]
         return len(curves) <= _MOST_CURVES
 

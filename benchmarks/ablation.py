@@ -14,7 +14,8 @@ import numpy as np
 
 from benchmarks import problems, records
 from econml_krrcate import KRRCate
-from econml_krrcate._default import learning, plan
+from econml_krrcate._default import learning, outcome, plan, reliability, scouting
+from econml_krrcate._default.score import Assignment
 from econml_krrcate._model import procedure as fit
 from econml_krrcate.kernels import Linear, Matern
 
@@ -45,11 +46,7 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
 def measure(problem: str, draw: int, folder: Path | None) -> dict[str, Any]:
     task, make_plan = problems.load(problem, draw, folder), plan.make_plan
     library = remembered(plan.build_library)
-    shared = {
-        "learn": remembered(plan.learn),
-        "WorkingModel": remembered(plan.WorkingModel),
-        "build_library": library,
-    }
+    learned = patch.object(plan, "model_outcome", remembered(plan.model_outcome))
 
     def rmse(*patches: Any, **params: Any) -> float:
         with ExitStack() as stack:
@@ -67,7 +64,10 @@ def measure(problem: str, draw: int, folder: Path | None) -> dict[str, Any]:
         made = make_plan(*arguments)
         return replace(made, candidates=[replace(c, log_prior=None) for c in made.candidates])
 
-    with patch.multiple(plan, **shared):
+    def randomized(study: Any, *_: Any) -> Assignment:
+        return Assignment(None, np.zeros(len(study.warp.columns), bool))
+
+    with learned, patch.object(plan, "build_library", library):
         results = {"default": rmse()}
         for name in STRUCTURES:
             results[f"the candidate `{name}`"] = rmse(
@@ -75,6 +75,13 @@ def measure(problem: str, draw: int, folder: Path | None) -> dict[str, Any]:
             )
         results["the evidence prior"] = rmse(patch.object(fit, "make_plan", unweighted))
         results['the refit (`selection="rotate"`)'] = rmse(selection="rotate")
+        results["weights against extrapolation"] = rmse(
+            patch.object(reliability, "SHARED_ERROR", 0)
+        )
+    results["the score and balance"] = rmse(patch.object(scouting, "learn_assignment", randomized))
+    results["the model of the noise"] = rmse(
+        patch.object(outcome, "fit_precision", lambda *_: None)
+    )
     results["learned directions"] = rmse(
         patch.object(learning._Posterior, "try_directions", lambda self, point: point)
     )
@@ -85,7 +92,7 @@ def measure(problem: str, draw: int, folder: Path | None) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = records.make_parser(__doc__, draws=3).parse_args()
+    options = records.make_parser(__doc__, draws=10).parse_args()
     names = PROBLEMS + ["ihdp"] * bool(options.data)
     cases = [{"problem": name, "draw": k} for k in range(options.draws) for name in names]
     results = records.collect(

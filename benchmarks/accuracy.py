@@ -34,16 +34,13 @@ PRINTED_MSE = {
 def measure(problem: str, draw: int, learner: str, folder: Path | None) -> dict[str, Any]:
     task, start = problems.load(problem, draw, folder), time.time()
     if learner == OURS:
-        effect, extras = (
-            KRRCate().fit(task.Y, task.T, X=task.X, inference=None).effect(task.X_test),
-            {},
-        )
+        effect = KRRCate().fit(task.Y, task.T, X=task.X, inference=None).effect(task.X_test)
     else:
-        effect, extras = run_peer(learner, task, draw)
+        effect = run_peer(learner, task, draw)
     return {
         "rmse": np.sqrt(np.mean((effect - task.effect_test) ** 2)),
         "seconds": time.time() - start,
-    } | extras
+    }
 
 
 def measure_ranking(draw: int) -> dict[str, Any]:

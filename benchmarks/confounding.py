@@ -18,7 +18,7 @@ CONFOUNDED = {
 }
 EXPERIMENTS = {"trial-200": 15, "wealth-400": 15, "strata-600": 15}
 CONSTANT = {"kang_schafer-1000": 2, "wealth-400": 15, "sites-1800": 4}
-BOOSTING_DRAWS = 5  # it is as slow as we are, and its bias shows at once
+BOOSTING_DRAWS = 3  # it is as slow as we are, and its bias shows at once
 
 
 def _calibration(results: pd.DataFrame) -> str:
@@ -86,7 +86,9 @@ def main() -> None:
     calibration_table("confounded", scaled(CONFOUNDED), options.jobs)
     constant_table(scaled(CONSTANT), options.jobs)
     calibration_table(
-        "confounded-held-out", scaled(dict.fromkeys(held_out.CONFOUNDED, 1)), options.jobs
+        "confounded-held-out",
+        dict.fromkeys(held_out.CONFOUNDED, max(options.draws // 2, 1)),
+        options.jobs,
     )
 
 

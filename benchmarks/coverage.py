@@ -1,7 +1,4 @@
-"""Coverage of the default's intervals, and the size and power of its test of a varying effect.
-
-The forest's figures are read from the accuracy benchmark, which fits it on the same first draws.
-"""
+"""Coverage of the default's intervals, and the size and power of its test of a varying effect."""
 
 from __future__ import annotations
 
@@ -27,6 +24,7 @@ def measure(problem: str, draw: int) -> dict[str, Any]:
     return {
         "coverage": np.mean((low <= truth) & (truth <= high)),
         "width": np.mean(high - low),
+        "band_width": np.mean(band_high - band_low),
         "band": np.all((band_low <= truth) & (truth <= band_high)),
         "mean": mean_low <= truth.mean() <= mean_high,
         "pvalue": est.heterogeneity_pvalue_,
@@ -49,10 +47,7 @@ def main() -> None:
     options = records.make_parser(__doc__, draws=200).parse_args()
     draws = range(options.draws)
     cases = [{"problem": f"{family}-1000", "draw": k} for k in draws for family in FAMILIES]
-    results, peers = (
-        records.collect("coverage", measure, cases, options.jobs),
-        records.read("accuracy"),
-    )
+    results = records.collect("coverage", measure, cases, options.jobs)
     rows = []
     for family in FAMILIES:
         own = results[results["problem"] == f"{family}-1000"]
@@ -68,14 +63,11 @@ def main() -> None:
                 f"{((own[name] - truth).abs() <= margin).mean():.1%} ({2 * margin.mean():.2f})"
             )
         row["Pointwise"] = f"{own['coverage'].mean():.1%} ({own['width'].mean():.2f})"
-        row |= {"Band": f"{own['band'].mean():.0%}", "`ate_interval`": f"{own['mean'].mean():.0%}"}
+        row |= {
+            "Band": f"{own['band'].mean():.0%} ({own['band_width'].mean():.2f})",
+            "`ate_interval`": f"{own['mean'].mean():.0%}",
+        }
         row["Test rejects"] = f"{(own['pvalue'] < 0.05).mean():.1%}"
-        if len(peers):
-            forest = peers[(peers["problem"] == f"{family}-1000") & (peers["learner"] == "Forest")]
-            row["Forest, pointwise"] = (
-                f"{forest['coverage'].mean():.0%} ({forest['width'].mean():.2f})"
-            )
-            row["Forest's draws"] = len(forest)
         rows.append(row)
     clustered = records.collect(
         "clustered", measure_clustered, [{"draw": k} for k in draws], options.jobs
@@ -83,6 +75,7 @@ def main() -> None:
     covered = (clustered["error"].abs() <= Z * clustered["stderr"]).mean()
     note = (
         f"{results['draw'].nunique()} draws a problem. "
+        f"The pointwise intervals' mean width is {results['width'].mean():.3f}. "
         "With treatment assigned to 60 clusters of 10 rows, "
         f"the interval around `ate_` covered {covered:.1%} of {len(clustered)} draws."
     )

@@ -25,7 +25,7 @@ def _fitted_pass(n: int, d: int) -> tuple[Any, list[Any]]:
     train = problems.simulate(partial(problems.nw_d, d=d), n, 0)
     with patch.object(procedure, "Data", wraps=procedure.Data) as spy:
         KRRCate().fit(train.Y, train.T, X=train.X, inference=None)
-    passes, folds, _ = spy.call_args.args
+    passes, folds, *_ = spy.call_args.args
     return passes.source, folds
 
 
@@ -43,7 +43,7 @@ def measure(n: int, d: int) -> dict[str, Any]:
                 number=1,
                 repeat=1,
             )
-    ranks = [basis.rank for basis in folds[0].arm_bases]
+    ranks = [basis.rank for basis in folds[0].space.bases]
     # A triangular and a symmetric product, each of rank^2 operations a row.
     operations = 2 * np.bincount(source.rows.arm) @ np.square(ranks)
     return {

@@ -52,24 +52,13 @@ def _bcf_effect(task: Task, train: np.ndarray, test: np.ndarray, seed: int) -> n
     return np.squeeze(model.tau_hat_test).mean(axis=1)
 
 
-def run_peer(name: str, task: Task, seed: int) -> tuple[np.ndarray, dict[str, float]]:
-    """Return the held-out effects and, for the forest, how its 95% intervals did."""
+def run_peer(name: str, task: Task, seed: int) -> np.ndarray:
+    """Return the held-out effects."""
     train, test = numeric(task.X, task.X_test)
     if name == "BCF":
-        return _bcf_effect(task, train, test, seed), {}
+        return _bcf_effect(task, train, test, seed)
     model = make_peer(name, seed).fit(task.Y, task.T, X=train)
-    extras = {}
-    if name == "Forest":
-        low, high = model.effect_interval(test)
-        extras = {
-            "coverage": np.mean((low <= task.effect_test) & (task.effect_test <= high)),
-            "width": np.mean(high - low),
-            "ate": np.ravel(model.ate_)[0],
-            "ate_stderr": np.ravel(model.ate_stderr_)[0],
-            "att": np.ravel(model.att_(T=1))[0],
-            "att_stderr": np.ravel(model.att_stderr_(T=1))[0],
-        }
-    return model.effect(test), extras
+    return model.effect(test)
 
 
 def _boosted(kind: Any, seed: int) -> Any:

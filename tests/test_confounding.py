@@ -6,6 +6,7 @@ import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
+from econml.inference import BootstrapInference
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -210,3 +211,27 @@ def test_copies_of_a_row_are_no_more_certain_than_the_row(fitted, study):
     row = study[:1].assign(age=9.0, dose=9.0)
     one, many = (fitted.ate_inference(pd.concat([row] * k)).stderr_mean for k in (1, 400))
     assert many == pytest.approx(one, rel=1e-6)
+
+
+def test_a_fit_in_threads_prints_nothing(capfd):
+    y, t, x = weak_study(150, 3)
+    KRRCate(n_jobs=2).fit(y, t, X=x, inference=None)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_flag_that_a_bootstrap_draw_lacks_is_harmless():
+    y, t, x = weak_study(150, 2)
+    est = KRRCate().fit(y, t, W=np.hstack([x, np.eye(150, 2)]), inference=BootstrapInference(4))
+    assert 0 < est.ate_stderr_ < 1
+
+
+def test_a_chance_that_rounds_to_one():
+    data = worlds.draw("strata-200", 0)
+    untreated = np.where(np.arange(200) == data.T.argmax(), 1e-17, 1 - data.chance)
+    est = KRRCate().fit(
+        data.Y,
+        np.where(data.T, "drug", "control"),
+        X=data.X,
+        propensity=pd.Series(untreated, name="control"),
+    )
+    assert abs(est.ate_ - data.ate) < 3 * est.ate_stderr_ < 1

@@ -146,14 +146,19 @@ def test_an_effect_that_is_a_share_of_a_rare_outcomes_chance():
     assert rms(est.effect(x) - 0.5 * base) < 0.4 * rms(0.5 * base)
 
 
-def test_effects_by_level_are_shrunk_and_their_intervals_cover():
-    rng, n = np.random.default_rng(0), 4000
-    site, t = rng.integers(100, size=n), rng.integers(2, size=n)
-    X, effect = pd.DataFrame({"site": pd.Categorical(site)}), 0.4 * rng.normal(size=100)[site]
-    y = rng.normal(size=100)[site] + t * effect + rng.normal(size=n)
+@pytest.mark.parametrize(("n", "size"), [(600, 1.0), (600, 5.0), (6000, 0.4)])
+def test_effects_by_level_are_shrunk_and_their_intervals_cover(n, size):
+    rng = np.random.default_rng(0)
+    site, t = np.arange(n) // 2 % 60, np.arange(n) % 2
+    X, effect = pd.DataFrame({"site": pd.Categorical(site)}), size * rng.normal(size=60)[site]
+    y = rng.normal(size=60)[site] + t * effect + rng.normal(size=n)
     est = KRRCate().fit(y, t, X=X)
     means = pd.Series(y).groupby([t, site]).mean()
     low, high = est.effect_interval(X)
-    assert rms(est.effect(X) - effect) < 0.9 * rms((means[1] - means[0]).to_numpy()[site] - effect)
-    assert 0.88 < np.mean((low < effect) & (effect < high)) < 0.999
+    # The best shrinkage of each level's difference of means, for one who knows the variances
+    raw = (means[1] - means[0]).to_numpy()[site]
+    best = raw.mean() + (raw - raw.mean()) * size**2 / (size**2 + 4 * 60 / n)
+    assert rms(est.effect(X) - effect) < 1.2 * rms(best - effect)
+    assert np.mean((low < effect) & (effect < high)) > 0.88
+    assert np.mean(high - low) < 1.6 * 4 * rms(best - effect)
     assert est.heterogeneity_pvalue_ < 0.01

@@ -167,8 +167,8 @@ def remaining_share(learned: Learned, rows: Rows, noise: np.ndarray, threads: Th
         return np.array(terms)
 
     parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _REMAINING_ROWS))
-    log_determinants, squares = sum(
-        threads.map(lambda own: log_terms(rows[own], noise[own]), parts)
+    log_determinants, squares = np.sum(
+        threads.map(lambda own: log_terms(rows[own], noise[own]), parts), axis=0
     ).T
     losses = (log_determinants + len(rows) * np.log(squares + 1e-300)) / 2
     return float(_REMAINING_SHARES[np.argmax(losses <= losses.min() + _PLAUSIBLE_LOSS)])

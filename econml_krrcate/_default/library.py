@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.study import Study
-from ..kernels import Kernel, Linear
+from ..kernels import Kernel, Linear, Matern
 from ..kernels._base import Sum
 from ..kernels._learned import SmoothRough, Warp, Warped
 from ..kernels._products import LogLinear
@@ -25,6 +25,7 @@ LEARNED_WEIGHTS, SHARE = "learned weights", "share of the baseline"
 _SMOOTH_RANK = 96  # a noisy effect supports no more of a smooth kernel's directions
 _LEARNED_RANK = 600  # the learned kernel may be rough, and needs more
 _LINEAR_RANK = 1000  # the most that any kernel gets
+_CODE_LENGTH = 0.02  # codes are a whole number apart
 _ADDITIVE_COLUMNS = 12  # twice as many as the additive search has pieces
 _SUBSET_SIZES, _DIRECTION_COUNTS = (1, 2, 4), (1, 2)  # larger ones resemble the smooth kernel
 _MATERIAL_SHARE = 0.01  # of the pilot's squared slope, for a column to enter a projection
@@ -159,6 +160,21 @@ def _broad_structures(builder: _Builder, learned: Learned) -> tuple[list[Structu
     search = _log_choose(builder.width, picked) + picked + 1
     learned_ones = [replace(own, search=search, in_nuisances=True) for own in (nuisance, main)]
     return [linear, smooth, *learned_ones], ranking
+
+
+def same_level(column: int) -> Kernel:
+    """1 if two rows have the same code, and else 0 to within rounding."""
+    return Matern(0.5, _CODE_LENGTH, columns=[column])
+
+
+def level_structures(study: Study, model: WorkingModel) -> list[Structure]:
+    """An independent effect for each level of a coded column. Its rank suits only few rows."""
+    structures, pool = [], study.sample.z[:, : study.x_width]
+    for column, count in study.x_context.coded.items():
+        basis = landmark_basis(same_level(column), pool, True, count)
+        evidence, name = model.weigh(basis), f"levels of {study.names_of([column])}"
+        structures.append(Structure(name, basis, evidence.scales, evidence.log_factors))
+    return structures
 
 
 def build_library(

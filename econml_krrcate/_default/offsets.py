@@ -5,7 +5,7 @@ Kernels see neither coded columns nor very many others, and would take their eff
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -44,14 +44,32 @@ def _level_effects(rows: Rows, coded: dict[int, int]) -> dict[int, tuple[np.ndar
     return found
 
 
+def _cells(rows: Rows, column: int) -> np.ndarray:
+    return 2 * rows.z[:, column].astype(int) + rows.arm
+
+
+def _cell_effects(rows: Rows, column: int, count: int) -> np.ndarray:
+    """Shrunken means of y in each level and arm, less the arm's; the first is for no level."""
+    cells, weight = _cells(rows, column), rows.weight
+    y = rows.y - (np.bincount(rows.arm, weight * rows.y) / np.bincount(rows.arm, weight))[rows.arm]
+    within = y - (np.bincount(cells, weight * y) / np.bincount(cells, weight).clip(1e-300))[cells]
+    noise = weight @ within**2 / max(len(y) - len(np.unique(cells)), len(y) / 4)
+    H = weight / (noise + _LEAST_NOISE)
+    return weigh_levels(column, cells, 2 * count, H * y, H)[1].values
+
+
 @dataclass(frozen=True)
 class Offsets:
-    """Slopes in some ``columns``, and coded columns' effects by level, with prior variances."""
+    """Slopes in some ``columns``, and coded columns' effects by level, with prior variances.
+
+    ``cell_effects`` are what is left in each level and arm of X's coded columns.
+    """
 
     columns: np.ndarray
     slopes: np.ndarray
     effects: dict[int, np.ndarray]
     variances: dict[int, float]
+    cell_effects: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, balance: Balance, rows: Rows) -> Offsets:
@@ -60,7 +78,16 @@ class Offsets:
         linear = cls(columns, slopes, {}, {})
         levels = _level_effects(linear.remove(rows), dict(balance.study.context.coded))
         effects = {j: own for j, (own, _) in levels.items()}
-        return cls(columns, slopes, effects, {j: own for j, (_, own) in levels.items()})
+        found = cls(columns, slopes, effects, {j: own for j, (_, own) in levels.items()})
+        for j, count in balance.study.x_context.coded.items():
+            cells = _cell_effects(found.remove_cells(found.remove(rows)), j, count)
+            found = replace(found, cell_effects=found.cell_effects | {j: cells})
+        return found
+
+    def remove_cells(self, rows: Rows) -> Rows:
+        """For learning the noise, which an effect that varies by level would inflate."""
+        effects = sum(own[_cells(rows, j) + 1] for j, own in self.cell_effects.items())
+        return replace(rows, y=rows.y - effects)
 
     def remove(self, rows: Rows) -> Rows:
         effects = sum(own[rows.z[:, j].astype(int) + 1] for j, own in self.effects.items())

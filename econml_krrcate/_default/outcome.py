@@ -88,6 +88,7 @@ def _learn_with_noise(
 ) -> tuple[Learned, LogLinear | None]:
     """If the noise turns out uneven, learn again: where it is large, it has passed for signal."""
     precision = scouted.findings.precision if scouted else None
+    rows = scouted.offsets.remove_cells(rows) if scouted else rows
     learned = learn(rows, study.warp, study.threads, unseen_share, precision)
     if scouted and not scouted.searched and len(study.x_warp.columns):
         bins = Bins.of(learned.rows.z, study.x_warp.columns)

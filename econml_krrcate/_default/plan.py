@@ -15,7 +15,7 @@ from ..kernels._learned import Warped
 from .adjustment import Adjustment, make_adjustment, score_prior
 from .evidence import WorkingModel
 from .found import Found, found_structures, slopes_structure
-from .library import LEARNED_WEIGHTS, build_library
+from .library import LEARNED_WEIGHTS, build_library, level_structures
 from .outcome import MANY_ROWS, Outcome, model_outcome
 from .scouting import Scout, Scouted
 from .settings import Settings
@@ -148,13 +148,14 @@ def _weigh_structures(
     effect_noise = outcome.effect_noise(study, arm)
     if not model:
         return slopes_structure(study, effect_noise / study.n)
+    few_rows = scouted and not scouted.searched
+    structures = level_structures(study, model) if few_rows and not contrasts else []
     if len(study.x_warp.columns) and not contrasts:
         assert outcome.learned
         tolerance = landmark_tolerance(effect_noise, study.n)
         # Where effects are shares of the baseline, the noise grows with it too.
-        offered = scouted and not scouted.searched and outcome.precision
-        base = scouted.findings.base if scouted and offered else None
-        structures = build_library(
+        base = scouted.findings.base if scouted and few_rows and outcome.precision else None
+        structures += build_library(
             study,
             outcome.learned,
             model,
@@ -164,7 +165,6 @@ def _weigh_structures(
             base,
         )
         return _without_losers(structures) if study.n > MANY_ROWS else structures
-    structures = []
     for name, kernel in contrasts:
         basis = landmark_basis(kernel, study.pool[:, : study.x_width], True, _GIVEN_RANK)
         evidence = model.weigh(basis)

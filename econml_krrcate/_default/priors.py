@@ -7,8 +7,9 @@ import numpy as np
 from .._solver.basis import Basis, landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel
+from .library import same_level
 from .plan import Beliefs, Plan, landmark_tolerance
-from .search.terms import as_kernel
+from .search.terms import Sum, as_kernel
 from .structures import add_kernels, mean_scales
 from .weights import by_candidate
 
@@ -16,9 +17,10 @@ _PRIOR_RANK = 300  # what a prior holds beyond this many directions counts as un
 # However flat the effect looks, it may vary by this many coefficients' worth of variance: about its
 # average's, or after a search, part of a term too faint to be found.
 _FLOOR, _SEARCHED_FLOOR = 1.0, 4.0
-_FEW_COLUMNS = (
-    10  # past these, the floor grows as the log of their number, as a search's threshold does
-)
+# Past this many columns, the floor grows as the log of their number, as a search's threshold does.
+_FEW_COLUMNS = 10
+# The search finds effects by L levels once they are worth a few times sqrt(L) coefficients.
+_LEVELS_FLOOR = 2.0
 
 
 def _structure_weights(plan: Plan, weights: np.ndarray) -> list[np.ndarray]:
@@ -61,6 +63,21 @@ def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
     return study.threads.map(lambda job: landmark_basis(*job, False, _PRIOR_RANK, tolerance), jobs)
 
 
+def _too_faint_to_find(
+    study: Study, beliefs: Beliefs, found: Sum | None
+) -> list[tuple[Kernel, float]]:
+    """Effects by level that the search did not take; and any effect where the noise is large."""
+    variance = beliefs.effect_noise / study.n
+    parts = [
+        (same_level(column), _LEVELS_FLOOR * float(np.sqrt(count)) * variance)
+        for column, count in study.x_context.coded.items()
+        if not found or column not in found.columns
+    ]
+    if precision := beliefs.outcome.precision:
+        parts.append((as_kernel([([None], 1.0)], precision.power(-0.5)), _floor(study, beliefs)))
+    return parts
+
+
 def search_spread(study: Study, plan: Plan, weights: np.ndarray) -> Kernel | None:
     """A kernel whose diagonal is the variance that searches leave, as in steps' places."""
     assert plan.beliefs
@@ -68,13 +85,6 @@ def search_spread(study: Study, plan: Plan, weights: np.ndarray) -> Kernel | Non
     parts: list[tuple[Kernel, float]] = [
         (s.spread, own.sum()) for own, s in pairs if s.spread and own.any()
     ]
-    if (
-        (precision := plan.beliefs.outcome.precision)
-        and plan.beliefs.scouted
-        and plan.beliefs.scouted.searched
-    ):
-        # What is too faint to be found is larger where the noise is.
-        parts.append(
-            (as_kernel([([None], 1.0)], precision.power(-0.5)), _floor(study, plan.beliefs))
-        )
+    if plan.beliefs.scouted and plan.beliefs.scouted.searched:
+        parts += _too_faint_to_find(study, plan.beliefs, plan.beliefs.scouted.findings.effect)
     return add_kernels([k for k, _ in parts], [share for _, share in parts]) if parts else None

@@ -26,12 +26,17 @@ _LEAST_TREE_Z = 1.5  # the held-out gain of trees that are kept, in standard err
 _BOOSTING_ROWS = 100_000  # bounds the time: more rows add little to a score that only proposes
 # More folds waste fewer rows, and fewer folds less time.
 _FOLDS, _FOLDS_OF_MANY, _MANY_ROWS = 5, 3, 20_000
-_FOLD_SEED = 2
+_FOLD_SEED = 2  # any that the splits and priorities do not start from
+_LEAST_CHANCE = 1e-12  # one less a smaller chance can round to 1
 _LEAST_PER_FOLD = 5  # rows of the rarer label that trees need
 _LOGIT_CELLS = 4_000_000  # bounds the time of the ridge logit
 # What trees miss of a score, over the variance between their folds: they share most of their rows,
 # and so most of their error.
 _MISSED_OVER_SPREAD = 3.0
+
+
+def known_log_odds(rows: Rows, arm: int) -> np.ndarray:
+    return logit(rows.propensity[:, arm].clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE))
 
 
 def fold_of(rows: Rows, count: int) -> np.ndarray:
@@ -69,7 +74,7 @@ class Score:
     def held_out(self, rows: Rows) -> np.ndarray:
         """The score of training rows, by trees that never saw their clusters."""
         if self.known and rows.propensity.shape[1]:
-            return logit(rows.propensity[:, self.arm])
+            return known_log_odds(rows, self.arm)
         index, fold = self._index(rows.z), fold_of(rows, len(self.trees))
         for k, trees in enumerate(self.trees):
             index[fold == k] += trees(rows.z[fold == k])
@@ -94,7 +99,8 @@ def _ridge_logit(
     coded: np.ndarray, rows: Rows, label: np.ndarray, z: np.ndarray, differing: np.ndarray
 ) -> np.ndarray:
     """Return the slopes. Each one's prior variance is its z^2 - 1, or the others' mean, over n."""
-    spread = coded.std(axis=0).clip(1e-9)
+    spread = coded.std(axis=0)
+    spread[spread < 1e-9] = np.inf  # a rare flag may be missing from these rows
     excess = np.where(
         differing, z**2 - 1, max(np.mean(z**2 - 1, where=~differing | differing.all()), 0.02)
     )
@@ -176,7 +182,7 @@ def learn_assignment(study: Study, bins: Bins, arm: int) -> Assignment:
 def known_assignment(study: Study, bins: Bins, arm: int) -> Assignment:
     """Take the user's chances as the score, with a regression on z for rows that lack them."""
     rows, none = study.large, np.zeros(len(study.warp.columns), bool)
-    odds, score = logit(rows.propensity[:, arm]), _blank(study, arm)
+    odds, score = known_log_odds(rows, arm), _blank(study, arm)
     if np.ptp(odds) < 1e-9:
         return Assignment(None, none)
     score = replace(score, intercept=float(odds.mean()), known=True)
@@ -197,7 +203,9 @@ def contradiction_pvalue(study: Study, arm: int) -> float:
     # Undo the sample's preference for rare arms; the users' weights may follow the arm.
     even = replace(rows, weight=study.population_weight(replace(rows, weight=np.ones(len(rows)))))
     coded = study.warp.smooth(rows.z)
-    columns = np.column_stack([logit(chance), coded, np.abs(coded - np.median(coded, axis=0))])
+    columns = np.column_stack(
+        [known_log_odds(rows, arm), coded, np.abs(coded - np.median(coded, axis=0))]
+    )
     imbalance = Imbalance.of(columns, even, label - chance)
     level = Imbalance.of(indicators(np.zeros((len(rows), 1)), [1]), even, label - chance)
     return min(

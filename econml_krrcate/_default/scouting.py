@@ -16,19 +16,24 @@ from .offsets import Offsets
 from .score import Assignment, contradiction_pvalue, known_assignment, learn_assignment, level_of
 from .search.bins import Bins
 from .search.findings import Findings, find_base, search_rows
+from .search.terms import Sum
 
 _CONTRADICTION_LEVEL = 1e-4  # the warning must not fire on sound data
 
 
 @dataclass(frozen=True)
 class Scouted:
-    """What the large sample says of one contrast. Few rows are not ``searched``."""
+    """What the large sample says of one contrast.
+
+    Few rows are not ``searched``, except ``for_test``, whose smooth functions see no coded column.
+    """
 
     balance: Balance
     offsets: Offsets
     findings: Findings
     searched: bool
     rows: Rows
+    for_test: Sum | None
 
 
 @dataclass(frozen=True)
@@ -87,8 +92,9 @@ class Scout:
         assignments = [own for k, own in self._assignments.items() if k in (0, arm)]
         balance = Balance(study, assignments, int(study.arm_count[[0, arm]].sum()))
         offsets, base = Offsets.of(balance, rows), find_base(study, bins, rows)
-        findings = Findings(base)
-        if searched := len(rows) > LEARNING_ROWS or bool(study.x_context.coded):
+        findings, searched = Findings(base), len(rows) > LEARNING_ROWS
+        if searched or study.x_context.coded:
             chance = self._chance(rows, arm)
             findings = search_rows(study, bins, offsets.remove(rows), chance, base, searches_effect)
-        return Scouted(balance, offsets, findings, searched, rows)
+        used = findings if searched else Findings(base)
+        return Scouted(balance, offsets, used, searched, rows, findings.effect)

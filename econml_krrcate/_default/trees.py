@@ -107,7 +107,7 @@ def boost(
     settings = _SETTINGS | size | {"objective": objective}
     codes, held = bins.codes[: len(label)], [fold == k for k in range(fold.max() + 1)]
 
-    parts = {"label": label, "weight": weight, "init_score": start}
+    parts: dict[str, Any] = {"label": label, "weight": weight, "init_score": start}
     data = lightgbm.Dataset(codes.astype(np.float32), params=settings, **parts).construct()
 
     def begin(out: np.ndarray) -> tuple[lightgbm.Booster, np.ndarray]:
@@ -116,6 +116,7 @@ def boost(
 
     def advance(job: tuple[lightgbm.Booster, np.ndarray]) -> np.ndarray:
         booster, rows = job
+        booster.reset_parameter({"verbosity": -1})  # LightGBM keeps this for each thread
         done = booster.current_iteration()
         for _ in range(_TREES_PER_LOOK):
             booster.update()

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from .._default.plan import Plan
+from .._default.search.shapes import LEVELS
 from .._default.search.terms import as_kernel
 from .._method.imputation import SwitchImputation
 from .._solver.basis import Expansion, landmark_basis
@@ -48,15 +49,28 @@ class Lead:
 
     term: Products
     cost: float
+    levels: int = 0
+
+    def pvalue(self, z_squared: float) -> float:
+        """The term's Bayes factor, exp(z^2 / 2 - cost), has a mean of at most 1 if the effect is
+        constant, so its inverse is a p-value. No effects by level exceed a chi-square."""
+        if self.levels:
+            return float(np.exp(self.cost) * chi2.sf(z_squared, self.levels - 1))
+        return float(np.exp(-max(z_squared / 2 - self.cost, 0)))
 
     @classmethod
     def of(cls, plan: Plan) -> Lead | None:
-        effect = plan.beliefs and plan.beliefs.scouted and plan.beliefs.scouted.findings.effect
-        if not effect:
+        scouted = plan.beliefs and plan.beliefs.scouted
+        if not scouted or not (effect := scouted.for_test):
             return None
         # If no term was found, the effect's one term is its share of the base.
-        lead, cost = (effect.lead, effect.lead_cost) if effect.lead else ([None], _BASE_COST)
-        return cls(as_kernel([(lead, 1.0)], effect.base), cost)
+        lead, cost = effect.lead or [None], effect.lead_cost if effect.lead else _BASE_COST
+        term, last = as_kernel([(lead, 1.0)], effect.base), lead[-1]
+        if last and last.kind == LEVELS:
+            return cls(
+                term, float(np.log(len(scouted.balance.study.x_context.names))), len(last.knots) - 1
+            )
+        return cls(term, cost)
 
 
 @dataclass(frozen=True)
@@ -128,8 +142,7 @@ class Averages:
     ) -> float:
         """Test that no centred test function is correlated with m.
 
-        The lead's Bayes factor, exp(z^2 / 2 - cost), has a mean of at most 1 if the effect is
-        constant, so its inverse is a p-value. Bonferroni's rule joins it to the smooth functions'.
+        Bonferroni's rule joins the smooth functions' p-value to the lead's.
         """
         size = len(self.weights)
         centring = np.eye(size)[self.count :]
@@ -140,8 +153,8 @@ class Averages:
         pvalue = _sum_of_squares_pvalue(sums[smooth], null[smooth, smooth])
         if not searched:
             return pvalue if len(sums) else np.nan
-        log_factor = sums[-1] ** 2 / max(2 * null[-1, -1], 1e-300) - lead.cost if lead else 0.0
-        return float(min(pvalue / (1 - _LEAD_SHARE), np.exp(-max(log_factor, 0)) / _LEAD_SHARE, 1))
+        of_lead = lead.pvalue(sums[-1] ** 2 / max(null[-1, -1], 1e-300)) if lead else 1.0
+        return min(pvalue / (1 - _LEAD_SHARE), of_lead / _LEAD_SHARE, 1.0)
 
 
 def _sum_of_squares_pvalue(sums: np.ndarray, null: np.ndarray) -> float:

@@ -22,7 +22,8 @@ _LEAST_VARIANCE = 1e-12  # proxies with no noise would otherwise give a variance
 class Selection:
     """``losses`` has shape (rotations, candidates), and ``winners`` is each rotation's argmin.
 
-    ``fits`` has Algorithm 1's result on each of D's folds.
+    ``fits`` has Algorithm 1's result on each of D's folds. The paper returns the winner, as does
+    ``selection="single"``; the estimator's other rules blend the candidates by these losses.
     """
 
     fits: list[TwoStageFit]

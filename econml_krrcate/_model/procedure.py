@@ -101,7 +101,7 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
         study.context.coded,
     )
     spread, scouted = search_spread(study, plan, curve.weights), plan.beliefs.scouted
-    searched = bool(scouted and scouted.searched and study.x_varies)
+    searched = bool(scouted and (scouted.searched or study.x_context.coded) and study.x_varies)
     extras = Extras(
         missed, stages.gap, plan.beliefs.effect_noise / study.n, spread, targets.lead, searched
     )

@@ -155,11 +155,17 @@ class Stepwise:
         size = rest @ rest
         return rest / np.sqrt(size) if size > 1e3 * _COLLINEAR * (feature @ feature) else None
 
-    def _robust_gain(self, direction: np.ndarray) -> float:
-        """z^2 / 2, by the larger of the model's variance and the cluster-robust one."""
-        scores = direction * self.residual
+    def _robust_gain(self, direction: np.ndarray, kind: str) -> float:
+        """z^2 / 2, by the larger of the model's variance and the cluster-robust one.
+
+        That one keeps the term's own share of the residuals, which is what stops an outlier.
+        Effects by level are shrunk already, and have so many coefficients that it would stop them
+        too.
+        """
+        signal = direction @ self.residual
+        scores = direction * (self.residual - (kind == LEVELS) * signal * direction)
         scores = scores if self._clusters is None else np.bincount(self._clusters, scores)
-        return scores.sum() ** 2 / (2 * max(self._noise, scores @ scores))
+        return signal**2 / (2 * max(self._noise, scores @ scores))
 
     def _try(self, parent: Term, choice: Choice) -> bool:
         """Add the parent times the chosen shape, and the parent itself, if the shape pays."""
@@ -176,7 +182,10 @@ class Stepwise:
         if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
             self._room[rank], rank, terms = own, rank + 1, [parent]
         direction = self._outside(scaled * factor.at, rank)
-        if direction is None or (odds := self._robust_gain(direction) - cost) < self._rules.margin:
+        if (
+            direction is None
+            or (odds := self._robust_gain(direction, choice.kind) - cost) < self._rules.margin
+        ):
             return False
         self._odds += odds
         self._room[rank] = direction

@@ -13,9 +13,14 @@ from tests.released_pickles import ROWS, answers
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def saved():
-    return pickle.loads((FIXTURES / "objects_0.1.0.pickle").read_bytes())
+def saved(release):
+    return pickle.loads((FIXTURES / f"objects_{release}.pickle").read_bytes())
 
 
 def test_public_names_and_signatures_only_grow():
@@ -29,8 +34,8 @@ def test_public_names_and_signatures_only_grow():
         assert all("=" in own or own.startswith("VAR") for own in added), name
 
 
-def test_pickled_objects_answer_as_they_did(saved):
-    expected = json.loads((FIXTURES / "objects_0.1.0.json").read_text())
+def test_pickled_objects_answer_as_they_did(saved, release):
+    expected = json.loads((FIXTURES / f"objects_{release}.json").read_text())
     for name, values in answers(saved).items():
         assert_allclose(values, expected[name], atol=1e-7, err_msg=name)
     assert f"Mean value: {saved['estimate'].value}" in str(saved["estimate"])

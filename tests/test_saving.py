@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from econml_krrcate import KRRCate
 from econml_krrcate.kernels import NTK, RBF, Linear, Polynomial, Projected, Sobolev
+from tests import saved_models
 from tests.studies import X_NAMES, fixed, make_study
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -45,6 +46,15 @@ def test_a_model_saved_in_format_1_opens_whole():
         )
         assert list(est.selection_["kernel"].unique()) == own["kernels"]
         assert_array_equal(est.overlap_.extrapolated, own["extrapolated"])
+
+
+def test_a_model_saved_in_format_2_opens_whole():
+    saved = pickle.loads((FIXTURES / "format_2.pickle").read_bytes())
+    for est, expected in zip(
+        saved, json.loads((FIXTURES / "format_2.json").read_text()), strict=True
+    ):
+        for name, values in saved_models.answers(est).items():
+            assert_allclose(values, expected[name], atol=1e-7, err_msg=name)
 
 
 def test_a_newer_format_is_refused(fitted):

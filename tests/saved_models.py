@@ -1,0 +1,63 @@
+"""Learners that hold every kind of saved record, and what each must answer.
+
+``python -m tests.saved_models`` writes the current format's fixture. Run it once for a format, with
+the dependencies at their lower bounds.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from econml_krrcate import KRRCate
+from econml_krrcate._model.saving import FORMAT
+
+GRADES = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
+ROWS = pd.DataFrame(
+    {
+        "x": [-1.0, 0.2, 1.5],
+        "w": [0.5, 0.0, -2.0],
+        "site": ["s3", "s40", "s59"],
+        "grade": pd.Series(["low", "high", "mid"], dtype=GRADES),
+    }
+)
+
+
+def make():
+    rng, n = np.random.default_rng(0), 5000
+    data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "w"])
+    site = rng.integers(60, size=n)
+    data["site"] = [f"s{k}" for k in site]
+    data["grade"] = pd.Categorical.from_codes(rng.integers(3, size=n), dtype=GRADES)
+    chance = expit(np.cos(2 * data.w) + 0.5 * np.sin(site))
+    t = rng.binomial(1, chance)
+    mean = np.exp(0.6 * data.x + 0.2 * data.w) * (1 + t * (data.x > 0))
+    y, columns = mean * rng.gamma(4, 0.25, n), {"X": data[["x", "site", "grade"]], "W": data[["w"]]}
+    few = {name: table[:400] for name, table in columns.items()}
+    return [
+        KRRCate(rank=15).fit(y, t, **columns),
+        KRRCate(rank=15, discrete_outcome=True, positive_class=False).fit(
+            y[:400] > 1, t[:400], **few, propensity=chance[:400]
+        ),
+    ]
+
+
+def answers(est):
+    found = {
+        "intervals": est.effect_interval(ROWS),
+        "outcomes": est.predict_outcomes(ROWS, ROWS),
+        "mean": est.ate_interval(ROWS),
+        "figures": [est.att_, est.att_stderr_, est.heterogeneity_pvalue_, est.robustness_value()],
+        "weights": est.selection_["weight"],
+        "balance": est.overlap_.balance[:4],
+    }
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+if __name__ == "__main__":
+    path, models = Path(__file__).parent / "fixtures" / f"format_{FORMAT}", make()
+    path.with_suffix(".pickle").write_bytes(pickle.dumps(models))
+    path.with_suffix(".json").write_text(json.dumps(list(map(answers, models))) + "\n")

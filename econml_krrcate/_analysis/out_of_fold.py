@@ -77,7 +77,7 @@ def _units(data: Dataset, rows: Rows) -> np.ndarray:
 
 
 def _deal(data: Dataset, rows: Rows, units: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Deal each arm's units to the folds, in random order."""
+    """Assign each arm's units to the folds, in random order."""
     strata = cluster_strata(rows.arm, units, data.schema.arm_count)
     order = np.lexsort((uniform_hash(np.arange(len(strata)), seed + 3), strata))
     return (np.argsort(order) % count)[units]

@@ -151,7 +151,7 @@ class Schema:
             n_clusters,
         )
 
-    def deal_clusters(self, survey: TableSurvey, seed: int) -> Clusters | None:
+    def split_clusters(self, survey: TableSurvey, seed: int) -> Clusters | None:
         """Number and split all partitions' clusters, as :meth:`encode` does a whole table's."""
         if survey.members is None:
             return None

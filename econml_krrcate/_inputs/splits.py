@@ -36,7 +36,7 @@ def cluster_strata(arm: np.ndarray, cluster: np.ndarray, arm_count: np.ndarray) 
 
 
 def assign_splits(strata: np.ndarray, earlier: np.ndarray, seed: int) -> np.ndarray:
-    """Deal each stratum's units to the splits, three at a time in a random order.
+    """Assign each stratum's units to the splits, three at a time in a random order.
 
     ``earlier`` counts each stratum's rows in the partitions before this one.
     """

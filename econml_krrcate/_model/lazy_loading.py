@@ -90,10 +90,10 @@ class LazyTables:
         from dask import compute, delayed
 
         counts = np.array([[own[k] for k in schema.treatment.labels] for own in self.counts])
-        clusters = schema.deal_clusters(self.survey, seed)
-        shared, dealt = (delayed(own, traverse=False) for own in (schema, clusters))
+        clusters = schema.split_clusters(self.survey, seed)
+        shared, splits = (delayed(own, traverse=False) for own in (schema, clusters))
         partitions = [
-            delayed(Schema.encode)(shared, table, earlier, seed, clusters=dealt)
+            delayed(Schema.encode)(shared, table, earlier, seed, clusters=splits)
             for table, earlier in zip(self.tables, counts.cumsum(axis=0) - counts, strict=True)
         ]
         pairs = zip(self.tables, partitions, strict=True)

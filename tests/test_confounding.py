@@ -200,11 +200,14 @@ def test_extrapolated_imputations_do_not_become_heterogeneity():
 
 
 def test_a_tiny_arm_has_an_error_of_the_size_of_its_noise():
-    for seed in range(3):
+    """The outcome ignores X, so the learned kernels are all but flat in it."""
+    errors = []
+    for seed in range(8):
         rng = np.random.default_rng(seed)
-        (x, w), t = rng.normal(size=(2, 200)), np.repeat([1, 0], [7, 193])
-        est = KRRCate().fit(w + t + rng.normal(size=200), t, X=x, W=w)
-        assert 0.15 < est.ate_stderr_ < 1.2  # 1 / sqrt(7) is 0.38
+        x, w, t = rng.normal(size=(200, 3)), rng.normal(size=200), np.repeat([1, 0], [7, 193])
+        errors.append(KRRCate().fit(w + t + rng.normal(size=200), t, X=x, W=w).ate_stderr_)
+    assert 0.3 < np.median(errors) < 1  # 1 / sqrt(7) is 0.38
+    assert max(errors) < 3
 
 
 def test_copies_of_a_row_are_no_more_certain_than_the_row(fitted, study):

@@ -10,7 +10,7 @@ from ..kernels import Kernel
 from .library import same_level
 from .plan import Beliefs, Plan, landmark_tolerance
 from .search.terms import Sum, as_kernel
-from .structures import add_kernels, mean_scales
+from .structures import Structure, add_kernels, mean_scales
 from .weights import by_candidate
 
 _PRIOR_RANK = 300  # what a prior holds beyond this many directions counts as unexplained
@@ -21,6 +21,8 @@ _FLOOR, _SEARCHED_FLOOR = 1.0, 4.0
 _FEW_COLUMNS = 10
 # The search finds effects by L levels once they are worth a few times sqrt(L) coefficients.
 _LEVELS_FLOOR = 2.0
+_MOST_VARIANCE = 4.0  # of an effect, over the outcome's, unless the evidence asks for more
+_VARIANCE_ROWS = 200  # enough for a kernel's variance
 
 
 def _structure_weights(plan: Plan, weights: np.ndarray) -> list[np.ndarray]:
@@ -36,6 +38,19 @@ def _floor(study: Study, beliefs: Beliefs) -> float:
     width, searched = len(study.x_warp.columns), beliefs.scouted and beliefs.scouted.searched
     coefficients = (_SEARCHED_FLOOR if searched else _FLOOR) + np.log(max(width / _FEW_COLUMNS, 1))
     return bool(width) * coefficients * beliefs.effect_noise / study.n
+
+
+def _plausible_scale(structure: Structure, scale: float, z: np.ndarray) -> float:
+    """A nearly flat kernel can vary far more than its one landmark, by which it was scaled."""
+    if scale <= _MOST_VARIANCE:
+        return scale
+    matrix = structure.basis.kernel._matrix(z, z)
+    variance, weighed = (
+        matrix.diagonal().mean() - matrix.mean(),
+        structure.basis.features(z).var(axis=0).sum(),
+    )
+    most = max(_MOST_VARIANCE, 2 * scale * weighed)
+    return scale if scale * variance <= most else most / variance
 
 
 def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
@@ -54,6 +69,10 @@ def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
         scales = np.array(
             [own.sum() * np.exp(own @ np.log(s.scales) / (own.sum() or 1)) for own, s in pairs]
         )
+    some = study.pool[:_VARIANCE_ROWS, : study.x_width]
+    scales = np.array(
+        [_plausible_scale(*own, some) for own in zip(structures, scales, strict=True)]
+    )
     effect = add_kernels(
         [*(s.basis.kernel for s in structures), study.smooth_kernel(study.x_warp)],
         [*scales, _floor(study, beliefs)],

@@ -30,9 +30,8 @@ _FOLD_SEED = 2  # any that the splits and priorities do not start from
 _LEAST_CHANCE = 1e-12  # one less a smaller chance can round to 1
 _LEAST_PER_FOLD = 5  # rows of the rarer label that trees need
 _LOGIT_CELLS = 4_000_000  # bounds the time of the ridge logit
-# What trees miss of a score, over the variance between their folds: they share most of their rows,
-# and so most of their error.
-_MISSED_OVER_SPREAD = 3.0
+# What trees miss of a score, over their variance: stopping early leaves about as much in bias.
+_MISSED_OVER_VARIANCE = 2.0
 
 
 def known_log_odds(rows: Rows, arm: int) -> np.ndarray:
@@ -138,8 +137,9 @@ def _with_trees(
     z = float(gains.sum() / max(np.linalg.norm(gains), 1e-300))
     if z < _LEAST_TREE_Z:
         return score, z
-    spread = np.var([own(study.pool) for own in trees], axis=0, ddof=1).mean()
-    return replace(score, trees=trees, missed=_MISSED_OVER_SPREAD * float(spread)), z
+    # The jackknife's variance: the folds share most of their rows, and so most of their error.
+    variance = (count - 1) * np.var([own(study.pool) for own in trees], axis=0, ddof=1).mean()
+    return replace(score, trees=trees, missed=_MISSED_OVER_VARIANCE * float(variance)), z
 
 
 def _blank(study: Study, arm: int) -> Score:

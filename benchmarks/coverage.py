@@ -56,7 +56,7 @@ def main() -> None:
             "ate": population.effect.mean(),
             "att": population.effect[population.T == 1].mean(),
         }
-        row = {"Problem": family}
+        row = {"Problem": family, "Draws": len(own)}
         for name, truth in truths.items():
             margin = Z * own[f"{name}_stderr"]
             row[f"`{name}_`"] = (
@@ -74,8 +74,7 @@ def main() -> None:
     )
     covered = (clustered["error"].abs() <= Z * clustered["stderr"]).mean()
     note = (
-        f"{results['draw'].nunique()} draws a problem. "
-        f"The pointwise intervals' mean width is {results['width'].mean():.3f}. "
+        f"The pointwise intervals' mean width is {results.groupby('problem')['width'].mean().mean():.3f}. "
         "With treatment assigned to 60 clusters of 10 rows, "
         f"the interval around `ate_` covered {covered:.1%} of {len(clustered)} draws."
     )

@@ -150,7 +150,10 @@ def test_arrays_that_each_repeat_a_shuffle():
         merged = left.merge(right, on="id")
         with pytest.raises(ValueError, match=r"different orders.*persist"):
             arrays(merged)
-        assert arrays(merged.persist()) == pytest.approx(expected, abs=0.05)
+        kept = merged.persist()  # its order is a race, and decides the landmarks
+        rows = kept.compute()
+        same_order = fixed(rank=30).fit(rows.y, rows.t, X=rows[["age", "risk"]], inference=None)
+        assert arrays(kept) == pytest.approx(same_order.ate_, abs=1e-6)
         with pytest.warns(DataWarning, match="tie in the sort"):
             by_id = arrays(dd.from_pandas(data[::-1].reset_index(drop=True), 3).set_index("id"))
     assert by_id == pytest.approx(expected)

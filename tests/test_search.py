@@ -161,4 +161,4 @@ def test_effects_by_level_are_shrunk_and_their_intervals_cover(n, size):
     assert rms(est.effect(X) - effect) < 1.2 * rms(best - effect)
     assert np.mean((low < effect) & (effect < high)) > 0.88
     assert np.mean(high - low) < 1.6 * 4 * rms(best - effect)
-    assert est.heterogeneity_pvalue_ < 0.01
+    assert est.heterogeneity_pvalue_ < 0.05

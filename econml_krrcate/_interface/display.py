@@ -62,10 +62,10 @@ class TextSummary(Summary):
         return f'<div class="tex2jax_ignore mathjax_ignore">{safe.as_html()}</div>'
 
     def as_latex(self) -> str:
-        safe = Summary()
-        safe.tables = self.tables  # which escape their own cells
-        safe.extra_txt = self.extra_txt and re.sub(r"[\\~^<>{}$&#_%]", _as_latex, self.extra_txt)
-        return safe.as_latex()
+        # EconML would merge tables of different widths, which some statsmodels refuse.
+        tables = [table.as_latex_tabular() for table in self.tables]  # they escape their own cells
+        notes = re.sub(r"[\\~^<>{}$&#_%]", _as_latex, self.extra_txt or "")
+        return "\n\n".join([*tables, notes.replace("\n", " \\newline\n ")])
 
 
 class MeanResults(PopulationSummaryResults):

@@ -73,8 +73,9 @@ def main() -> None:
         "clustered", measure_clustered, [{"draw": k} for k in draws], options.jobs
     )
     covered = (clustered["error"].abs() <= Z * clustered["stderr"]).mean()
+    width = results.groupby("problem")["width"].mean().mean()
     note = (
-        f"The pointwise intervals' mean width is {results.groupby('problem')['width'].mean().mean():.3f}. "
+        f"The pointwise intervals' mean width is {width:.3f}. "
         "With treatment assigned to 60 clusters of 10 rows, "
         f"the interval around `ate_` covered {covered:.1%} of {len(clustered)} draws."
     )

@@ -103,7 +103,7 @@ def main() -> None:
     rows = []
     for (d, n), own in records.read("speed").groupby(["d", "n"]):
         found, row = own.set_index("learner"), {"d": d, "n": f"{n:,}"}
-        for learner in (OURS, *PEERS):
+        for learner in (OURS, *options.peers):
             known = learner in found.index
             row[learner] = (
                 "{seconds:.1f} s, {GiB:.1f} GiB, {rmse:.3f}".format(**found.loc[learner])

@@ -1,5 +1,4 @@
 import warnings
-from dataclasses import fields
 from itertools import count
 
 import dask
@@ -13,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from econml_krrcate import DataWarning, KRRCate, OverlapWarning
 from econml_krrcate._model.loading import load
-from econml_krrcate._solver.rows import Rows
+from econml_krrcate._solver.rows import ARRAYS
 from econml_krrcate._solver.threads import use_threads
 from econml_krrcate.kernels import RBF, Linear
 from tests.studies import X_NAMES, fixed, make_study, rms
@@ -95,8 +94,8 @@ def loaded(data, **columns):
 
 
 def assert_same_rows(first, second):
-    for item in fields(Rows):
-        assert_allclose(getattr(first, item.name), getattr(second, item.name), atol=1e-9)
+    for name in ARRAYS:
+        assert_allclose(getattr(first, name), getattr(second, name), atol=1e-9)
 
 
 def cluster_sizes(rows):

@@ -20,10 +20,12 @@ from .._model.fitting import Fit
 from .._model.lazy_loading import LazyTables
 from .._solver.blocks import Block
 from .._solver.dask_source import DaskSource
+from .._solver.memory import Memory
 from .._solver.rows import LocalSource, Rows, Source, uniform_hash
 from .._solver.threads import Threads, use_threads
 from .._warnings import warn
 
+_KEPT_VALUES = 8_000_000  # 64 MB of kernel values: less than a fit's, as an analysis lives on
 _SEED = 0  # of splits and priorities, on which no sum over all rows depends
 
 
@@ -174,11 +176,16 @@ class Dataset:
             )
         return self.encoded
 
+    @cached_property
+    def _memory(self) -> Memory:
+        return Memory(_KEPT_VALUES)
+
     @contextmanager
     def open(self) -> Iterator[tuple[Source, Threads]]:
         with use_threads(self.params["n_jobs"]) as threads:
             if isinstance(self.encoded, Rows):
-                yield LocalSource(self.encoded, self.schema.covariates.expand, threads), threads
+                expand = self.schema.covariates.expand
+                yield LocalSource(self.encoded, expand, threads, memory=self._memory), threads
             else:
                 yield self.encoded, threads
 

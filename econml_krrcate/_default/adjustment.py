@@ -12,7 +12,6 @@ from .._solver.blocks import Block, Remembered
 from .._solver.mixed import Mixed, indicators
 from .._solver.rows import Rows
 from .._solver.study import Study
-from ..kernels._base import Memo
 from ..kernels._products import Products
 from .score import Assignment, Score
 from .search.findings import Findings
@@ -91,13 +90,13 @@ class Adjustment:
         return np.reshape(scores, (len(scores), len(block.rows)))
 
     def parts(
-        self, z: np.ndarray, scores: np.ndarray, memo: Memo
+        self, z: np.ndarray, scores: np.ndarray, features: Callable[[Products], np.ndarray]
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The dense terms that the arms share, and those in which they may also differ."""
         differing = [spline.features(own) for spline, own in zip(self.splines, scores, strict=True)]
-        differing += [self.effect.shared_features(z, memo)] if self.effect else []
+        differing += [features(self.effect)] if self.effect else []
         shared = [(z[:, self.columns] - self.moments[0]) / self.moments[1]]
-        return shared + ([self.baseline.features(z)] if self.baseline else []), differing
+        return shared + ([features(self.baseline)] if self.baseline else []), differing
 
     def join(
         self, z: np.ndarray, parts: tuple[list[np.ndarray], list[np.ndarray]], a: int
@@ -111,7 +110,8 @@ class Adjustment:
 
     def predict(self, z: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """psi(x, a) . coefficients at new rows, with a column for each a."""
-        parts = self.parts(z, np.array([spline.score(z) for spline in self.splines]), {})
+        scores = np.array([spline.score(z) for spline in self.splines])
+        parts = self.parts(z, scores, lambda terms: terms.features(z))
         return np.column_stack([self.join(z, parts, a).times(coefficients) for a in (0, 1)])
 
     def missed_confounding(self, coefficients: np.ndarray, sample: Rows) -> float:
@@ -167,10 +167,14 @@ class Terms:
         return np.hstack([products, (a - 0.5) * products])
 
     def at(self, block: Block, a: int) -> Mixed:
+        own, z = self.adjustment, block.rows.z
+
+        def features(terms: Products) -> np.ndarray:
+            return block.kept(terms, lambda: terms.shared_features(z, block.codings))
+
         def compute() -> Mixed:
-            own, z = self.adjustment, block.rows.z
             parts = block.once(
-                ("parts", id(own)), lambda: own.parts(z, self._scores(block), block.codings)
+                ("parts", id(own)), lambda: own.parts(z, self._scores(block), features)
             )
             terms = own.join(z, parts, a)
             if not self.targets:

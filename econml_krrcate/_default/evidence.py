@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from .._solver.basis import Basis, Expansion
@@ -27,7 +28,7 @@ _BLOCK_ROWS = 1000  # factored only once, so blocks can be larger than in learni
 _LEVEL_VARIANCE = 100.0  # leaves each arm's level all but free
 # Shares of the learned amplitude that may be left for the kernels, once the search's terms are in.
 _REMAINING_SHARES = np.array([0.001, 0.01, 0.1, 1.0])
-_REMAINING_ROWS = 750  # in a block
+_REMAINING_ROWS = 500  # in a block
 _PLAUSIBLE_LOSS = 2.0  # in log likelihood, behind the best share
 _TERM_SCALES = 4.0 ** np.arange(-2, 4)  # from a trace of the noise to several times its size
 # A fixed kernel has only an amplitude and a noise to fit, for which a few rows and grids suffice.
@@ -157,13 +158,12 @@ def remaining_share(learned: Learned, rows: Rows, noise: np.ndarray, threads: Th
         loadings = learned.loadings[:, block.arm]
         pairs = zip(learned.kernels, loadings, strict=True)
         signal = sum(np.outer(b, b) * kernel._matrix(block.z, block.z) for kernel, b in pairs)
-        same_cluster, terms = block.group[:, None] == block.group, []
+        of_noise = learned.cluster_noise * (block.group[:, None] == block.group)
+        of_noise, terms = of_noise + np.diag(own_noise), []
         for share in _REMAINING_SHARES:
-            matrix = share * signal + learned.cluster_noise * same_cluster + np.diag(own_noise)
-            matrix = np.ascontiguousarray(matrix)
-            invert_factor_in_place(matrix, own_noise.min())
-            whitened = np.tril(matrix) @ block.y
-            terms.append([-2 * np.log(matrix.diagonal()).sum(), whitened @ whitened])
+            factor = np.linalg.cholesky(share * signal + of_noise)
+            whitened = solve_triangular(factor, block.y, lower=True, check_finite=False)
+            terms.append([2 * np.log(factor.diagonal()).sum(), whitened @ whitened])
         return np.array(terms)
 
     parts = np.array_split(np.arange(len(rows)), -(-len(rows) // _REMAINING_ROWS))

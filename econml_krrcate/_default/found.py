@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,13 @@ class Found:
 
     structures: list[Structure]
     remainder: Kernel
+
+    def level_with(self, library: list[Structure], share: float) -> Found:
+        """Start at the library's best odds, which a strong effect makes too long to overcome."""
+        lead = max([0.0, *(own.log_odds(share).max() for own in library)])
+        return replace(
+            self, structures=[replace(s, search=s.search - lead) for s in self.structures]
+        )
 
 
 def _slopes(study: Study) -> Kernel:

@@ -21,7 +21,7 @@ from .structures import add_kernels
 _VARIATION_ROWS = 200  # enough for a kernel's mean correlation
 # An arm with half the other's standard deviation keeps a quarter of the shared terms' variance.
 _LIKENESS_POWER, _LEAST_LIKENESS = 3, 0.01
-_FEW_TERMS = 8  # an effect of more is taken not to be a sum of terms
+_BRIEF_ROWS = 2000  # four blocks, which show the noise and the main columns
 _NOTHING_REMAINS = 0.01  # of the learned amplitude
 MANY_ROWS = 20_000  # from here on, the passes over the rows take most of the time
 
@@ -97,12 +97,25 @@ def _learn_with_noise(
     return learned, precision
 
 
-def _terms_may_suffice(scouted: Scouted) -> bool:
-    """Many terms only approximate an effect. What they leave is too fine for the small sample to
-    see, but the learned kernels can still fit it on all rows."""
-    effect = scouted.findings.effect
-    is_simple = not effect or (effect.is_sparse and len(effect.terms) <= _FEW_TERMS)
-    return len(scouted.rows) > MANY_ROWS and is_simple
+def _learn_beside_terms(
+    study: Study, rows: Rows, unseen_share: float, scouted: Scouted, weighs: bool
+) -> tuple[Learned, LogLinear | None, float]:
+    """Learn, and cut the kernels to the share of their amplitude that the search's terms leave.
+
+    Kernels that are likely to be cut to nothing are first learned from fewer rows.
+    """
+    assert scouted.findings.residuals is not None
+    left = replace(scouted.rows, y=scouted.findings.residuals).balanced(LEARNING_ROWS)
+    for size in [_BRIEF_ROWS] * scouted.findings.has_simple_baseline + [LEARNING_ROWS]:
+        some = rows.balanced(size)
+        learned, precision = _learn_with_noise(
+            study, some, unseen_share, scouted if weighs else None
+        )
+        row_noise = learned.noise[left.arm] / (precision(left.z) if precision else 1)
+        remaining = remaining_share(learned, left, row_noise, study.threads)
+        if remaining <= _NOTHING_REMAINS:
+            break
+    return replace(learned, loadings=learned.loadings * np.sqrt(remaining)), precision, remaining
 
 
 def model_outcome(
@@ -124,13 +137,15 @@ def model_outcome(
         if not searches:
             baseline = add_kernels([fixed], [amplitude])
             return Outcome(rows, None, baseline, amplitude, noise, 0.0, unseen_share)
-    learned, precision = _learn_with_noise(study, rows, unseen_share, scouted if weighs else None)
     remaining = 1.0
-    if scouted and scouted.findings.residuals is not None and _terms_may_suffice(scouted):
-        left = replace(scouted.rows, y=scouted.findings.residuals).balanced(LEARNING_ROWS)
-        row_noise = learned.noise[left.arm] / (precision(left.z) if precision else 1)
-        remaining = remaining_share(learned, left, row_noise, study.threads)
-        learned = replace(learned, loadings=learned.loadings * np.sqrt(remaining))
+    if scouted and scouted.findings.has_simple_effect:
+        learned, precision, remaining = _learn_beside_terms(
+            study, rows, unseen_share, scouted, weighs
+        )
+    else:
+        learned, precision = _learn_with_noise(
+            study, rows, unseen_share, scouted if weighs else None
+        )
     loadings = learned.loadings @ np.bincount(rows.arm) / len(rows)
     baseline = add_kernels(learned.kernels, loadings**2)
     noises = learned.noise, learned.cluster_noise

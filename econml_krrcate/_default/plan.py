@@ -254,6 +254,8 @@ def make_plan(scout: Scout, settings: Settings, arm: int, with_priors: bool) -> 
         learned = next((s for s in library if s.name == LEARNED_WEIGHTS), None)
         variance = effect_noise / study.n
         found = found_structures(study, effect, learned, variance, tolerance, settings.fixed_rank)
+        if scouted.findings.has_simple_effect:
+            found = found.level_with(library, EVIDENCE_SHARE)
     structures = library + found.structures
     baseline = add_kernels([outcome.baseline, faint], [1, 1])
     return Plan(

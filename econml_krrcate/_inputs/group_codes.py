@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -86,7 +87,7 @@ def warn_of_group_codes(schema: Schema, sample: Rows, as_groups: frozenset[int])
     whole = ((sample.z == np.round(sample.z)) | np.isnan(sample.z)).all(axis=0)
     ranks = rankdata(sample.y)  # so that a skewed outcome cannot pass for jumps
     ranks -= pd.Series(ranks).groupby(sample.arm).transform("mean").to_numpy()
-    labels = Rows(*(own[:, :0] if own.ndim > 1 else own for own in vars(sample).values()))
+    labels = replace(sample, z=sample.z[:, :0], propensity=sample.propensity[:, :0])
     for j, column in enumerate(schema.covariates.columns):
         if column.kind != "number" or not whole[j]:
             continue

@@ -15,6 +15,7 @@ from .._default.settings import Settings
 from .._inputs.schema import Schema
 from .._inputs.tables import Table, is_lazy
 from .._solver.basis import refuse_oversized
+from .._solver.memory import Memory
 from .._solver.rows import LocalSource, Rows, Source
 from .._solver.study import SAMPLE_PER_ARM, Study, large_sample_per_arm
 from .._solver.threads import Threads, use_threads
@@ -28,6 +29,7 @@ from .targets import average_over_targets
 
 _QUIET_SECONDS = 3.0
 _LIBRARY_SIZE = 10
+_KEPT_VALUES = 40_000_000  # 320 MB: all kernel values of about 100,000 rows, for five passes
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ def _study(
     large = source.sample(per_arm if settings.nuisance_kernel else max(per_arm, wanted))
     sample = large if schema.arm_count.max() <= per_arm else large.sample(per_arm)
     schema.refuse_leaks(sample)
+    if isinstance(source, LocalSource):
+        source = replace(source, memory=Memory(_KEPT_VALUES))
     low, high = covariates.scale(covariates.moments[:, 2:].T)
     spans = covariates.spans[: covariates.n_x]
     x_width, own_spans = sum(map(len, spans)), iter(covariates.spans[covariates.n_x :])

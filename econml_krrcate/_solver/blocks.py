@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..kernels._base import Memo
 from .basis import Basis, Expansion, Landmarked
+from .memory import Memory
 from .rows import Rows, Source, Sums, add_up
 
 _MOST_REMEMBERED = 10_000_000  # values, or 80 MB
@@ -21,8 +22,8 @@ class Block:
     It has a memory, so that folds and estimates that share landmarks share the work.
     """
 
-    def __init__(self, rows: Rows, a: int | None) -> None:
-        self.rows, self.a, self.split = rows, a, rows.split[0]
+    def __init__(self, rows: Rows, a: int | None, memory: Memory | None = None) -> None:
+        self.rows, self.a, self.split, self._lasting = rows, a, rows.split[0], memory
         self._memory: dict[Hashable, Any] = {}
         self.codings: Memo = {}
 
@@ -31,14 +32,29 @@ class Block:
             self._memory[key] = compute()
         return self._memory[key]
 
+    @cached_property
+    def key(self) -> int:
+        return hash(self.rows.priority.tobytes())  # no two rows share a priority
+
+    def kept(self, owner: object, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """Values that later passes find too, if the source has room for them."""
+        if self._lasting:
+            compute = partial(self._lasting.recall, self.key, owner, compute)
+        return self.once(id(owner), compute)
+
     def similarities(self, of: Landmarked) -> np.ndarray:
-        return self.once(id(of.landmarks), lambda: of.similarities(self.rows.z, 0, self.codings))
+        return self.kept(of.landmarks, lambda: of.similarities(self.rows.z, 0, self.codings))
 
     def predict(self, function: Expansion) -> np.ndarray:
         return function.at(self.similarities(function))
 
     def features(self, basis: Basis) -> np.ndarray:
-        return self.once(("features", id(basis)), lambda: basis.features(self.rows.z, self.codings))
+        def compute() -> np.ndarray:
+            if self._lasting and self._lasting.serves(self.key, basis.landmarks):
+                return basis.whiten(self.similarities(basis))
+            return basis.features(self.rows.z, self.codings)
+
+        return self.once(("features", id(basis)), compute)
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
         weight = self.rows.weight
@@ -48,23 +64,15 @@ class Block:
 class Remembered:
     """A costly function of a block, whose few values for each row are kept from pass to pass.
 
-    The memory is bounded, and stays in this process.
+    It has a memory of its own, which kernel values cannot crowd out.
     """
 
     def __init__(self, function: Callable[[Block], np.ndarray]) -> None:
-        self._function, self._size = function, 0
-        self._memory: dict[Hashable, np.ndarray] = {}
+        self._function, self._memory = function, Memory(_MOST_REMEMBERED)
 
     def __call__(self, block: Block) -> np.ndarray:
-        key = hash(block.rows.priority.tobytes())  # no two rows share a priority
-        if (values := self._memory.get(key)) is None:
-            values = block.once(("remembered", id(self)), lambda: self._function(block))
-            if self._size < _MOST_REMEMBERED:
-                self._memory[key], self._size = values, self._size + values.size
-        return values
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Remembered, (self._function,)
+        compute = partial(self._memory.recall, block.key, None, partial(self._function, block))
+        return block.once(("remembered", id(self)), compute)
 
 
 def split_by_arm(rows: Rows, arm: int) -> Iterator[tuple[np.ndarray, Block]]:
@@ -72,7 +80,7 @@ def split_by_arm(rows: Rows, arm: int) -> Iterator[tuple[np.ndarray, Block]]:
     baseline, treated = rows.arm == 0, rows.arm == arm
     for a, mask in ((0, baseline), (1, treated), (None, ~(baseline | treated))):
         if mask.any():
-            yield mask, Block(rows if mask.all() else rows[mask], a)
+            yield mask, Block(rows if mask.all() else rows[mask], a, rows.memory)
 
 
 def _over_arms(functions: list[Callable[[Block], Any]], arm: int, rows: Rows) -> list[Any]:

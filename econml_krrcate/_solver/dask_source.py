@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .rows import LocalSource, Rows, Sums, add_up
+from .rows import ARRAYS, LocalSource, Rows, Sums, add_up
 from .threads import use_threads
 
 _FAN_IN = 2  # sums wait on the workers until they are merged, and each can be tens of megabytes
@@ -40,20 +40,18 @@ def _below(rows: Rows, cuts: np.ndarray) -> Rows:
 def _to_frame(rows: Rows) -> pd.DataFrame:
     """A column for each field of one dimension, and for each column of the others."""
     columns: dict[str, np.ndarray] = {}
-    for item in fields(rows):
-        values = getattr(rows, item.name)
-        names = [f"{item.name} {j}" for j in range(values.shape[1])] if values.ndim > 1 else None
-        columns |= {item.name: values} if names is None else dict(zip(names, values.T, strict=True))
+    for name in ARRAYS:
+        values = getattr(rows, name)
+        names = [f"{name} {j}" for j in range(values.shape[1])] if values.ndim > 1 else None
+        columns |= {name: values} if names is None else dict(zip(names, values.T, strict=True))
     return pd.DataFrame(columns)
 
 
 def _to_rows(frame: pd.DataFrame) -> Rows:
     frame = frame.sort_values("priority")  # a shuffle's own order is arbitrary
-    columns = (
-        frame[item.name].to_numpy()
-        if item.name in frame
-        else frame.filter(regex=f"^{item.name} ").to_numpy(float)
-        for item in fields(Rows)
+    columns: Any = (
+        frame[name].to_numpy() if name in frame else frame.filter(regex=f"^{name} ").to_numpy(float)
+        for name in ARRAYS
     )
     return Rows(*map(np.ascontiguousarray, columns))
 

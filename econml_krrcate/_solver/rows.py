@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from scipy import sparse
 
+from .memory import Memory
 from .threads import Threads
 
 # Anything that adds up: numbers and arrays, and dataclasses, lists and dicts of them. None is zero.
@@ -25,6 +26,7 @@ class Rows:
     ``group`` numbers the clusters, or the rows if there are none. Bounded samples take the rows of
     least ``priority``. ``repeat`` marks jittered copies of another row, and ``target`` the rows
     of a requested average. ``propensity`` holds each arm's known chance, or has no columns.
+    A source's block brings the source's ``memory``, if it has one.
     """
 
     z: np.ndarray
@@ -37,21 +39,21 @@ class Rows:
     repeat: np.ndarray
     target: np.ndarray
     propensity: np.ndarray
+    memory: Memory | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, index: np.ndarray | slice) -> Rows:
-        columns = (getattr(self, item.name) for item in fields(self))
+        columns = (getattr(self, name) for name in ARRAYS)
         if isinstance(index, np.ndarray) and index.dtype.kind == "i" and self.z.flags.c_contiguous:
             return Rows(*(column.take(index, axis=0) for column in columns))  # twice as fast
         return Rows(*(column[index] for column in columns))
 
     @classmethod
     def join(cls, parts: Sequence[Rows]) -> Rows:
-        return cls(
-            *(np.concatenate([getattr(p, item.name) for p in parts]) for item in fields(cls))
-        )
+        joined: Any = (np.concatenate([getattr(p, name) for p in parts]) for name in ARRAYS)
+        return cls(*joined)
 
     def clusters(self) -> np.ndarray | None:
         """Number the clusters from 0, or return None if every row stands alone."""
@@ -72,6 +74,9 @@ class Rows:
     def balanced(self, size: int) -> Rows:
         """At most ``size`` rows, dropping rows of the commoner arms first."""
         return self[np.sort(np.lexsort((self.priority, self.rank_in_arm()))[:size])]
+
+
+ARRAYS = [item.name for item in fields(Rows) if item.name != "memory"]
 
 
 def uniform_hash(values: np.ndarray, seed: int) -> np.ndarray:
@@ -139,6 +144,7 @@ class LocalSource:
     expand: Callable[[np.ndarray], np.ndarray]
     threads: Threads
     tick: Callable[[float], None] = lambda share: None
+    memory: Memory | None = None
 
     @cached_property
     def _blocks(self) -> list[np.ndarray]:
@@ -160,7 +166,7 @@ class LocalSource:
 
     def sum(self, function: Callable[[Rows], Sums]) -> Sums:
         def run(index: np.ndarray) -> Sums:
-            sums = function(self._expanded(self.rows[index]))
+            sums = function(replace(self._expanded(self.rows[index]), memory=self.memory))
             self.tick(len(index) / len(self.rows))
             return sums
 

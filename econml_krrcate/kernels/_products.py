@@ -46,6 +46,7 @@ class Products(Kernel):
     """k = sum_t g_t(x) g_t(x'), with g_t = scales_t times the product of the factors members_t.
 
     ``members`` has shape (terms, order). The curves are piecewise linear, and flat past their ends.
+    The curve column -1 - k stands for the index x . indices[k], over the first columns of x.
     """
 
     curve_columns: np.ndarray
@@ -54,6 +55,7 @@ class Products(Kernel):
     members: np.ndarray
     scales: np.ndarray
     base: LogLinear | None = None
+    indices: np.ndarray | None = None
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray, np.ndarray]:
@@ -75,8 +77,11 @@ class Products(Kernel):
     def features(self, rows: np.ndarray) -> np.ndarray:
         """Return g, of shape (rows, terms)."""
         columns, knots, grids, table = self._tables
+        inputs = rows
+        if self.indices is not None:
+            inputs = np.hstack([rows, rows[:, : self.indices.shape[1]] @ self.indices[::-1].T])
         places = interpolate(
-            rows, columns, knots, [np.arange(len(own), dtype=float) for own in knots]
+            inputs, columns, knots, [np.arange(len(own), dtype=float) for own in knots]
         )
         base = self.base(rows) if self.base else np.ones(len(rows))
         members = np.array(self.members, np.int64)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -72,6 +73,12 @@ class Bins:
             points[j] = np.bincount(bins, values, BINS) / counts.clip(1)
             shares[j] = counts / len(z)
         return cls(z, columns, edges, codes, points, shares)
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's mean and standard deviation, by its bins."""
+        mean = (self.shares * self.points).sum(axis=1)
+        return mean, np.sqrt((self.shares * (self.points - mean[:, None]) ** 2).sum(axis=1))
 
     def keep(self, mask: np.ndarray) -> Bins:
         if mask.all():

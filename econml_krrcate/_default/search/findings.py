@@ -9,15 +9,21 @@ import numpy as np
 from ..._solver.rows import Rows
 from ..._solver.study import Study
 from ...kernels._products import LogLinear
+from ..learning import LEARNING_ROWS
 from .bins import Bins
 from .scale import fit_log_linear, fit_precision
 from .stepwise import Rules, Stepwise
-from .terms import Sum
+from .terms import Sum, is_by_level
 
 # Each term costs a little in every pass. What is finer than these is left to the learned kernels.
 # The baseline favours steps, since kernels can mend a curve but not a step. The effect takes in
 # doubtful terms too, since its candidates are weighed by their odds.
 _BASELINE_RULES, _EFFECT_RULES = Rules(120, 2.0, 0.5, 0.5), Rules(24, 0.5)
+# Up to here, kernel learning sees most of the rows, and the search only adds to it.
+_LEADING_ROWS = 2 * LEARNING_ROWS
+# A search that fills this many terms is not about to end, so it pauses to look for a shorter way.
+_FIRST_OF_BASELINE, _FIRST_OF_EFFECT = 12, 8
+_LEAST_FOR_INDICES = 4  # a curve in an index passes for at least this many other terms
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,17 @@ class Findings:
     precision: LogLinear | None = None
     effect: Sum | None = None
     residuals: np.ndarray | None = None
+
+    @property
+    def has_simple_effect(self) -> bool:
+        """Whether enough rows showed few terms or none. Many only approximate something else."""
+        effect = self.effect
+        is_simple = not effect or (effect.is_sparse and len(effect.terms) <= _FIRST_OF_EFFECT)
+        return self.residuals is not None and len(self.residuals) > _LEADING_ROWS and is_simple
+
+    @property
+    def has_simple_baseline(self) -> bool:
+        return not self.baseline or len(self.baseline.terms) <= _FIRST_OF_BASELINE
 
 
 def noise_columns(study: Study, bins: Bins) -> Bins:
@@ -48,16 +65,65 @@ def find_base(study: Study, bins: Bins, rows: Rows) -> LogLinear | None:
     )
 
 
-def _search_baseline(
-    study: Study, bins: Bins, rows: Rows, weight: np.ndarray, base: LogLinear | None
-) -> tuple[Stepwise, np.ndarray]:
-    search, root = (
-        Stepwise(bins, rows.clusters(), _BASELINE_RULES, study.threads, base),
-        np.sqrt(weight),
-    )
-    search.aim(root * rows.y, root, np.column_stack([root, root * rows.arm]))
-    search.run()
-    return search, search.residual / root
+@dataclass(frozen=True)
+class _Searcher:
+    study: Study
+    bins: Bins
+    rows: Rows
+    chance: np.ndarray
+    base: LogLinear | None
+
+    @property
+    def leads(self) -> bool:
+        return len(self.rows) > _LEADING_ROWS
+
+    def precision(self, residuals: np.ndarray) -> LogLinear | None:
+        bins = noise_columns(self.study, self.bins)
+        return fit_precision(bins, self.rows, residuals, self.study.threads)
+
+    def root(self, precision: LogLinear | None) -> np.ndarray:
+        """The square root of each row's weight."""
+        return np.sqrt(self.rows.weight * precision(self.rows.z) if precision else self.rows.weight)
+
+    def aim_at_effect(self, search: Stepwise, residuals: np.ndarray, root: np.ndarray) -> None:
+        multiplier = root * (self.rows.arm - self.chance)
+        search.aim(root * residuals, multiplier, np.column_stack([root, multiplier]))
+
+    def new_effect(self, residuals: np.ndarray, root: np.ndarray) -> Stepwise:
+        study, bins = self.study, noise_columns(self.study, self.bins)
+        coded = study.x_context.coded
+        search = Stepwise(
+            bins, self.rows.clusters(), _EFFECT_RULES, study.threads, self.base, coded
+        )
+        self.aim_at_effect(search, residuals, root)
+        if self.leads and search.advance(_FIRST_OF_EFFECT) >= _LEAST_FOR_INDICES:
+            return search.or_with_indices()
+        return search
+
+    def baseline(
+        self, root: np.ndarray, searches: bool
+    ) -> tuple[Stepwise, np.ndarray, Stepwise | None]:
+        """Return the baseline's search, its residuals, and any pilot search of the effect.
+
+        E[y | x] holds chance times effect, which takes many terms though each part is simple. So a
+        baseline that does not end soon goes on with a pilot's effect held apart.
+        """
+        rows, pilot, apart = self.rows, None, np.zeros(len(self.rows))
+        search = Stepwise(
+            self.bins, rows.clusters(), _BASELINE_RULES, self.study.threads, self.base
+        )
+        fixed = np.column_stack([root, root * rows.arm])
+        search.aim(root * rows.y, root, fixed)
+        if self.leads and search.advance(_FIRST_OF_BASELINE) >= _FIRST_OF_BASELINE:
+            pilot = self.new_effect(search.residual / root, root) if searches else None
+            if pilot and (found := pilot.result()):
+                apart = found.fitted().features(rows.z).sum(axis=1)
+                search.aim(root * (rows.y - (rows.arm - 0.5) * apart), root, fixed)
+                search.adopt([term for term in pilot.terms if not is_by_level(term)])
+            if len(search.terms) >= _LEAST_FOR_INDICES:
+                search = search.or_with_indices()
+        search.run()
+        return search, search.residual / root + (rows.arm - self.chance) * apart, pilot
 
 
 def search_rows(
@@ -68,24 +134,19 @@ def search_rows(
     ``chance`` is each row's estimated chance of the arm. Centring by it, as the R-learner does,
     keeps what the baseline's terms miss from passing for an effect.
     """
-    # An outcome's level says much of its noise, which would otherwise mislead the first search.
-    weight = rows.weight
-    if base:
+    searcher, precision = _Searcher(study, bins, rows, chance, base), None
+    if base:  # its level says much of the noise, which would otherwise mislead the first search
         level = base(rows.z)
-        residuals = rows.y - np.polyval(np.polyfit(level, rows.y, 1), level)
-        precision = fit_precision(noise_columns(study, bins), rows, residuals, study.threads)
-        weight = weight * precision(rows.z) if precision else weight
-    search, residuals = _search_baseline(study, bins, rows, weight, base)
-    baseline, effect = search.result(), None
-    if not base or not precision:
-        precision = fit_precision(noise_columns(study, bins), rows, residuals, study.threads)
-    if searches:
-        root = np.sqrt(rows.weight * precision(rows.z) if precision else rows.weight)
-        multiplier, x_bins = root * (rows.arm - chance), noise_columns(study, bins)
-        search = Stepwise(
-            x_bins, rows.clusters(), _EFFECT_RULES, study.threads, base, study.x_context.coded
-        )
-        search.aim(root * residuals, multiplier, np.column_stack([root, multiplier]))
-        search.run()
-        effect, residuals = search.result(), search.residual / root
-    return Findings(base, baseline, precision, effect, residuals)
+        precision = searcher.precision(rows.y - np.polyval(np.polyfit(level, rows.y, 1), level))
+    root = searcher.root(precision)
+    baseline, residuals, effect = searcher.baseline(root, searches)
+    precision = precision or searcher.precision(baseline.residual / root)
+    if not searches:
+        return Findings(base, baseline.result(), precision, None, residuals)
+    root = searcher.root(precision)
+    if effect:
+        searcher.aim_at_effect(effect, residuals, root)
+        effect.polish()
+    effect = effect or searcher.new_effect(residuals, root)
+    effect.run()
+    return Findings(base, baseline.result(), precision, effect.result(), effect.residual / root)

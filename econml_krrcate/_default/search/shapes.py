@@ -19,7 +19,7 @@ LINE, STEP, CURVE, LEVELS = "line", "step", "curve", "levels"
 _LOG_KINDS = np.log(3)  # a line, a step and a curve are equally likely beforehand
 _CURVE_COLUMNS = 3  # curves cost more to weigh, so only the columns with the best steps get one
 _CURVE_HINT = 0.0  # a curve that is worth having shows as a step with at least these log odds
-_CURVE_BINS = 5  # fewer values than this are better left to steps
+CURVE_BINS = 5  # fewer values than this are better left to steps
 _WAVES = np.arange(1, 17)  # the cosines of a curve: more would outrun the bins
 # A curve's spectrum falls off from one of these waves on: a smooth prior, and a wiggly one.
 _CORNER_WAVES = np.array([1.5, 5.0])
@@ -31,8 +31,20 @@ _UNSURE = 1.2  # what not knowing a coefficient's scale costs, in log odds
 
 
 @dataclass(frozen=True)
+class Index:
+    """A weighted sum of columns. ``turns`` are a line in each, as steep as its weight may err."""
+
+    columns: np.ndarray
+    weights: np.ndarray
+    turns: list[Shape]
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return z.take(self.columns, axis=1) @ self.weights
+
+
+@dataclass(frozen=True)
 class Shape:
-    """A piecewise linear function of one column, and what is known of its error.
+    """A piecewise linear function of one column or else of an ``index``, and its error.
 
     ``spread`` is its posterior standard deviation at the knots, from the place of a step or the
     noise in levels. For a curve, ``basis`` has shape (knots, features), and spans its prior.
@@ -44,6 +56,11 @@ class Shape:
     values: np.ndarray
     spread: np.ndarray | None = None
     basis: np.ndarray | None = None
+    index: Index | None = None
+
+    @property
+    def columns(self) -> list[int]:
+        return self.index.columns.tolist() if self.index else [int(self.column)]
 
 
 @dataclass(frozen=True)
@@ -87,7 +104,7 @@ def _curve_basis(bins: Bins, j: int) -> tuple[np.ndarray, np.ndarray]:
     return x, features * scales[:, None]
 
 
-def _weigh_curve(bins: Bins, j: int, G: np.ndarray, H: np.ndarray) -> tuple[float, Shape]:
+def weigh_curve(bins: Bins, j: int, G: np.ndarray, H: np.ndarray) -> tuple[float, Shape]:
     """A Gaussian process in one column, averaged over its roughness and amplitude."""
     if j not in bins.curve_bases:
         bins.curve_bases[j] = _curve_basis(bins, j)
@@ -128,8 +145,8 @@ def choose(
     step = log_mean_exp(np.where(usable, coefficient_odds(gains), -np.inf), cuts.clip(1))
     line[cuts < 2], curve = -np.inf, np.full(len(places), -np.inf)
     for k in np.argsort(-step, kind="stable")[:_CURVE_COLUMNS]:
-        if cuts[k] >= _CURVE_BINS and step[k] > _CURVE_HINT:
-            curve[k] = _weigh_curve(bins, places[k], G[k], H[k])[0]
+        if cuts[k] >= CURVE_BINS and step[k] > _CURVE_HINT:
+            curve[k] = weigh_curve(bins, places[k], G[k], H[k])[0]
     odds = np.array([line, step, curve]) - _LOG_KINDS * (cuts > 1)
     odds[2, odds[:2].max(axis=0) > curve_share * odds[2].clip(0)] = -np.inf
     kind, k = np.unravel_index(odds.argmax(), odds.shape)
@@ -175,7 +192,7 @@ def fit_shape(bins: Bins, choice: Choice, G: np.ndarray, H: np.ndarray, least: f
         ends = bins.points[j, [0, count - 1]]
         return Shape(bins.columns[j], LINE, ends, ends - bins.shares[j] @ bins.points[j])
     sums = bins.sums(G, H, j).reshape(2, BINS)
-    return _weigh_curve(bins, j, _centred(*sums), sums[1])[1]
+    return weigh_curve(bins, j, _centred(*sums), sums[1])[1]
 
 
 def weigh_levels(

@@ -8,6 +8,7 @@ choices that the search had.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -16,9 +17,10 @@ import numpy as np
 from ..._solver.threads import Threads
 from ...kernels._products import LogLinear
 from .bins import Bins
+from .indices import COLUMN_COST, pursue, refit_index
 from .pairs import screen_pairs
 from .shapes import LEVELS, STEP, Choice, Shape, choose, fit_shape, weigh_levels
-from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, product
+from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, is_by_level, product
 
 _LEAST_ROWS = 10  # on each side of a step
 # A scan ignores the terms already in, and so understates odds. Those this near are tried exactly.
@@ -29,6 +31,9 @@ _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _BASE_SHARE = 0.7  # where an outcome has a base, most of what acts on it acts in proportion
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
 _ROUNDS = 3  # of growing, and then refitting shapes and pruning
+_TERM_COST = 8.0  # about what a term must gain to enter, in log odds
+_SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
+_CLEAR_Z = 2.0  # by which one sum of terms beats another
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,7 @@ class Stepwise:
     def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
         """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it."""
         self._target, self._multiplier, self._fixed = target, multiplier, fixed
+        self._rounds = _ROUNDS
         self._room = np.empty((fixed.shape[1] + self._rules.most_terms + 2, len(target)))
         self._refit(prune=False)
 
@@ -206,8 +212,7 @@ class Stepwise:
         found = []
         for term in terms:
             for own in (term, *((factor,) for factor in term)):
-                by_level = any(f.shape and f.shape.kind == LEVELS for f in own)
-                if own not in known and len(own) < MAX_ORDER and not by_level:
+                if own not in known and len(own) < MAX_ORDER and not is_by_level(own):
                     known.add(own)
                     other = own[-1].complement()
                     found += [_Parent(own), *([_Parent((*own[:-1], other))] if other else [])]
@@ -262,8 +267,11 @@ class Stepwise:
         self._refit(prune=False)
         return len(self.terms) > before
 
-    def polish(self) -> None:
-        """Choose each factor's shape again, given all the others; then prune."""
+    def polish(self, turns: bool = True) -> None:
+        """Choose each factor's shape again, given all the others; then prune.
+
+        With ``turns``, an index's direction is chosen again too.
+        """
         coefficients = self.coefficients[self._fixed.shape[1] :]
         for factor in dict.fromkeys(factor for term in self.terms for factor in term):
             if factor.shape is None or factor.shape.kind == LEVELS:
@@ -275,40 +283,85 @@ class Stepwise:
             )
             assert isinstance(scaled, np.ndarray)
             without = self.residual + scaled * factor.at
-            self._reshape(factor, *self._working(scaled, without))
+            self._reshape(factor, turns, *self._working(scaled, without))
             self.residual = without - scaled * factor.at
         self._refit(prune=True)
 
-    def _reshape(self, factor: Factor, G: np.ndarray, H: np.ndarray, least: float) -> None:
+    def _reshape(
+        self, factor: Factor, turns: bool, G: np.ndarray, H: np.ndarray, least: float
+    ) -> None:
         old, bins = factor.shape, self._bins
         assert old
-        j = int(bins.columns.searchsorted(old.column))
-        choice = choose(bins, bins.sums(G, H, j), np.array([j]), least, self._rules.curve_share)
-        if choice.odds < 0:
+        if old.index:
+            shape = refit_index(bins, old, G, H, turns)
+        else:
+            j, share = int(bins.columns.searchsorted(old.column)), self._rules.curve_share
+            choice = choose(bins, bins.sums(G, H, j), np.array([j]), least, share)
+            shape = fit_shape(bins, choice, G, H, least) if choice.odds >= 0 else None
+        if not shape:
             return
-        new = Factor.of(fit_shape(bins, choice, G, H, least), bins.z)
-        assert new.shape
+        new = Factor.of(shape, bins.z)
         mean = H @ new.at / H.sum()
         slope = G @ (new.at - mean) / max(H @ (new.at - mean) ** 2, 1e-200)
         level = G.sum() / H.sum() - slope * mean
-        if old.kind == choice.kind == STEP and slope * (old.values[-1] - old.values[0]) > 0:
+        if old.kind == shape.kind == STEP and slope * (old.values[-1] - old.values[0]) > 0:
             level, slope = old.values[0], old.values[-1] - old.values[0]  # a region stays a region
-        spread, basis = new.shape.spread, new.shape.basis
+        spread, basis = shape.spread, shape.basis
         factor.at, factor.shape = (
             level + slope * new.at,
             replace(
-                new.shape,
-                values=level + slope * new.shape.values,
+                shape,
+                values=level + slope * shape.values,
                 spread=None if spread is None else abs(slope) * spread,
                 basis=None if basis is None else np.column_stack([basis, level + 0 * basis[:, 0]]),
             ),
         )
 
-    def run(self) -> None:
-        for _ in range(_ROUNDS):
-            if not self.grow():
-                break
+    def advance(self, most_new: int | None = None) -> int:
+        """Make one round, and return how many terms entered. A round cut short does not count."""
+        before = len(self.terms)
+        self.grow(most_new)
+        if count := len(self.terms) - before:
             self.polish()
+        self._rounds = self._rounds - (not most_new or count < most_new) if count else 0
+        return count
+
+    def run(self) -> None:
+        while self._rounds:
+            self.advance()
+
+    def adopt(self, terms: list[Term]) -> None:
+        """Take in copies of another search's terms, and keep those that pay."""
+        copies = {factor: copy(factor) for term in terms for factor in term}
+        own = [
+            tuple(copies[f] if f.shape or not self._root else self._root for f in t) for t in terms
+        ]
+        self.terms = self.terms + [term for term in own if term not in self.terms]
+        self._refit(prune=True)
+        for sweep in range(_SETTLING_SWEEPS + 1):
+            self.polish(turns=sweep == _SETTLING_SWEEPS)
+
+    def _price(self) -> float:
+        shapes = {factor: factor.shape for term in self.terms for factor in term}.values()
+        indexed = sum(len(shape.columns) for shape in shapes if shape and shape.index)
+        return _TERM_COST * len(self.terms) + COLUMN_COST * indexed
+
+    def or_with_indices(self) -> Stepwise:
+        """Start again from curves in indices, with no more terms. Return the better search."""
+        used = list(dict.fromkeys(j for term in self.terms for j in columns_of(term)))
+        rival = copy(self)
+        rival.terms = self.terms[: bool(self._root)]
+        rival.aim(self._target, self._multiplier, self._fixed)
+        G, H, _ = self._working(self._multiplier, rival.residual)
+        if not (shapes := pursue(self._bins, used, G, H)):
+            return self
+        rival.adopt([(Factor.of(shape, self._bins.z),) for shape in shapes])
+        if (room := len(self.terms) - len(rival.terms)) > 0:
+            rival.advance(room)
+        gains = (self.residual**2 - rival.residual**2) / (2 * rival._noise)
+        gains = gains if self._clusters is None else np.bincount(self._clusters, gains)
+        net = gains.sum() + self._price() - rival._price()
+        return rival if net > _CLEAR_Z * np.linalg.norm(gains) else self
 
     def result(self) -> Sum | None:
         if not self.terms:

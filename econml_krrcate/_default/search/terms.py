@@ -25,7 +25,8 @@ class Factor:
 
     @classmethod
     def of(cls, shape: Shape, z: np.ndarray) -> Factor:
-        return cls(shape, interpolate_values(z[:, shape.column], shape.knots, shape.values))
+        x = shape.index(z) if shape.index else z[:, shape.column]
+        return cls(shape, interpolate_values(x, shape.knots, shape.values))
 
     def complement(self) -> Factor | None:
         """The other side of a step."""
@@ -43,7 +44,11 @@ def product(term: Iterable[Factor], start: np.ndarray) -> np.ndarray:
 
 
 def columns_of(term: Term) -> list[int]:
-    return [int(factor.shape.column) for factor in term if factor.shape]
+    return [j for factor in term if factor.shape for j in factor.shape.columns]
+
+
+def is_by_level(term: Term) -> bool:
+    return any(factor.shape and factor.shape.kind == LEVELS for factor in term)
 
 
 # A term for export: its factors' shapes, with None for the base, and its scale.
@@ -56,13 +61,19 @@ def as_kernel(terms: list[Scaled], base: LogLinear | None) -> Products:
     members = np.full((len(terms), MAX_ORDER), ONE)
     for row, (shapes, _) in zip(members, terms, strict=True):
         row[: len(shapes)] = [places[id(shape)] for shape in shapes]
+    indices = {id(shape.index): shape.index for shape in curves.values() if shape.index}
+    width = max((index.columns.max() + 1 for index in indices.values()), default=0)
+    weights, stand_ins = np.zeros((len(indices), width)), {}
+    for k, (key, index) in enumerate(indices.items()):
+        weights[k, index.columns], stand_ins[key] = index.weights, -1 - k
     return Products(
-        np.array([shape.column for shape in curves.values()], int),
+        np.array([stand_ins.get(id(shape.index), shape.column) for shape in curves.values()], int),
         [shape.knots for shape in curves.values()],
         [shape.values for shape in curves.values()],
         members,
         np.array([scale for _, scale in terms]),
         base if (members == BASE).any() else None,
+        weights if indices else None,
     )
 
 
@@ -83,7 +94,7 @@ class Sum:
 
     @property
     def columns(self) -> list[int]:
-        used = [int(shape.column) for shapes, _ in self.terms for shape in shapes if shape]
+        used = [j for shapes, _ in self.terms for shape in shapes if shape for j in shape.columns]
         return list(dict.fromkeys(used))
 
     @property
@@ -100,6 +111,7 @@ class Sum:
     def prior(self) -> Products:
         """A kernel for refitting the function: each term at its own size, and each curve afresh.
 
+        An index may turn, to first order: g(u + d . x) = g(u) + g'(u) d . x.
         Levels are already shrunk. Their term is the unit vector of their own kernel along the
         posterior mean, so that a refit shrinks them by as much again, and not by less.
         """
@@ -114,6 +126,10 @@ class Sum:
                     own = [replace(shape, values=values) for values in shape.basis.T]
                     own = expanded.setdefault(id(shape), own)
                     terms += [([*shapes[:k], part, *shapes[k + 1 :]], scale) for part in own]
+                if shape and shape.index and len(shapes) < MAX_ORDER:
+                    slope = replace(shape, values=np.gradient(shape.values, shape.knots))
+                    others = [*shapes[:k], slope, *shapes[k + 1 :]]
+                    terms += [([*others, turn], scale) for turn in shape.index.turns]
             if not self.is_sparse or all(shape is None or shape.basis is None for shape in shapes):
                 terms.append((shapes, size))
         return as_kernel(terms, self.base)

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from .._solver.blocks import Block, Remembered
 from .._solver.mixed import Mixed, indicators
 from .._solver.rows import Rows
-from .._solver.study import Study
 from ..kernels._products import Products
-from .score import Assignment, Score
+from .balance import Balance
 from .search.findings import Findings
+from .spline import Spline
 
 # A term of unit variance with the diagonal d is shrunk as if d more rows had said that it is zero.
 FREE = 1e-3  # no shrinkage to speak of, but collinear terms can still be solved for
@@ -24,52 +24,19 @@ FREE = 1e-3  # no shrinkage to speak of, but collinear terms can still be solved
 _SHARED_LINE, _SHARED_BEND = (20.0, 0.3), (40.0, 3.0)
 _DIFFERING_LINE, _DIFFERING_BEND = (100.0, 1.0), (300.0, 30.0)
 _COLUMN = (80.0, FREE)  # likewise, for a balanced column
-# Kernels cannot learn from more balanced columns than this, and leave their slopes to these terms.
-_MANY_COLUMNS, _ONE_OF_MANY = 100, (1.0, FREE)
+_ONE_OF_MANY = (1.0, FREE)  # and for one of more than the kernels can learn from
+_LEVEL_SLOPE = (5.0, FREE)  # one level's slope may be about half the noise
 _FOUND = 0.1  # times the noise: a term that the search found may be three times as large
-_KNOT_POWER, _MOST_KNOT_PAIRS = 0.25, 7  # the bends grow in number as this power of the rows
-_SCORE_TAIL = 0.001  # beyond this quantile the score's terms are flat
-# Balancing k columns on n rows adds k / (n - k) to the variance. It is done on no more than this
-# share of the rows; and up to the second share it is cheap enough to need no evidence.
-_MOST_BALANCED, _CHEAP_BALANCE = 0.5, 0.02
-_OTHERS_LEVEL = 0.2  # lenient, as many weak confounders bias by more than they show
-_PLAIN_LEVEL = 1e-3  # for a warning, which must not fire on sound data
-
-
-@dataclass(frozen=True)
-class Spline:
-    """A line and bends in a score, all in units of its standard deviation."""
-
-    score: Score
-    centre: float
-    scale: float
-    ends: np.ndarray
-    knots: np.ndarray
-
-    @classmethod
-    def of(cls, score: Score, study: Study) -> Spline:
-        values = score.held_out(study.sample)
-        pairs = min(int(study.n_clusters**_KNOT_POWER / 2), _MOST_KNOT_PAIRS)
-        centre, scale = float(np.median(values)), float(values.std()) or 1.0
-        values = (values - centre) / scale
-        knots = np.unique(np.quantile(values, np.linspace(0, 1, 2 * pairs + 3)[1:-1]).round(9))
-        return cls(score, centre, scale, np.quantile(values, [_SCORE_TAIL, 1 - _SCORE_TAIL]), knots)
-
-    def features(self, scores: np.ndarray) -> np.ndarray:
-        """Shape (rows, 1 + knots). Bends point outwards, so the arms' order is immaterial."""
-        s = ((scores - self.centre) / self.scale).clip(*self.ends)[:, None]
-        return np.hstack([s, (np.abs(s - self.knots) + np.sign(self.knots) * (s - self.knots)) / 2])
-
-    def diagonals(self, line: tuple[float, float], bend: tuple[float, float]) -> np.ndarray:
-        return np.array([line, *[bend] * len(self.knots)])
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """psi(x, a) = [columns, baseline, score, effect, (a - 1/2) (score, effect), levels].
+    """psi(x, a) = [columns, baseline, score, effect, (a - 1/2) (score, effect), levels, slopes].
 
     ``diagonals`` has shape (terms, 2): the curve's, and the averages'. ``columns`` are standardized
-    by the two rows of ``moments``, and ``coded`` counts each coded column's levels.
+    by the two rows of ``moments``, and ``coded`` counts each coded column's levels. Each of
+    ``level_slopes`` is a coded column, and a column with its mean and spread, whose slope may
+    differ by level.
     """
 
     columns: np.ndarray
@@ -79,10 +46,21 @@ class Adjustment:
     effect: Products | None
     coded: dict[int, int]
     diagonals: np.ndarray
+    level_slopes: list[tuple[int, int, float, float]] = field(default_factory=list)
+
+    @property
+    def _sparse_counts(self) -> list[int]:
+        return [*self.coded.values(), *(self.coded[own[0]] for own in self.level_slopes)]
 
     @property
     def n_dense(self) -> int:
-        return len(self.diagonals) - sum(self.coded.values())
+        return len(self.diagonals) - sum(self._sparse_counts)
+
+    def _sparse(self, z: np.ndarray) -> sparse.csr_array:
+        codes = z[:, [*self.coded, *(own[0] for own in self.level_slopes)]]
+        slopes = [(z[:, j] - mean) / spread for _, j, mean, spread in self.level_slopes]
+        values = np.column_stack([np.ones((len(z), len(self.coded))), *slopes])
+        return indicators(codes, self._sparse_counts, values)
 
     def scores(self, block: Block) -> np.ndarray:
         """The held-out scores, of shape (splines, rows)."""
@@ -103,10 +81,7 @@ class Adjustment:
     ) -> Mixed:
         shared, differing = parts
         dense = np.hstack([*shared, *differing, *((a - 0.5) * part for part in differing)])
-        levels = (
-            indicators(z[:, list(self.coded)], list(self.coded.values())) if self.coded else None
-        )
-        return Mixed(dense, levels)
+        return Mixed(dense, self._sparse(z) if self.coded else None)
 
     def predict(self, z: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """psi(x, a) . coefficients at new rows, with a column for each a."""
@@ -134,7 +109,7 @@ class Adjustment:
         """Of the columns' and levels' coefficients, for the bias where balance cannot be exact."""
         variances, ends = (
             np.zeros(len(coefficients)),
-            np.cumsum([self.n_dense, *self.coded.values()]),
+            np.cumsum([self.n_dense, *self._sparse_counts]),
         )
         for own in (slice(len(self.columns)), *map(slice, ends[:-1], ends[1:])):
             if len(diagonals := self.diagonals[own, 1]):
@@ -207,59 +182,6 @@ def no_adjustment() -> Adjustment:
     return Adjustment(np.zeros(0, int), np.ones((2, 0)), [], None, None, {}, np.zeros((0, 2)))
 
 
-@dataclass(frozen=True)
-class Balance:
-    """Which columns and levels of a contrast to balance exactly, given its arms' assignments."""
-
-    study: Study
-    assignments: list[Assignment]
-    rows: int
-
-    @property
-    def observational(self) -> bool:
-        return any(own.score for own in self.assignments)
-
-    @property
-    def levels(self) -> set[int]:
-        return {column for own in self.assignments for column in own.levels}
-
-    @cached_property
-    def columns(self) -> np.ndarray:
-        """A mask of the warp's columns."""
-        differing = np.any([own.differing for own in self.assignments], axis=0)
-        if not any(own.score and not own.score.known for own in self.assignments):
-            return differing
-        room = _MOST_BALANCED * self.rows - sum(self.study.context.coded[j] for j in self.levels)
-        cheap = len(differing) <= _CHEAP_BALANCE * min(self.rows, self.study.n_clusters)
-        if len(differing) <= room and (cheap or self._others_pvalue < _OTHERS_LEVEL):
-            return differing | True
-        return differing & (differing.sum() <= room)
-
-    @property
-    def is_wide(self) -> bool:
-        return bool(self.columns.sum() > _MANY_COLUMNS)
-
-    @cached_property
-    def splines(self) -> list[Spline]:
-        return [Spline.of(own.score, self.study) for own in self.assignments if own.score]
-
-    @property
-    def _others_pvalue(self) -> float:
-        return min(own.others_pvalue for own in self.assignments)
-
-    def doubts(self) -> list[str]:
-        """Say so, if the arms plainly differ in columns that cannot be balanced."""
-        left = int((~self.columns).sum())
-        differs = any((own.differing & ~self.columns).any() for own in self.assignments)
-        if not left or not (differs or self._others_pvalue < _PLAIN_LEVEL):
-            return []
-        return [
-            f"Confounding may remain: the arms differ across {left:,} columns of X and W, which is "
-            f"too many to balance with {self.rows:,} rows, and the intervals do not include the "
-            "bias. Drop or combine columns, or add rows. See overlap_.balance."
-        ]
-
-
 def make_adjustment(
     balance: Balance,
     findings: Findings,
@@ -301,7 +223,21 @@ def make_adjustment(
         alike(count, FREE if j in balance.levels else max(noise / level_variances[j], FREE))
         for j, count in coded.items()
     ]
+    moments = np.array([study.warp.centre, study.warp.scale])
+    slopes = [
+        (j, k, *moments[:, study.warp.columns.searchsorted(k)].tolist())
+        for j, k in balance.level_slopes
+    ]
+    diagonals += [np.tile(_LEVEL_SLOPE, (coded[j], 1)) for j, _ in balance.level_slopes]
     if not sum(map(len, diagonals)):
         return None
-    moments = np.array([study.warp.centre, study.warp.scale])[:, balance.columns]
-    return Adjustment(columns, moments, splines, baseline, effect, coded, np.vstack(diagonals))
+    return Adjustment(
+        columns,
+        moments[:, balance.columns],
+        splines,
+        baseline,
+        effect,
+        coded,
+        np.vstack(diagonals),
+        slopes,
+    )

@@ -56,7 +56,34 @@ class Imbalance:
         some = scores if sparse.issparse(scores) else scores[: max(_MOST_CELLS // len(z), 2)]
         products, lengths = some.T @ some, (some * some).sum(axis=1)
         variance = 2 * ((products * products).sum() - lengths @ lengths)
-        variance *= (mean / max(lengths.sum(), 1e-300)) ** 2
-        if variance <= 1e-9 * mean:
-            return 1.0
-        return float(chi2.sf(z @ z * 2 * mean / variance, 2 * mean**2 / variance))
+        return _scaled_chi2(z @ z, mean, variance * (mean / max(lengths.sum(), 1e-300)) ** 2)
+
+
+def _scaled_chi2(statistic: float, mean: float, variance: float) -> float:
+    if variance <= 1e-9 * mean:
+        return 1.0
+    return float(chi2.sf(statistic * 2 * mean / variance, 2 * mean**2 / variance))
+
+
+def slope_pvalues(
+    codes: np.ndarray, columns: np.ndarray, rows: Rows, excess: np.ndarray
+) -> np.ndarray:
+    """For each column, the joint test of whether the arms differ in it within levels.
+
+    It is :meth:`Imbalance.joint_pvalue` for the column, centred in each level, times the levels'
+    indicators. A unit is a cluster's rows in one level.
+    """
+    level, pvalues = codes.astype(int) + 1, []
+    sizes = np.bincount(level, rows.weight).clip(1e-300)
+    _, cluster = np.unique(rows.group, return_inverse=True)
+    cells, unit = np.unique(cluster * len(sizes) + level, return_inverse=True)
+    for x in columns.T:
+        centred = x - (np.bincount(level, rows.weight * x) / sizes)[level]
+        u = np.bincount(unit, rows.weight * excess * centred * (np.abs(centred) > 1e-9))
+        sums, squares, fourths = (
+            np.bincount(cells % len(sizes), own) for own in (u, u**2, (u**2) ** 2)
+        )
+        used = squares > 1e-12 * squares.max()
+        variance = 2 * (1 - fourths[used] / squares[used] ** 2).sum()
+        pvalues.append(_scaled_chi2((sums[used] ** 2 / squares[used]).sum(), used.sum(), variance))
+    return np.array(pvalues)

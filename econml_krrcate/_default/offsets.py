@@ -11,7 +11,7 @@ import numpy as np
 
 from .._solver.ridge import gram, ridge_inverse
 from .._solver.rows import Rows
-from .adjustment import Balance
+from .balance import Balance
 from .search.shapes import weigh_levels
 
 _SWEEPS = 4  # of backfitting, which has settled by then

@@ -5,7 +5,7 @@ It proposes features for the nuisances and steers the search. No estimate divide
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -15,7 +15,7 @@ from .._solver.mixed import indicators
 from .._solver.rows import Rows, cluster_sums, uniform_hash
 from .._solver.study import Study
 from ..kernels._learned import Warp
-from .imbalance import Imbalance
+from .imbalance import Imbalance, slope_pvalues
 from .search.bins import Bins
 from .search.shapes import weigh_levels
 from .trees import Trees, boost
@@ -85,13 +85,15 @@ class Assignment:
     """What the data say of how one arm was assigned. With no ``score``, it looks randomized.
 
     ``differing`` marks the warp's columns that differ one by one, and ``others_pvalue`` is for the
-    rest together. ``levels`` are the coded columns that differ.
+    rest together. ``levels`` are the coded columns that differ. ``slopes`` has the p-value, after
+    Bonferroni, of each coded column and other column in which the arms differ level by level.
     """
 
     score: Score | None
     differing: np.ndarray
     others_pvalue: float = 1.0
     levels: tuple[int, ...] = ()
+    slopes: dict[tuple[int, int], float] = field(default_factory=dict)
 
 
 def _ridge_logit(
@@ -146,6 +148,26 @@ def _blank(study: Study, arm: int) -> Score:
     return Score(arm, 0.0, study.warp, np.zeros(len(study.warp.columns)), {}, [])
 
 
+def _differing_slopes(
+    study: Study, score: Score, columns: np.ndarray, label: np.ndarray
+) -> dict[tuple[int, int], float]:
+    """Each site may select on a column in its own way, which neither trees nor kernels can see."""
+    rows, coded = study.large, study.context.coded
+    if not coded:
+        return {}
+    index = score.held_out(rows)
+    level = level_of(index, float(np.average(label, weights=rows.weight)), rows.weight)
+    excess, tests = label - expit(index + level), len(coded) * columns.shape[1]
+    return {
+        (j, int(column)): float(tests * pvalue)
+        for j in coded
+        for column, pvalue in zip(
+            study.warp.columns, slope_pvalues(rows.z[:, j], columns, rows, excess), strict=True
+        )
+        if tests * pvalue < LEVEL
+    }
+
+
 def learn_assignment(study: Study, bins: Bins, arm: int) -> Assignment:
     """Keep each part of the score only where the arms differ by more than chance."""
     rows, score = study.large, _blank(study, arm)
@@ -171,12 +193,15 @@ def learn_assignment(study: Study, bins: Bins, arm: int) -> Assignment:
     if 0 < early_share < 1:
         start = index + level_of(index, early_share, rows.weight[first])
         score, _ = _with_trees(study, bins, score, label, start, "binary")
+    slopes = _differing_slopes(study, score, coded, label)
     if not (score.slopes.any() or score.levels or score.trees):
-        return Assignment(None, differing & False)
+        return Assignment(None, differing & False, slopes=slopes)
     sample, true_share = study.sample, study.arm_weight[arm] / study.arm_weight.sum()
     level = level_of(score.held_out(sample), true_share, study.population_weight(sample))
     others = imbalance.joint_pvalue(~differing)
-    return Assignment(replace(score, intercept=level), differing, others, tuple(score.levels))
+    return Assignment(
+        replace(score, intercept=level), differing, others, tuple(score.levels), slopes
+    )
 
 
 def known_assignment(study: Study, bins: Bins, arm: int) -> Assignment:

@@ -10,7 +10,7 @@ from scipy.special import expit, log_expit
 
 from .._solver.rows import Rows
 from .._solver.study import Study
-from .adjustment import Balance
+from .balance import Balance
 from .learning import LEARNING_ROWS
 from .offsets import Offsets
 from .score import Assignment, contradiction_pvalue, known_assignment, learn_assignment, level_of

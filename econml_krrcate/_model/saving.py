@@ -10,8 +10,9 @@ from dataclasses import fields
 from typing import Any
 
 from .. import kernels
-from .._default.adjustment import Adjustment, Spline
+from .._default.adjustment import Adjustment
 from .._default.score import Score
+from .._default.spline import Spline
 from .._default.trees import Trees
 from .._inference.overlap import Support
 from .._inference.uncertainty import Uncertainty

@@ -11,12 +11,18 @@ from scipy import sparse
 from .ridge import gram
 
 
-def indicators(codes: np.ndarray, counts: list[int]) -> sparse.csr_array:
-    """A column for each level of each column of ``codes``. The code -1 has none."""
+def indicators(
+    codes: np.ndarray, counts: list[int], values: np.ndarray | None = None
+) -> sparse.csr_array:
+    """A column for each level of each column of ``codes``. The code -1 has none.
+
+    ``values``, of the same shape as ``codes``, take the place of the ones.
+    """
     starts = np.cumsum([0, *counts])
     rows, columns = np.nonzero(codes >= 0)
     places = codes[rows, columns].astype(int) + starts[columns]
-    return sparse.csr_array((np.ones(len(rows)), (rows, places)), (len(codes), starts[-1]))
+    entries = np.ones(len(rows)) if values is None else values[rows, columns]
+    return sparse.csr_array((entries, (rows, places)), (len(codes), starts[-1]))
 
 
 def column_sums(weights: np.ndarray, z: np.ndarray, coded: Mapping[int, int]) -> np.ndarray:

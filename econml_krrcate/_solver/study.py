@@ -78,9 +78,10 @@ class Study:
         return Warped(Matern(2.5), warp, matrix)._settle(self.context)
 
     def names_of(self, columns: Sequence[int] | np.ndarray) -> str:
-        """The original names of some encoded columns of X."""
-        spans = zip(self.x_context.names, self.x_context.spans, strict=True)
-        return ", ".join(str(name) for name, span in spans if np.isin(span, columns).any())
+        """The original names of some encoded columns."""
+        spans = self.context.spans  # a column of W that copies one of X has the same span
+        owners = {next(k for k, span in enumerate(spans) if j in span) for j in columns}
+        return ", ".join(str(self.context.names[k]) for k in sorted(owners))
 
     def population_weight(self, sample: Rows) -> np.ndarray:
         """Weights that undo a sample's preference for rare arms."""

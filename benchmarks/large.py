@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import held_out, peers, records, worlds
-from benchmarks.runs import BOOSTING, LINEAR, OURS, run
+from benchmarks.runs import BOOSTING, LINEAR, OUR_CURVE, OURS, run
 from econml_krrcate import KRRCate
 
 DEVELOPMENT = ["faint-100000", "uplift-200000", "revenue-50000", "rules-50000", "hidden-100000"]
 GROWING = ["faint", "uplift", "threshold", "nwD"]
 SIZES = [10**4, 10**5, 10**6]
 NULL, PAIR = "flat-100000", "pair-100000"
-NULL_DRAWS_PER_DRAW = 8  # a level needs more draws than an RMSE does
+NULL_DRAWS_PER_DRAW = 12  # a level needs more draws than an RMSE does
 LEVELS, LEVEL_ROWS, LEVEL_COLUMNS = 990, 200_000, 20
 
 
@@ -43,11 +43,12 @@ def accuracy(name: str, names: list[str], draws: int, jobs: int) -> None:
 
 
 def growth(draws: int, jobs: int) -> None:
-    found = run({(f"{family}-{n}", OURS): draws for n in SIZES for family in GROWING}, jobs)
+    sizes = list(zip(SIZES, (OUR_CURVE, OURS, OUR_CURVE), strict=True))
+    found = run({(f"{family}-{n}", ours): draws for n, ours in sizes for family in GROWING}, jobs)
     _, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
     rows = []
     for family in GROWING:
-        rmse = np.array([found[f"{family}-{n}", OURS]["rmse"].mean() for n in SIZES])
+        rmse = np.array([found[f"{family}-{n}", ours]["rmse"].mean() for n, ours in sizes])
         cells = {f"n = {n:,}": f"{value:.3g}" for n, value in zip(SIZES, rmse, strict=True)}
         cuts = " and ".join(f"{cut:.0%}" for cut in 1 - rmse[1:] / rmse[:-1])
         coverage = found[f"{family}-{SIZES[1]}", OURS]["coverage"].mean()

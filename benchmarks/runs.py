@@ -13,6 +13,7 @@ from benchmarks import peers, records, worlds
 from econml_krrcate import DataWarning, KRRCate, OverlapWarning
 
 OURS, BOOSTING, LINEAR = "KRRCate", "boosting", "linear"
+OUR_CURVE = "KRRCate without errors"  # the same effects in half the time
 Z = 1.959964
 KNOWN_CHANCES = ("strata",)
 # Least squares has no interactions where they would take most of the rows.
@@ -45,6 +46,9 @@ def measure(problem: str, draw: int, learner: str) -> dict[str, Any]:
     data, family = worlds.draw(problem, draw), problem.split("-")[0]
     if learner == OURS:
         return _ours(data, family)
+    if learner == OUR_CURVE:
+        est = KRRCate().fit(data.Y, data.T, X=data.X, inference=None)
+        return {"rmse": rms(est.effect(data.X_test) - data.effect_test)}
     X, X_test = peers.numeric(data.X, data.X_test)
     if learner == LINEAR:
         ate, stderr, effect = peers.least_squares(

@@ -12,7 +12,8 @@ from scipy.special import expit
 
 from benchmarks import worlds
 from econml_krrcate import DataWarning, KRRCate
-from econml_krrcate._default.imbalance import Imbalance
+from econml_krrcate._default import balance
+from econml_krrcate._default.imbalance import Imbalance, slope_pvalues
 from econml_krrcate._default.search.bins import Bins
 from econml_krrcate._default.trees import Trees
 from econml_krrcate._inference.implied import implied_weights, imputed_sums, representer
@@ -103,9 +104,9 @@ def weak_study(n, width, seed=0):
 def test_many_weak_confounders_are_balanced_exactly():
     y, t, x = weak_study(700, 50)
     est = KRRCate().fit(y, t, X=x[:, :2], W=x[:, 2:])
-    balance = est.overlap_.balance.abs()
-    assert balance["before"].mean() > 0.1
-    assert balance[["ate", "att", "atc"]].to_numpy().max() < 1e-4
+    table = est.overlap_.balance.abs()
+    assert table["before"].mean() > 0.1
+    assert table[["ate", "att", "atc"]].to_numpy().max() < 1e-4
     assert abs(est.ate_ - 1) < 2.5 * est.ate_stderr_ < 0.35
     assert abs(est.ate(x[:, :2]) - est.ate_) < 1.05 * est.ate_stderr_
 
@@ -136,10 +137,48 @@ def test_a_category_of_many_levels_is_adjusted_for_as_least_squares_would(cluste
     design = np.column_stack([data.T, data.X["x"], pd.get_dummies(site)]).astype(float)
     assert est.ate_ == pytest.approx(np.linalg.lstsq(design, data.Y)[0][0], abs=0.03)
     assert abs(est.ate_ - 1) < 2.5 * est.ate_stderr_ < 0.2
-    balance = est.overlap_.balance
-    assert len(balance) == 301
-    assert balance["ate"].abs().max() < 1e-3
+    table = est.overlap_.balance
+    assert len(table) == 301
+    assert table["ate"].abs().max() < 1e-3
     assert rms(est.predict_outcomes(data.X, data.X)[np.arange(1800), data.T] - data.Y) < 1.05
+
+
+def slopes_by_site(n, sites):
+    """Where treatment follows x more steeply, so does the outcome."""
+    rng, site = np.random.default_rng(0), np.arange(n) % sites
+    x, slope = rng.normal(size=n), rng.normal(size=sites)[site]
+    t = rng.binomial(1, expit(2 * slope * x))
+    W = pd.DataFrame({"site": pd.Categorical(site), "x": x})
+    return slope * x + t + rng.normal(size=n), t, W
+
+
+def test_slopes_that_differ_by_level_are_adjusted_for_as_least_squares_would():
+    y, t, W = slopes_by_site(1200, 60)
+    est, sites = KRRCate().fit(y, t, W=W), pd.get_dummies(W["site"]).to_numpy(float)
+    design = np.column_stack([t, sites, sites * W[["x"]].to_numpy()])
+    assert y[t == 1].mean() - y[t == 0].mean() > 1.7
+    assert est.ate_ == pytest.approx(np.linalg.lstsq(design, y)[0][0], abs=0.04)
+    assert abs(est.ate_ - 1) < 2.5 * est.ate_stderr_ < 0.25
+    assert pickle.loads(pickle.dumps(est)).predict_outcomes(W=W).shape == (1200, 2)
+
+
+def test_slopes_too_many_to_balance_warn(monkeypatch):
+    monkeypatch.setattr(balance, "_MOST_LEVEL_SLOPES", 59)
+    y, t, W = slopes_by_site(600, 60)
+    with pytest.warns(DataWarning, match="follows x differently in each level of site"):
+        KRRCate().fit(y, t, W=W, inference=None)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_the_test_of_slopes_by_level_holds_its_level(size):
+    rng, n = np.random.default_rng(0), 1200
+    group = np.arange(n) // size
+    codes, t = group % 60, rng.random(n // size)[group] < 0.3
+    columns = rng.normal(size=(n // size, 400))[group] + codes[:, None]
+    rows = plain_rows(columns, t, t, group=group)
+    rejected = np.mean(slope_pvalues(codes, columns, rows, t - 0.3) < 0.05)
+    assert rejected < 0.08
+    assert rejected > 0.02 or size > 1  # with four clusters to a level, the test is conservative
 
 
 def test_treatment_by_level_leaves_the_levels_noise_in_the_error():

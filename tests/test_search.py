@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from scipy.stats import multivariate_normal
 
+from benchmarks import worlds
 from econml_krrcate import KRRCate
 from econml_krrcate._default.search.bins import Bins
 from econml_krrcate._default.search.scale import fit_log_linear, fit_precision
@@ -19,10 +20,13 @@ from econml_krrcate._solver.threads import use_threads
 from tests.studies import plain_rows, rms
 
 
-def search(z, y, clusters=None):
+def search(z, y, clusters=None, indices=False):
     with use_threads(1) as threads:
         found = Stepwise(Bins.of(z, np.arange(z.shape[1])), clusters, Rules(20, 2.0), threads)
         found.aim(y, np.ones(len(y)), np.ones((len(y), 1)))
+        if indices:
+            found.advance(8)
+            found = found.or_with_indices()
         found.run()
     return found.result()
 
@@ -162,3 +166,42 @@ def test_effects_by_level_are_shrunk_and_their_intervals_cover(n, size):
     assert np.mean((low < effect) & (effect < high)) > 0.88
     assert np.mean(high - low) < 1.6 * 4 * rms(best - effect)
     assert est.heterogeneity_pvalue_ < 0.05
+
+
+def test_curves_in_indices_of_correlated_columns():
+    rng = np.random.default_rng(0)
+    z, new = (
+        rng.normal(size=(2, 15_000, 10)) + rng.normal(size=(2, 15_000, 1)) / 2
+    ) * 2.0 ** np.arange(10)
+
+    def function(z):
+        x = z / 2.0 ** np.arange(10)
+        return np.tanh(x[:, :4] @ [1, -1, 0.5, 0.5]) + np.abs(x[:, 3:6] @ [0.4, 0.4, -0.4])
+
+    found = search(z, function(z) + rng.normal(size=len(z)), indices=True)
+    assert sorted(shape.columns for (shape,), _ in found.terms) == [[0, 1, 2, 3], [3, 4, 5]]
+    assert (found.fitted().features(new).sum(axis=1) - function(new)).std() < 0.06
+
+
+def test_sums_and_products_of_single_columns_do_not_become_indices():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(15_000, 8))
+    y = z[:, 0] * z[:, 1] + z[:, 2:5].sum(axis=1) + (z[:, 5] > 0) + rng.normal(size=len(z))
+    assert search(z, y, indices=True).fitted().indices is None
+
+
+def test_an_effect_along_two_indices_under_confounding():
+    data = worlds.draw("nwD-10000", 0)
+    est = KRRCate(n_jobs=1).fit(data.Y, data.T, X=data.X)
+    low, high = est.effect_interval(data.X_test)
+    adjustment = est._fit.model.contrasts[0].adjustment
+    assert len(adjustment.effect.indices) == 2
+    assert len(adjustment.baseline.scales) <= 4
+    least_squares_error = np.sqrt(4 * len(adjustment.effect.scales) / len(data.Y))
+    assert rms(est.effect(data.X_test) - data.effect_test) < least_squares_error < 0.15
+    assert np.mean((low < data.effect_test) & (data.effect_test < high)) > 0.9
+    assert_array_equal(pickle.loads(pickle.dumps(est)).effect_interval(data.X_test), (low, high))
+
+    table = dd.from_pandas(pd.DataFrame(data.X).add_prefix("x").assign(y=data.Y, t=data.T), 3)
+    lazy = KRRCate(n_jobs=2).fit(table.y, table.t, X=table.drop(columns=["y", "t"]), inference=None)
+    assert_allclose(lazy.effect(data.X_test), est.effect(data.X_test), atol=1e-4)

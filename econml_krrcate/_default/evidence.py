@@ -7,7 +7,7 @@ Integrating g out leaves a linear model with white noise for h's coefficients.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -29,6 +29,7 @@ _LEVEL_VARIANCE = 100.0  # leaves each arm's level all but free
 # Shares of the learned amplitude that may be left for the kernels, once the search's terms are in.
 _REMAINING_SHARES = np.array([0.001, 0.01, 0.1, 1.0])
 _REMAINING_ROWS = 500  # in a block
+_OUTLYING = 4.0  # in standard deviations: one huge residual would pass for a rough function
 _PLAUSIBLE_LOSS = 2.0  # in log likelihood, behind the best share
 _TERM_SCALES = 4.0 ** np.arange(-2, 4)  # from a trace of the noise to several times its size
 # A fixed kernel has only an amplitude and a noise to fit, for which a few rows and grids suffice.
@@ -153,6 +154,9 @@ def remaining_share(learned: Learned, rows: Rows, noise: np.ndarray, threads: Th
 
     ``noise`` has each row's relative variance. The overall variance is profiled out.
     """
+    standard = rows.y / np.sqrt(noise)
+    standard = standard.clip(-(limit := _OUTLYING * standard.std()), limit)
+    rows = replace(rows, y=(standard - standard.mean()) * np.sqrt(noise))
 
     def log_terms(block: Rows, own_noise: np.ndarray) -> np.ndarray:
         loadings = learned.loadings[:, block.arm]

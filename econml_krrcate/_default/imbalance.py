@@ -77,13 +77,20 @@ def slope_pvalues(
     sizes = np.bincount(level, rows.weight).clip(1e-300)
     _, cluster = np.unique(rows.group, return_inverse=True)
     cells, unit = np.unique(cluster * len(sizes) + level, return_inverse=True)
+    owner = cells % len(sizes)
+    kept = 1 - 1 / np.bincount(owner).clip(1)  # centring hides this share of a level's variance
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        values = values - (np.bincount(level, rows.weight * values) / sizes)[level]
+        return values * (np.abs(values) > 1e-9)
+
+    excess = rows.weight * centred(excess)
     for x in columns.T:
-        centred = x - (np.bincount(level, rows.weight * x) / sizes)[level]
-        u = np.bincount(unit, rows.weight * excess * centred * (np.abs(centred) > 1e-9))
-        sums, squares, fourths = (
-            np.bincount(cells % len(sizes), own) for own in (u, u**2, (u**2) ** 2)
-        )
-        used = squares > 1e-12 * squares.max()
+        u = np.bincount(unit, excess * centred(x))
+        sums, squares, fourths = (np.bincount(owner, own) for own in (u, u**2, (u**2) ** 2))
+        used = (squares > 1e-12 * squares.max()) & (kept > 0)
         variance = 2 * (1 - fourths[used] / squares[used] ** 2).sum()
-        pvalues.append(_scaled_chi2((sums[used] ** 2 / squares[used]).sum(), used.sum(), variance))
+        pvalues.append(
+            _scaled_chi2(kept[used] @ (sums[used] ** 2 / squares[used]), used.sum(), variance)
+        )
     return np.array(pvalues)

@@ -198,13 +198,18 @@ def _screen(rows: Rows, warp: Warp) -> Warp:
 
 
 def learn(
-    rows: Rows, warp: Warp, threads: Threads, unseen_share: float, precision: LogLinear | None
+    rows: Rows,
+    warp: Warp,
+    threads: Threads,
+    unseen_share: float,
+    precision: LogLinear | None,
+    oblique: bool = True,
 ) -> Learned:
     """Learn from a sample of two arms, whose outcome has a variance near 1.
 
     ``unseen_share`` of the study's rows are not in the sample. They can reveal what it cannot, so
     the kernels leave room for faint columns, errors in the directions and finer detail. Otherwise
-    the error would stop falling with n.
+    the error would stop falling with n. With ``oblique``, each kernel may get a direction.
     """
     warp = _screen(rows, warp)
     parts = stratified_blocks(rows, _BLOCK_ROWS, _LEAST_PER_ARM)
@@ -226,7 +231,7 @@ def learn(
     point = posterior.descend(
         posterior.at(posterior.centre.copy(), free), _MAX_STEPS, least_steps=_LEAST_STEPS
     )
-    if layout.n_smooth > 1:
+    if oblique and layout.n_smooth > 1:
         point = posterior.try_directions(point)
     theta, free = point.theta, point.free
     db, dc = theta[layout.loadings]

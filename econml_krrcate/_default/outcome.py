@@ -104,13 +104,14 @@ def _learn_beside_terms(
 
     Kernels that are likely to be cut to nothing are first learned from fewer rows.
     """
-    assert scouted.findings.residuals is not None
-    left = replace(scouted.rows, y=scouted.findings.residuals).balanced(LEARNING_ROWS)
-    for size in [_BRIEF_ROWS] * scouted.findings.has_simple_baseline + [LEARNING_ROWS]:
-        some = rows.balanced(size)
-        learned, precision = _learn_with_noise(
-            study, some, unseen_share, scouted if weighs else None
-        )
+    findings = scouted.findings
+    assert findings.residuals is not None
+    left = replace(scouted.rows, y=findings.residuals).balanced(LEARNING_ROWS)
+    precision = findings.precision if weighs else None
+    rows = scouted.offsets.remove_cells(rows) if weighs else rows
+    for is_brief in [True] * findings.has_simple_baseline + [False]:
+        some = rows.balanced(_BRIEF_ROWS) if is_brief else rows
+        learned = learn(some, study.warp, study.threads, unseen_share, precision, not is_brief)
         row_noise = learned.noise[left.arm] / (precision(left.z) if precision else 1)
         remaining = remaining_share(learned, left, row_noise, study.threads)
         if remaining <= _NOTHING_REMAINS:

@@ -6,13 +6,14 @@ gradient and information, as in :mod:`shapes`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...kernels._learned import interpolate_values
 from .bins import Bins
-from .shapes import CURVE_BINS, LINE, Index, Shape, weigh_curve
+from .shapes import CURVE, CURVE_BINS, LINE, Index, Shape, weigh_curve
 
 _MOST_INDICES = 3  # more would hardly leave a simple function
 _MOST_COLUMNS = 30  # of one index: each is a feature in every pass
@@ -45,13 +46,19 @@ def _inverse(gram: np.ndarray) -> np.ndarray:
     )
 
 
+def _extended(values: Any) -> np.ndarray:
+    """One more knot at each end, in line: a sum of columns has tails, but seldom outliers."""
+    return np.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
+
+
 def _fit_curve(z: np.ndarray, index: Index, G: np.ndarray, H: np.ndarray) -> _Curve | None:
     u = index(z)
     bins = Bins.of(u[:, None], np.zeros(1, int))
     if len(bins.edges[0]) < CURVE_BINS:
         return None
     odds, shape = weigh_curve(bins, 0, *bins.sums(G - H * G.sum() / H.sum(), H, 0)[:, 0])
-    shape = replace(shape, column=int(index.columns[0]), index=index)
+    knots, values, basis = (_extended(own) for own in (shape.knots, shape.values, shape.basis))
+    shape = Shape(int(index.columns[0]), CURVE, knots, values, basis=basis, index=index)
     return _Curve(odds - COLUMN_COST * len(index.columns), shape, u)
 
 

@@ -23,7 +23,6 @@ PROBLEMS = [p for p in problems.DEVELOPMENT if p not in ("uni-500", "wide-1000")
 STRUCTURES = (
     "linear",
     "smooth",
-    "nuisance kernel",
     "learned weights",
     "columns",
     "projection",

@@ -21,7 +21,7 @@ from econml_krrcate import KRRCate
 
 ROWS, FOLDS, LEVEL = 1000, 3, 0.05
 CONFOUNDED = ["nwA", "nwD", "threshold", "clustered"]
-CONSTANT, VARYING = ["constant, randomized", "constant, confounded"], ["nwB", "threshold"]
+CONSTANT, VARYING = ["constant, randomized", "constant, confounded"], ["nwB"]
 BUDGETS, COST = [0.2, 0.5, 1.0], 0.5
 
 

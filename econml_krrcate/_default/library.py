@@ -145,11 +145,10 @@ def _broad_structures(builder: _Builder, learned: Learned) -> tuple[list[Structu
     of_arms = (learned.loadings**2).mean(axis=1)
     jobs: list[tuple[str, Kernel, int, float]] = [
         (LEARNED_WEIGHTS, _mix(kernels, of_effect), _LEARNED_RANK, of_effect.sum()),
-        ("nuisance kernel", _mix(kernels, of_arms), _SMOOTH_RANK, of_arms.sum()),
         ("linear", Warped(Linear(), warp), min(builder.width, _LINEAR_RANK), np.inf),
         ("smooth", study.smooth_kernel(warp), _SMOOTH_RANK, 1.0),
     ]
-    (main, pilot), (nuisance, _), (linear, _), (smooth, _) = study.threads.map(
+    (main, pilot), (linear, _), (smooth, _) = study.threads.map(
         lambda job: builder.weigh(*job), jobs
     )
     decay = np.array([kernel.column_weights(study.x_width)[warp.columns] for kernel in kernels])
@@ -158,8 +157,7 @@ def _broad_structures(builder: _Builder, learned: Learned) -> tuple[list[Structu
     # A column that the baseline needs anyway was not picked for flattering the effect.
     picked = int((ranking.material & (of_arms[1] * decay[1] > of_arms[0] * decay[0])).sum())
     search = _log_choose(builder.width, picked) + picked + 1
-    learned_ones = [replace(own, search=search, in_nuisances=True) for own in (nuisance, main)]
-    return [linear, smooth, *learned_ones], ranking
+    return [linear, smooth, replace(main, search=search, in_nuisances=True)], ranking
 
 
 def same_level(column: int) -> Kernel:

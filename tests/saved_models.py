@@ -26,6 +26,14 @@ ROWS = pd.DataFrame(
 )
 
 
+def with_an_index_and_slopes_by_level():
+    rng, n = np.random.default_rng(0), 10_000
+    data, site = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "w"]), np.arange(n) % 60
+    t = rng.binomial(1, expit(np.sin(site) * data.w))
+    y = 2 * t * np.abs(data.x + 0.6 * data.w) + rng.normal(size=n)
+    return KRRCate(rank=15).fit(y, t, X=data, W=pd.DataFrame({"site": [f"s{k}" for k in site]}))
+
+
 def make():
     rng, n = np.random.default_rng(0), 5000
     data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "w"])
@@ -42,6 +50,7 @@ def make():
         KRRCate(rank=15, discrete_outcome=True, positive_class=False).fit(
             y[:400] > 1, t[:400], **few, propensity=chance[:400]
         ),
+        with_an_index_and_slopes_by_level(),
     ]
 
 

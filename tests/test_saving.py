@@ -55,6 +55,8 @@ def test_a_model_saved_in_format_2_opens_whole():
     ):
         for name, values in saved_models.answers(est).items():
             assert_allclose(values, expected[name], atol=1e-7, err_msg=name)
+    adjustment = saved[-1]._fit.model.contrasts[0].adjustment
+    assert adjustment.effect.indices is not None and adjustment.level_slopes
 
 
 def test_a_newer_format_is_refused(fitted):

@@ -49,11 +49,12 @@ def _to_frame(rows: Rows) -> pd.DataFrame:
 
 def _to_rows(frame: pd.DataFrame) -> Rows:
     frame = frame.sort_values("priority")  # a shuffle's own order is arbitrary
-    columns: Any = (
+    columns = (
         frame[name].to_numpy() if name in frame else frame.filter(regex=f"^{name} ").to_numpy(float)
         for name in ARRAYS
     )
-    return Rows(*map(np.ascontiguousarray, columns))
+    arrays: Any = map(np.ascontiguousarray, columns)
+    return Rows(*arrays)
 
 
 def keep_clusters_whole(partitions: list[Any], like: Rows) -> list[Any]:

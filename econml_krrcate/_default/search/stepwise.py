@@ -1,8 +1,7 @@
 """Forward selection of products of one-column shapes, as in MARS (Friedman, 1991).
 
-The model is target = fixed . b + multiplier * sum_t c_t term_t + noise. A new term is an existing
-one, its parent, times a shape in another column. It enters only if its Bayes factor repays all the
-choices that the search had.
+A new term is an existing one, its parent, times a shape in another column. It enters only if its
+Bayes factor repays all the choices that the search had.
 """
 
 from __future__ import annotations
@@ -17,16 +16,14 @@ import numpy as np
 from ..._solver.threads import Threads
 from ...kernels._products import LogLinear
 from .bins import Bins
-from .indices import COLUMN_COST, pursue, refit_index
+from .indices import COLUMN_COST, pursue
 from .pairs import screen_pairs
+from .regression import TermRegression
 from .shapes import LEVELS, STEP, Choice, Shape, choose, fit_shape, weigh_levels
 from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, is_by_level, product
 
-_LEAST_ROWS = 10  # on each side of a step
 # A scan ignores the terms already in, and so understates odds. Those this near are tried exactly.
 _SLACK = 3.0
-_LEAST_GAIN = 3.0  # a term that later ones have reduced to less is dropped
-_COLLINEAR = 1e-7  # a feature with less than this share outside the others' span adds nothing
 _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _BASE_SHARE = 0.7  # where an outcome has a base, most of what acts on it acts in proportion
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
@@ -63,8 +60,8 @@ class _Parent:
     refused: list[int] = field(default_factory=list)
 
 
-class Stepwise:
-    """``clusters`` numbers the clusters from 0; ``coded`` counts each coded column's levels."""
+class Stepwise(TermRegression):
+    """``coded`` counts each coded column's levels."""
 
     def __init__(
         self,
@@ -75,63 +72,15 @@ class Stepwise:
         base: LogLinear | None = None,
         coded: Mapping[int, int] | None = None,
     ) -> None:
-        self._bins, self._clusters, self._rules = bins, clusters, rules
-        self._base, self._coded, self._threads = base, coded or {}, threads
-        self._root = Factor(None, base(bins.z)) if base else None
-        self.terms: list[Term] = [(self._root,)] if self._root else []
-        self._noise, self._odds = 1.0, 0.0
+        root = Factor(None, base(bins.z)) if base else None
+        super().__init__(bins, clusters, root, rules.most_terms, rules.curve_share)
+        self._rules, self._base, self._coded, self._threads = rules, base, coded or {}, threads
+        self._odds, self._rounds = 0.0, _ROUNDS
         self._lead: tuple[list[Shape | None], float] = [], 0.0
 
     def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
-        """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it."""
-        self._target, self._multiplier, self._fixed = target, multiplier, fixed
+        super().aim(target, multiplier, fixed)
         self._rounds = _ROUNDS
-        self._room = np.empty((fixed.shape[1] + self._rules.most_terms + 2, len(target)))
-        self._refit(prune=False)
-
-    def _refit(self, prune: bool) -> None:
-        """Least squares, which leaves an orthonormal basis of the features in ``_room``."""
-        n_fixed = self._fixed.shape[1]
-        features = self._room[: n_fixed + len(self.terms)]
-        features[:n_fixed] = self._fixed.T
-        for row, term in zip(features[n_fixed:], self.terms, strict=True):
-            row[:] = product(term, self._multiplier)
-        gram, cross = features @ features.T, features @ self._target
-        gram += np.diag(_COLLINEAR * gram.diagonal() + 1e-200)
-        kept, inverse = np.arange(len(gram)), np.linalg.inv(gram)
-        while prune and len(kept) > n_fixed:
-            gains = ((inverse @ cross[kept]) ** 2 / inverse.diagonal() / (2 * self._noise))[
-                n_fixed:
-            ]
-            gains[: bool(self._root)] = np.inf  # the base stays, as the constant does
-            if gains.min() >= _LEAST_GAIN:
-                break
-            kept = np.delete(kept, n_fixed + gains.argmin())
-            inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
-        self.terms = [self.terms[k - n_fixed] for k in kept[n_fixed:]]
-        whitener = np.zeros((len(kept), len(gram)))
-        whitener[:, kept] = np.linalg.inv(np.linalg.cholesky(gram[np.ix_(kept, kept)]))
-        for start in range(0, len(self._target), 8192):  # in place, as the features can be large
-            block = features[:, start : start + 8192]
-            block[: len(kept)] = whitener @ block
-        self._rank = len(kept)
-        self.residual = self._target - (whitener @ cross) @ self._room[: self._rank]
-        self._measure_noise()
-        self.coefficients = inverse @ cross[kept]
-        self._errors = np.sqrt(inverse.diagonal() * self._noise)
-
-    def _measure_noise(self) -> None:
-        """With a floor, so that the search of a noiseless outcome ends."""
-        squares = max(self.residual @ self.residual, 1e-6 * self._target @ self._target, 1e-200)
-        self._noise = squares / max(len(self.residual) - self._rank, 1)
-
-    def _working(
-        self, scaled: np.ndarray, residual: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each row's G and H for a shape that multiplies ``scaled``, and the least H of a side."""
-        weighted = scaled / self._noise
-        H = weighted * scaled
-        return weighted * residual, H, _LEAST_ROWS * H.sum() / max(np.count_nonzero(H), 1)
 
     def _scan(self, parent: _Parent, n_parents: int) -> Choice:
         bins, used = self._bins, columns_of(parent.term)
@@ -153,25 +102,6 @@ class Stepwise:
                 odds = weigh_levels(column, bins.z[:, column], count, G, H)[0]
                 best = max(best, Choice(odds, column, LEVELS), key=lambda choice: choice.odds)
         return replace(best, odds=best.odds - cost)
-
-    def _outside(self, feature: np.ndarray, rank: int) -> np.ndarray | None:
-        """The feature's part outside the first ``rank`` basis vectors, at unit length."""
-        basis = self._room[:rank]
-        rest = feature - (basis @ feature) @ basis
-        size = rest @ rest
-        return rest / np.sqrt(size) if size > 1e3 * _COLLINEAR * (feature @ feature) else None
-
-    def _robust_gain(self, direction: np.ndarray, kind: str) -> float:
-        """z^2 / 2, by the larger of the model's variance and the cluster-robust one.
-
-        That one keeps the term's own share of the residuals, which is what stops an outlier.
-        Effects by level are shrunk already, and have so many coefficients that it would stop them
-        too.
-        """
-        signal = direction @ self.residual
-        scores = direction * (self.residual - (kind == LEVELS) * signal * direction)
-        scores = scores if self._clusters is None else np.bincount(self._clusters, scores)
-        return signal**2 / (2 * max(self._noise, scores @ scores))
 
     def _try(self, parent: Term, choice: Choice) -> bool:
         """Add the parent times the chosen shape, and the parent itself, if the shape pays."""
@@ -199,13 +129,6 @@ class Stepwise:
         if not self._lead[0]:
             self._lead = [own.shape for own in self.terms[-1]], cost
         return True
-
-    def _enter(self, terms: list[Term]) -> None:
-        """Take in terms whose orthonormal directions are already next in ``_room``."""
-        new = self._room[self._rank : self._rank + len(terms)]
-        self.residual = self.residual - (new @ self.residual) @ new
-        self._rank, self.terms = self._rank + len(terms), self.terms + terms
-        self._measure_noise()
 
     def _parents_from(self, terms: list[Term], known: set[Term]) -> list[_Parent]:
         """Each term and each of its factors, and the same with the last step's other side."""
@@ -266,56 +189,6 @@ class Stepwise:
             self._grow([_Parent((Factor.of(shape, z),), j) for shape, j in pairs], None, most)
         self._refit(prune=False)
         return len(self.terms) > before
-
-    def polish(self, turns: bool = True) -> None:
-        """Choose each factor's shape again, given all the others; then prune.
-
-        With ``turns``, an index's direction is chosen again too.
-        """
-        coefficients = self.coefficients[self._fixed.shape[1] :]
-        for factor in dict.fromkeys(factor for term in self.terms for factor in term):
-            if factor.shape is None or factor.shape.kind == LEVELS:
-                continue
-            scaled = sum(
-                product((other for other in term if other is not factor), c * self._multiplier)
-                for term, c in zip(self.terms, coefficients, strict=True)
-                if factor in term
-            )
-            assert isinstance(scaled, np.ndarray)
-            without = self.residual + scaled * factor.at
-            self._reshape(factor, turns, *self._working(scaled, without))
-            self.residual = without - scaled * factor.at
-        self._refit(prune=True)
-
-    def _reshape(
-        self, factor: Factor, turns: bool, G: np.ndarray, H: np.ndarray, least: float
-    ) -> None:
-        old, bins = factor.shape, self._bins
-        assert old
-        if old.index:
-            shape = refit_index(bins, old, G, H, turns)
-        else:
-            j, share = int(bins.columns.searchsorted(old.column)), self._rules.curve_share
-            choice = choose(bins, bins.sums(G, H, j), np.array([j]), least, share)
-            shape = fit_shape(bins, choice, G, H, least) if choice.odds >= 0 else None
-        if not shape:
-            return
-        new = Factor.of(shape, bins.z)
-        mean = H @ new.at / H.sum()
-        slope = G @ (new.at - mean) / max(H @ (new.at - mean) ** 2, 1e-200)
-        level = G.sum() / H.sum() - slope * mean
-        if old.kind == shape.kind == STEP and slope * (old.values[-1] - old.values[0]) > 0:
-            level, slope = old.values[0], old.values[-1] - old.values[0]  # a region stays a region
-        spread, basis = shape.spread, shape.basis
-        factor.at, factor.shape = (
-            level + slope * new.at,
-            replace(
-                shape,
-                values=level + slope * shape.values,
-                spread=None if spread is None else abs(slope) * spread,
-                basis=None if basis is None else np.column_stack([basis, level + 0 * basis[:, 0]]),
-            ),
-        )
 
     def advance(self, most_new: int | None = None) -> int:
         """Make one round, and return how many terms entered. A round cut short does not count."""

@@ -15,6 +15,7 @@ CONFOUNDED = {
     "weak-20000": 1,
     "weak-2000": 4,
     "sites-1800": 4,
+    "schools-6000": 1,
 }
 EXPERIMENTS = {"trial-200": 15, "wealth-400": 15, "strata-600": 15}
 CONSTANT = {"kang_schafer-1000": 2, "wealth-400": 15, "sites-1800": 4}

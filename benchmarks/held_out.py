@@ -1,4 +1,4 @@
-"""Problems that no choice in the default was tuned on: four confounded, and four large."""
+"""Problems that no choice in the default was tuned on: three confounded, and four large."""
 
 from __future__ import annotations
 
@@ -30,16 +30,6 @@ def factors(rng: Rng, n: int) -> World:
     )
 
 
-def schools(rng: Rng, n: int) -> World:
-    """120 schools, each with its own level, its own slope in ability, and its own way to select."""
-    level, slope, gain = np.random.default_rng(4).normal(size=(3, 120))
-    school, x = rng.integers(120, size=n), rng.normal(size=(n, 4))
-    frame = pd.DataFrame(x).add_prefix("x").assign(school=pd.Categorical(school, range(120)))
-    base = level[school] + (1 + 0.3 * slope[school]) * x[:, 0]
-    chance = expit(0.7 * level[school] + (0.5 + 0.3 * slope[school]) * x[:, 0])
-    return World(frame, chance, base, 0.4 + 0.2 * gain[school], normal_noise(rng, 1))
-
-
 def ring(rng: Rng, n: int) -> World:
     """Treatment and a 0/1 outcome both follow the distance from the centre in six columns."""
     x = rng.normal(size=(n, 15))
@@ -48,42 +38,47 @@ def ring(rng: Rng, n: int) -> World:
     return World(x, expit(1.5 * radius), base, 0.08 * (1 - base), events(rng))
 
 
-def segments(rng: Rng, n: int) -> World:
-    """An experiment on flags and counts, with an effect in a three-way segment."""
-    x = np.column_stack([rng.random((n, 15)) < 0.4, rng.poisson(2, (n, 10))]).astype(float)
-    effect = 0.3 * x[:, 2] * (1 - x[:, 7]) * (x[:, 18] >= 2) - 0.05 * x[:, 11]
-    return World(x, 0.3, x[:, 0] + np.sqrt(x[:, 16]), effect, normal_noise(rng, 1))
+def ages(rng: Rng, n: int) -> World:
+    """An experiment with t noise, whose effect peaks in middle age and falls with income."""
+    age, income = rng.uniform(18, 80, n), rng.lognormal(0, 0.7, n)
+    x = np.column_stack([age, income, rng.normal(size=(n, 16))])
+    effect = 0.5 * np.exp(-(((age - 45) / 14) ** 2)) / (1 + income)
+    base = np.log(income) + (age / 50) ** 2 + 0.4 * x[:, 2] * x[:, 3]
+    return World(x, 0.25, base, effect, lambda mean: mean + rng.standard_t(5, n))
 
 
-def ridge(rng: Rng, n: int) -> World:
-    """An experiment whose faint effect saturates along a mix of eight columns."""
-    x = rng.uniform(-1.7, 1.7, size=(n, 25))
-    index = x[:, 3:11] @ np.linspace(1, -1, 8) / 1.85
-    return World(
-        x, 0.5, np.exp(x[:, 0] / 2) * x[:, 1], 0.2 * np.tanh(1.5 * index), normal_noise(rng, 1.2)
+def clicks(rng: Rng, n: int) -> World:
+    """An experiment on a 0/1 outcome, whose lift differs among 8 channels and with the hour."""
+    appeal, lift = np.random.default_rng(6).normal(size=(2, 8))
+    channel, hour, x = rng.integers(8, size=n), rng.integers(24, size=n), rng.normal(size=(n, 8))
+    frame = (
+        pd.DataFrame(x).add_prefix("x").assign(hour=hour, channel=pd.Categorical(channel, range(8)))
     )
+    odds = -1.8 + 0.3 * appeal[channel] + 0.5 * x[:, 0] - 0.2 * x[:, 1] ** 2
+    shift = 0.15 + 0.2 * lift[channel] + 0.2 * np.cos(2 * np.pi * (hour - 20) / 24)
+    return World(frame, 0.5, expit(odds), expit(odds + shift) - expit(odds), events(rng))
 
 
-def stores(rng: Rng, n: int) -> World:
-    """An experiment on counts, whose effect differs among 400 stores and peaks in one column."""
-    size, response = np.random.default_rng(5).normal(size=(2, 400))
-    store, x = rng.integers(400, size=n), rng.normal(size=(n, 8))
-    frame = pd.DataFrame(x).add_prefix("x").assign(store=pd.Categorical(store, range(400)))
-    base = 1 + np.exp(0.3 * size[store] + 0.3 * x[:, 0])
-    effect = 0.12 * response[store] + 0.3 * np.exp(-(x[:, 4] ** 2))
-    return World(frame, 0.5, base, effect, lambda mean: rng.poisson(mean).astype(float))
+def clinic(rng: Rng, n: int) -> World:
+    """An observational study on correlated columns. The worst of three readings sets the effect."""
+    x = rng.normal(size=(n, 20)) + 0.6 * rng.normal(size=(n, 1))
+    worst = x[:, 2:5].max(axis=1)
+    base = 0.5 * worst + np.logaddexp(x[:, 0], x[:, 1]) + 0.1 * x[:, 5:].sum(axis=1)
+    effect = 0.2 * worst - 0.15 * (x[:, 9] > 1)
+    return World(x, expit(0.6 * worst - 0.4 * x[:, 0] - 0.7), base, effect, normal_noise(rng, 1.5))
 
 
-def churn(rng: Rng, n: int) -> World:
-    """An observational study of a 0/1 outcome, in which an offer helps some and harms others."""
-    x = rng.normal(size=(n, 18))
-    x[:, :3] = np.exp(0.6 * x[:, :3])
-    risk = -2 + 0.5 * np.log(x[:, 0]) - 0.4 * x[:, 4] + 0.3 * x[:, 5] * x[:, 6]
-    shift = -0.35 * np.tanh(x[:, 8]) - 0.2 * (x[:, 1] > 1.5)
-    chance = expit(0.8 * np.log(x[:, 0]) - 0.5 * x[:, 4])
-    return World(x, chance, expit(risk), expit(risk + shift) - expit(risk), events(rng))
+def basket(rng: Rng, n: int) -> World:
+    """An experiment on overdispersed counts, which rise where one column exceeds another."""
+    x = rng.gamma(2, size=(n, 14))
+    base = 0.8 * np.sqrt(x[:, 0]) + 0.3 * x[:, 1]
+
+    def count(mean: np.ndarray) -> np.ndarray:
+        return rng.negative_binomial(3, 3 / (3 + mean)).astype(float)
+
+    return World(x, 0.5, base, 0.2 * base * (x[:, 4] > 1.3 * x[:, 7]), count)
 
 
-CONFOUNDED = ["claims-8000", "factors-3000", "schools-6000", "ring-20000"]
-LARGE = ["segments-100000", "ridge-100000", "stores-100000", "churn-100000"]
-WORLDS = (claims, factors, schools, ring, segments, ridge, stores, churn)
+CONFOUNDED = ["claims-8000", "factors-3000", "ring-20000"]
+LARGE = ["ages-100000", "clicks-100000", "clinic-100000", "basket-100000"]
+WORLDS = (claims, factors, ring, ages, clicks, clinic, basket)

@@ -17,7 +17,7 @@ OUR_CURVE = "KRRCate without errors"  # the same effects in half the time
 Z = 1.959964
 KNOWN_CHANCES = ("strata",)
 # Least squares has no interactions where they would take most of the rows.
-NO_INTERACTIONS = ("weak", "sites", "schools", "stores")
+NO_INTERACTIONS = ("weak", "sites", "schools")
 
 
 def rms(values: Any) -> float:

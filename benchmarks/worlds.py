@@ -51,6 +51,16 @@ def sites(rng: Rng, n: int) -> World:
     return World(frame, expit(level), 2 * level + x, np.ones(n), normal_noise(rng, 1))
 
 
+def schools(rng: Rng, n: int) -> World:
+    """120 schools, each with its own level, its own slope in ability, and its own way to select."""
+    level, slope, gain = np.random.default_rng(4).normal(size=(3, 120))
+    school, x = rng.integers(120, size=n), rng.normal(size=(n, 4))
+    frame = pd.DataFrame(x).add_prefix("x").assign(school=pd.Categorical(school, range(120)))
+    base = level[school] + (1 + 0.3 * slope[school]) * x[:, 0]
+    chance = expit(0.7 * level[school] + (0.5 + 0.3 * slope[school]) * x[:, 0])
+    return World(frame, chance, base, 0.4 + 0.2 * gain[school], normal_noise(rng, 1))
+
+
 def kang_schafer(rng: Rng, n: int) -> World:
     """Kang and Schafer (2007): the confounders are seen distorted, and there is no effect."""
     z = rng.normal(size=(n, 4))
@@ -139,7 +149,7 @@ def nwD(rng: Rng, n: int) -> World:
 WORLDS = {
     world.__name__: world
     for world in (
-        *(hidden, rules, weak, sites, kang_schafer, trial, wealth, strata),
+        *(hidden, rules, weak, sites, schools, kang_schafer, trial, wealth, strata),
         *(uplift, faint, revenue, pair, flat, threshold, nwD),
         *held_out.WORLDS,
     )

@@ -20,13 +20,13 @@ from econml_krrcate._solver.threads import use_threads
 from tests.studies import plain_rows, rms
 
 
-def search(z, y, clusters=None, indices=False):
+def search(z, y, clusters=None, rivals=False):
     with use_threads(1) as threads:
         found = Stepwise(Bins.of(z, np.arange(z.shape[1])), clusters, Rules(20, 2.0), threads)
         found.aim(y, np.ones(len(y)), np.ones((len(y), 1)))
-        if indices:
+        if rivals:
             found.advance(8)
-            found = found.or_with_indices()
+            found = found.or_with_regions().or_with_indices()
         found.run()
     return found.result()
 
@@ -178,16 +178,35 @@ def test_curves_in_indices_of_correlated_columns():
         x = z / 2.0 ** np.arange(10)
         return np.tanh(x[:, :4] @ [1, -1, 0.5, 0.5]) + np.abs(x[:, 3:6] @ [0.4, 0.4, -0.4])
 
-    found = search(z, function(z) + rng.normal(size=len(z)), indices=True)
+    found = search(z, function(z) + rng.normal(size=len(z)), rivals=True)
     assert sorted(shape.columns for (shape,), _ in found.terms) == [[0, 1, 2, 3], [3, 4, 5]]
     assert (found.fitted().features(new).sum(axis=1) - function(new)).std() < 0.06
+
+
+def test_a_faint_bend_along_a_plane():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1.7, 1.7, size=(15_000, 10))
+    found = search(z, 0.2 * np.tanh(z[:, :5].sum(axis=1)) + rng.normal(size=len(z)), rivals=True)
+    assert [shape.columns for (shape,), _ in found.terms] == [[0, 1, 2, 3, 4]]
+
+
+def test_a_region_takes_the_place_of_its_margins():
+    rng = np.random.default_rng(0)
+    z, new = (rng.random((2, 15_000, 10)) < 0.5).astype(float)
+
+    def function(z):
+        return 0.25 * z[:, 1] * (1 - z[:, 4]) * z[:, 6]
+
+    found = search(z, function(z) + rng.normal(size=len(z)), rivals=True)
+    assert len(found.terms) == 1
+    assert (found.fitted().features(new).sum(axis=1) - function(new)).std() < 0.02
 
 
 def test_sums_and_products_of_single_columns_do_not_become_indices():
     rng = np.random.default_rng(0)
     z = rng.normal(size=(15_000, 8))
     y = z[:, 0] * z[:, 1] + z[:, 2:5].sum(axis=1) + (z[:, 5] > 0) + rng.normal(size=len(z))
-    assert search(z, y, indices=True).fitted().indices is None
+    assert search(z, y, rivals=True).fitted().indices is None
 
 
 def test_an_effect_along_two_indices_under_confounding():

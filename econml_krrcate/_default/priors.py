@@ -9,7 +9,8 @@ from .._solver.study import Study
 from ..kernels import Kernel
 from .library import same_level
 from .plan import Beliefs, Plan, landmark_tolerance
-from .search.terms import Sum, as_kernel
+from .search.findings import Findings
+from .search.terms import BAR, as_kernel
 from .structures import Structure, add_kernels, mean_scales
 from .weights import by_candidate
 
@@ -21,6 +22,7 @@ _FLOOR, _SEARCHED_FLOOR = 1.0, 4.0
 _FEW_COLUMNS = 10
 # The search finds effects by L levels once they are worth a few times sqrt(L) coefficients.
 _LEVELS_FLOOR = 2.0
+_MISSED_SHARE = 0.3  # of what an endless run of terms would leave, as many effects have only a few
 _MOST_VARIANCE = 4.0  # of an effect, over the outcome's, unless the evidence asks for more
 _VARIANCE_ROWS = 200  # enough for a kernel's variance
 
@@ -83,17 +85,26 @@ def prior_bases(study: Study, plan: Plan, weights: np.ndarray) -> list[Basis]:
 
 
 def _too_faint_to_find(
-    study: Study, beliefs: Beliefs, found: Sum | None
+    study: Study, beliefs: Beliefs, findings: Findings
 ) -> list[tuple[Kernel, float]]:
-    """Effects by level that the search did not take; and any effect where the noise is large."""
-    variance = beliefs.effect_noise / study.n
+    """Effects by level that the search did not take, and terms that it just missed.
+
+    More can hide where the noise is large.
+    """
+    variance, found = beliefs.effect_noise / study.n, findings.effect
     parts = [
         (same_level(column), _LEVELS_FLOOR * float(np.sqrt(count)) * variance)
         for column, count in study.x_context.coded.items()
         if not found or column not in found.columns
     ]
+    missed = 0.0
+    if found and findings.has_simple_effect:  # else the learned kernels allow for the rest
+        missed = _MISSED_SHARE * 2 * BAR**2 * found.near_misses * variance
     if precision := beliefs.outcome.precision:
-        parts.append((as_kernel([([None], 1.0)], precision.power(-0.5)), _floor(study, beliefs)))
+        noise = as_kernel([([None], 1.0)], precision.power(-0.5))
+        parts.append((noise, _floor(study, beliefs) + missed))
+    elif missed:
+        parts.append((study.smooth_kernel(study.x_warp), missed))
     return parts
 
 
@@ -105,5 +116,5 @@ def search_spread(study: Study, plan: Plan, weights: np.ndarray) -> Kernel | Non
         (s.spread, own.sum()) for own, s in pairs if s.spread and own.any()
     ]
     if plan.beliefs.scouted and plan.beliefs.scouted.searched:
-        parts += _too_faint_to_find(study, plan.beliefs, plan.beliefs.scouted.findings.effect)
+        parts += _too_faint_to_find(study, plan.beliefs, plan.beliefs.scouted.findings)
     return add_kernels([k for k, _ in parts], [share for _, share in parts]) if parts else None

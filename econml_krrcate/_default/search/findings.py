@@ -96,9 +96,9 @@ class _Searcher:
             bins, self.rows.clusters(), _EFFECT_RULES, study.threads, self.base, coded
         )
         self.aim_at_effect(search, residuals, root)
-        if self.leads and search.advance(_FIRST_OF_EFFECT) >= _LEAST_FOR_INDICES:
-            return search.or_with_indices()
-        return search
+        if self.leads and search.advance(_FIRST_OF_EFFECT) > 1:
+            search = search.or_with_regions()
+        return search.or_with_indices() if len(search.terms) >= _LEAST_FOR_INDICES else search
 
     def baseline(
         self, root: np.ndarray, searches: bool

@@ -129,23 +129,27 @@ def pursue(bins: Bins, columns: list[int], G: np.ndarray, H: np.ndarray) -> list
     places = np.flatnonzero(np.isin(bins.columns, columns[:_MOST_COLUMNS]))
     if len(places) < 2:
         return []
-    z, G, H = bins.z[:_PURSUIT_ROWS], G[:_PURSUIT_ROWS], H[:_PURSUIT_ROWS]
     spread, found = bins.moments[1][places].clip(1e-300), list[Shape]()
-    x = z.take(bins.columns[places], axis=1) / spread
+    x = bins.z.take(bins.columns[places], axis=1) / spread
     x -= H @ x / H.sum()
     plane = _inverse(x.T @ (H[:, None] * x)) @ (G @ x)
-    left = G - H * (x @ plane + G.sum() / H.sum())
+    G = G - H * (x @ plane + G.sum() / H.sum())
+
+    def along(direction: np.ndarray) -> Index:
+        sign = np.sign(direction[np.abs(direction).argmax()])
+        return Index(bins.columns[places], sign * direction / spread, [])
+
+    z, x, left, weight = (own[:_PURSUIT_ROWS] for own in (bins.z, x, G, H))
     for _ in range(_MOST_INDICES):
-        starts = [
-            Index(bins.columns[places], own * np.sign(own[np.abs(own).argmax()]) / spread, [])
-            for own in (plane, *_hessian_directions(x, left, H))
-        ]
-        curves = [own for start in starts if (own := _fit_curve(z, start, left, H))]
+        starts = map(along, (plane, *_hessian_directions(x, left, weight)))
+        curves = [own for start in starts if (own := _fit_curve(z, start, left, weight))]
         curve = max(curves, key=lambda own: own.odds, default=None)
         for _ in range(_TURNS):
-            curve = _refined(bins, curve, left, H) if curve else None
+            curve = _refined(bins, curve, left, weight) if curve else None
         if not curve or curve.odds < 0:
             break
         found.append(curve.shape)
-        left = left - H * curve.at()
-    return found
+        left = left - weight * curve.at()
+    # A bend too faint to show its own direction may lie along the plane's, which is paid for.
+    bend = None if found else _fit_curve(bins.z, along(plane), G, H)
+    return [bend.shape] if bend and bend.odds + COLUMN_COST * len(places) > 0 else found

@@ -18,6 +18,7 @@ from ...kernels._products import LogLinear
 from .bins import Bins
 from .indices import COLUMN_COST, pursue
 from .pairs import screen_pairs
+from .regions import propose_regions
 from .regression import TermRegression
 from .shapes import LEVELS, STEP, Choice, Shape, choose, fit_shape, weigh_levels
 from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, is_by_level, product
@@ -219,22 +220,40 @@ class Stepwise(TermRegression):
         indexed = sum(len(shape.columns) for shape in shapes if shape and shape.index)
         return _TERM_COST * len(self.terms) + COLUMN_COST * indexed
 
+    def _with_terms(self, terms: list[Term]) -> Stepwise:
+        rival = copy(self)
+        rival.terms = terms
+        rival.aim(self._target, self._multiplier, self._fixed)
+        return rival
+
+    def _or(self, rival: Stepwise) -> Stepwise:
+        """The rival, if it fits clearly better for its price."""
+        gains = (self.residual**2 - rival.residual**2) / (2 * rival._noise)
+        gains = gains if self._clusters is None else np.bincount(self._clusters, gains)
+        net = gains.sum() + self._price() - rival._price()
+        return rival if net > _CLEAR_Z * np.linalg.norm(gains) + 1e-6 else self
+
     def or_with_indices(self) -> Stepwise:
         """Start again from curves in indices, with no more terms. Return the better search."""
         used = list(dict.fromkeys(j for term in self.terms for j in columns_of(term)))
-        rival = copy(self)
-        rival.terms = self.terms[: bool(self._root)]
-        rival.aim(self._target, self._multiplier, self._fixed)
+        rival = self._with_terms(self.terms[: bool(self._root)])
         G, H, _ = self._working(self._multiplier, rival.residual)
         if not (shapes := pursue(self._bins, used, G, H)):
             return self
         rival.adopt([(Factor.of(shape, self._bins.z),) for shape in shapes])
         if (room := len(self.terms) - len(rival.terms)) > 0:
             rival.advance(room)
-        gains = (self.residual**2 - rival.residual**2) / (2 * rival._noise)
-        gains = gains if self._clusters is None else np.bincount(self._clusters, gains)
-        net = gains.sum() + self._price() - rival._price()
-        return rival if net > _CLEAR_Z * np.linalg.norm(gains) else self
+        return self._or(rival)
+
+    def or_with_regions(self) -> Stepwise:
+        """Offer regions, each of which may take the place of several terms."""
+        best, bare = self, self._with_terms(self.terms[: bool(self._root)])
+        G, H, _ = self._working(self._multiplier, bare.residual)
+        for region in propose_regions(self.terms, G, H):
+            rival = best._with_terms([*best.terms, region])
+            rival._refit(prune=True)
+            best = best._or(rival) if len(rival.terms) <= len(best.terms) else best
+        return best
 
     def result(self) -> Sum | None:
         if not self.terms:

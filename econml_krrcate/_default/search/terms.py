@@ -13,6 +13,7 @@ from ...kernels._products import BASE, FIRST_CURVE, ONE, LogLinear, Products
 from .shapes import LEVELS, STEP, Shape
 
 MAX_ORDER = 3  # factors in a term: deeper interactions are left to the learned kernels
+BAR = 4.2  # about the z at which a term repays its search
 _MOST_CURVES = 6  # each brings about twenty features to every pass
 
 
@@ -102,6 +103,17 @@ class Sum:
         """If not, the terms only approximate something else, and are not refitted in detail."""
         curves = [s for shapes, _ in self.terms for s in shapes if s and s.basis is not None]
         return len(curves) <= _MOST_CURVES
+
+    @property
+    def near_misses(self) -> float:
+        """sum_t min(1, bar / z_t) over the terms that were searched for: how near they came.
+
+        If the k-th largest term has z = c / k, those under the bar hold 2 bar^2 times this sum, in
+        units of one coefficient's variance. So only faint finds foretell fainter ones.
+        """
+        pairs = zip(self.terms, self.errors, strict=True)
+        ratios = [BAR * error / max(abs(c), 1e-300) for (shapes, c), error in pairs if any(shapes)]
+        return float(np.minimum(ratios, 1).sum())
 
     def fitted(self) -> Products:
         """Features that add up to the fitted function."""

@@ -169,16 +169,30 @@ def test_slopes_too_many_to_balance_warn(monkeypatch):
         KRRCate().fit(y, t, W=W, inference=None)
 
 
-@pytest.mark.parametrize("size", [1, 5])
-def test_the_test_of_slopes_by_level_holds_its_level(size):
-    rng, n = np.random.default_rng(0), 1200
-    group = np.arange(n) // size
-    codes, t = group % 60, rng.random(n // size)[group] < 0.3
-    columns = rng.normal(size=(n // size, 400))[group] + codes[:, None]
-    rows = plain_rows(columns, t, t, group=group)
-    rejected = np.mean(slope_pvalues(codes, columns, rows, t - 0.3) < 0.05)
-    assert rejected < 0.08
-    assert rejected > 0.02 or size > 1  # with four clusters to a level, the test is conservative
+@pytest.mark.parametrize(
+    ("levels", "size", "odds", "cluster_rows"),
+    [(60, 20, -1, 1), (60, 20, -1, 5), (60, 20, -1, 20), (100, 50, -3.5, 1), (300, 6, 0, 1)],
+    ids=["plain", "clusters", "a cluster a level", "a rare arm", "small levels"],
+)
+def test_the_test_of_slopes_by_level_holds_its_level(levels, size, odds, cluster_rows):
+    """The slope is the same in all levels, whose own intercepts the test is not told."""
+    rng, n, pvalues = np.random.default_rng(0), levels * size, []
+    codes, group = np.arange(n) // size, np.arange(n) // cluster_rows
+    unit = group if cluster_rows < size else np.arange(n)
+    for _ in range(200):
+        x = rng.normal(size=n)[unit]
+        t = 1.0 * (rng.random(n)[unit] < expit(odds + x + rng.normal(size=levels)[codes]))
+        rows = plain_rows(x[:, None], t, t, group=group)
+        pvalues += [*slope_pvalues(codes, rows.z, rows, t, odds + 0.8 * x)]
+    assert np.mean(np.less(pvalues, 0.05)) < 0.08
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_test_of_slopes_by_level_sees_them(clustered):
+    _, t, W = slopes_by_site(1200, 60)
+    codes = W["site"].to_numpy(int)
+    rows = plain_rows(W[["x"]].to_numpy(), t, t, group=codes if clustered else None)
+    assert slope_pvalues(codes, rows.z, rows, t, np.zeros(1200)) < 1e-20
 
 
 def test_treatment_by_level_leaves_the_levels_noise_in_the_error():

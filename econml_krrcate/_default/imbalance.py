@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 from scipy.stats import chi2
 
 from .._solver.rows import Rows, cluster_sums
 
+_NEWTON_STEPS = 12  # each moves a level's log odds by at most 1
 _MOST_CELLS = 4_000_000  # a bounded part of the rows gives the correlations between columns
 
 
@@ -65,32 +67,47 @@ def _scaled_chi2(statistic: float, mean: float, variance: float) -> float:
     return float(chi2.sf(statistic * 2 * mean / variance, 2 * mean**2 / variance))
 
 
-def slope_pvalues(
-    codes: np.ndarray, columns: np.ndarray, rows: Rows, excess: np.ndarray
+def _chances_by_level(
+    level: np.ndarray, label: np.ndarray, index: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:
-    """For each column, the joint test of whether the arms differ in it within levels.
+    """expit(index + its level's intercept), by Newton's method; or the label, if all share it."""
+    counts, shifts = np.bincount(level), np.zeros(level.max() + 1)
+    for _ in range(_NEWTON_STEPS):
+        p = expit(index + shifts[level])
+        information = np.bincount(level, weight * p * (1 - p)).clip(1e-300)
+        shifts += (np.bincount(level, weight * (label - p)) / information).clip(-1, 1)
+    has_both = np.bincount(level, label) % counts.clip(1) > 0
+    return np.where(has_both[level], expit(index + shifts[level]), label)
 
-    It is :meth:`Imbalance.joint_pvalue` for the column, centred in each level, times the levels'
-    indicators. A unit is a cluster's rows in one level.
+
+def slope_pvalues(
+    codes: np.ndarray, columns: np.ndarray, rows: Rows, label: np.ndarray, index: np.ndarray
+) -> np.ndarray:
+    """For each column, test that the label's slope in it, beyond the log odds ``index``, is the
+    same in all levels.
+
+    A level's score is s = sum w (label - p) d, for the column d centred in it, with the variance
+    V = sum w^2 p (1 - p) d^2. The statistic is Cochran's, sum s^2 / V - (sum s)^2 / sum V, over the
+    clusters' design effect. Its variance takes in the label's kurtosis, which a rare arm needs.
     """
-    level, pvalues = codes.astype(int) + 1, []
-    sizes = np.bincount(level, rows.weight).clip(1e-300)
-    _, cluster = np.unique(rows.group, return_inverse=True)
-    cells, unit = np.unique(cluster * len(sizes) + level, return_inverse=True)
-    owner = cells % len(sizes)
-    kept = 1 - 1 / np.bincount(owner).clip(1)  # centring hides this share of a level's variance
-
-    def centred(values: np.ndarray) -> np.ndarray:
-        values = values - (np.bincount(level, rows.weight * values) / sizes)[level]
-        return values * (np.abs(values) > 1e-9)
-
-    excess = rows.weight * centred(excess)
+    level, w, pvalues = codes.astype(int) + 1, rows.weight, []
+    p, counts = _chances_by_level(level, label, index, w), np.bincount(level)
+    H, cluster = p * (1 - p), np.unique(rows.group, return_inverse=True)[1]
+    cells, unit = np.unique(cluster * len(counts) + level, return_inverse=True)
+    # In a level that is one cluster, a slope could not be told from the design effect.
+    is_divided = (np.bincount(cells % len(counts)) > 1)[level]
     for x in columns.T:
-        u = np.bincount(unit, excess * centred(x))
-        sums, squares, fourths = (np.bincount(owner, own) for own in (u, u**2, (u**2) ** 2))
-        used = (squares > 1e-12 * squares.max()) & (kept > 0)
-        variance = 2 * (1 - fourths[used] / squares[used] ** 2).sum()
-        pvalues.append(
-            _scaled_chi2(kept[used] @ (sums[used] ** 2 / squares[used]), used.sum(), variance)
+        d = x - (np.bincount(level, w * H * x) / np.bincount(level, w * H).clip(1e-300))[level]
+        d *= w * (np.abs(d) > 1e-9)
+        u, squares = (label - p) * d, d * d
+        s, V, fourth = (
+            np.bincount(level, own) for own in (u, H * squares, H * (1 - 6 * H) * squares**2)
         )
+        u *= is_divided
+        design = max((np.bincount(unit, u) ** 2).sum() / max(u @ u, 1e-300), 1)
+        used = (V > 1e-12 * V.max()) & (counts > design)
+        s, V, kept = s[used], V[used], 1 - design / counts[used]  # an intercept hides the rest
+        statistic = (kept @ (s**2 / V) - s.sum() ** 2 / max((V / kept).sum(), 1e-300)) / design
+        variance = (2 + design * (fourth[used] / V**2).clip(0)).sum()
+        pvalues.append(_scaled_chi2(statistic, len(s) - 1, variance) if len(s) > 1 else 1.0)
     return np.array(pvalues)

@@ -156,13 +156,15 @@ def _differing_slopes(
     if not coded:
         return {}
     index = score.held_out(rows)
-    level = level_of(index, float(np.average(label, weights=rows.weight)), rows.weight)
-    excess, tests = label - expit(index + level), len(coded) * columns.shape[1]
+    index += level_of(index, float(np.average(label, weights=rows.weight)), rows.weight)
+    tests = len(coded) * columns.shape[1]
     return {
         (j, int(column)): float(tests * pvalue)
         for j in coded
         for column, pvalue in zip(
-            study.warp.columns, slope_pvalues(rows.z[:, j], columns, rows, excess), strict=True
+            study.warp.columns,
+            slope_pvalues(rows.z[:, j], columns, rows, label, index),
+            strict=True,
         )
         if tests * pvalue < LEVEL
     }

@@ -1,4 +1,4 @@
-"""A kernel of finitely many terms, each a product of curves in single columns."""
+"""A kernel of finitely many terms, each a product of curves in columns or indices."""
 
 from __future__ import annotations
 

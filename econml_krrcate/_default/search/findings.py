@@ -13,7 +13,7 @@ from ..learning import LEARNING_ROWS
 from .bins import Bins
 from .scale import fit_log_linear, fit_precision
 from .stepwise import Rules, Stepwise
-from .terms import Sum, is_by_level
+from .terms import Sum
 
 # Each term costs a little in every pass. What is finer than these is left to the learned kernels.
 # The baseline favours steps, since kernels can mend a curve but not a step. The effect takes in
@@ -116,10 +116,12 @@ class _Searcher:
         search.aim(root * rows.y, root, fixed)
         if self.leads and search.advance(_FIRST_OF_BASELINE) >= _FIRST_OF_BASELINE:
             pilot = self.new_effect(search.residual / root, root) if searches else None
+            if pilot:  # the offsets hold their part in the baseline, and they are found again later
+                pilot.drop_levels()
             if pilot and (found := pilot.result()):
                 apart = found.fitted().features(rows.z).sum(axis=1)
                 search.aim(root * (rows.y - (rows.arm - 0.5) * apart), root, fixed)
-                search.adopt([term for term in pilot.terms if not is_by_level(term)])
+                search.adopt(pilot.terms)
             if len(search.terms) >= _LEAST_FOR_INDICES:
                 search = search.or_with_indices()
         search.run()

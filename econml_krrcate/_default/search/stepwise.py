@@ -1,4 +1,4 @@
-"""Forward selection of products of one-column shapes, as in MARS (Friedman, 1991).
+"""Forward selection of products of shapes, as in MARS (Friedman, 1991).
 
 A new term is an existing one, its parent, times a shape in another column. It enters only if its
 Bayes factor repays all the choices that the search had.
@@ -203,6 +203,11 @@ class Stepwise(TermRegression):
     def run(self) -> None:
         while self._rounds:
             self.advance()
+
+    def drop_levels(self) -> None:
+        if any(map(is_by_level, self.terms)):
+            self.terms = [term for term in self.terms if not is_by_level(term)]
+            self._refit(prune=False)
 
     def adopt(self, terms: list[Term]) -> None:
         """Take in copies of another search's terms, and keep those that pay."""

@@ -100,7 +100,7 @@ class Sum:
 
     @property
     def is_sparse(self) -> bool:
-        """If not, the terms only approximate something else, and are not refitted in detail."""
+        """If not, the terms only approximate something else, and curves keep their shapes."""
         curves = [s for shapes, _ in self.terms for s in shapes if s and s.basis is not None]
         return len(curves) <= _MOST_CURVES
 

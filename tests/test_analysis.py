@@ -239,6 +239,7 @@ def test_a_group_without_overlap_warns():
         (lambda own, data: own.policy(budgets=[50]), "between 0 and 1"),
         (lambda own, data: own.policy(cost=np.nan), "cost has 1 missing"),
         (lambda own, data: own.sensitivity(c_t=1), "c_t is a share"),
+        (lambda own, data: own.sensitivity(c_y=0.5, benchmark="age"), "not both"),
     ],
 )
 def test_bad_questions(analysis, study, ask, message):
@@ -249,5 +250,5 @@ def test_bad_questions(analysis, study, ask, message):
 def test_a_group_with_few_clusters_of_an_arm_warns():
     data = make_study(400).assign(g=np.arange(400) // 10)
     analysis = analyzed(fixed(), rows_of(data.assign(t=data.g % 2), groups=data.g))
-    with pytest.warns(OverlapWarning, match="under 5 rows or clusters"):
+    with pytest.warns(OverlapWarning, match="of this average hold under 5 rows or clusters"):
         analysis.average(subset=(data.g % 2 == 0) | (data.g < 4))

@@ -15,14 +15,17 @@ from .columns import Groups
 from .dataset import ByRow, Dataset
 from .estimates import Estimates, Question, estimate
 from .results import comparison, inference_table, limited
-from .scores import BASELINE, EFFECT, ScoreStore
+from .scores import BASELINE, EFFECT, TARGETS, ScoreStore
 
 FEW_UNITS = 5  # rows or clusters of an arm: with fewer, their residuals say little of the error
 _COLLINEAR = 1e-7  # a standardized column's share that the earlier ones leave unexplained
 
 
 def _listed(labels: pd.Index) -> str:
-    return ", ".join(map(repr, labels[:5].tolist())) + ", ..." * (len(labels) > 5)
+    if len(labels) == 1 and labels[0] in TARGETS:  # with no groups, the target is the label
+        return "this average"
+    names = [str(own) if isinstance(own, pd.Interval) else repr(own) for own in labels[:5].tolist()]
+    return ", ".join(names) + ", ..." * (len(labels) > 5)
 
 
 def warn_if_extrapolated(data: Dataset, arm: int, labels: pd.Index, shares: np.ndarray) -> None:
@@ -55,13 +58,14 @@ def _usable(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
         if found.any():
             message = f"The rows of {_listed(groups.labels[found])} hold {fault}"
             if not usable.any():
-                raise ValueError(f"{message}. Use wider groups; for one arm's rows, use target=.")
+                hint = "; for one arm's rows, use target=" * bool((fewest[found] == 0).any())
+                raise ValueError(f"{message}. Widen the groups or the subset{hint}.")
             warn(f"{message}, and the result is NaN. Merge groups.", OverlapWarning)
     if (few := usable & (fewest < FEW_UNITS)).any():
         warn(
             f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} rows or clusters "
             f"of one arm of {comparison(data, arm)}: expect intervals that are too narrow. "
-            "Merge groups.",
+            "Widen the groups or the subset.",
             OverlapWarning,
         )
     return usable

@@ -22,6 +22,7 @@ from .._analysis.transport import transport
 from . import reports
 from .effects import check_alpha
 
+_USUAL_STRENGTH = 0.05  # EconML's default
 _BUDGETS = np.arange(1, 11) / 10
 _SAME_AVERAGE = 1e-4  # in standard errors: what rounding can do to the fit's own average
 
@@ -321,8 +322,8 @@ class Analysis:
 
     def sensitivity(
         self,
-        c_y: float = 0.05,
-        c_t: float = 0.05,
+        c_y: float = _USUAL_STRENGTH,
+        c_t: float = _USUAL_STRENGTH,
         rho: float = 1.0,
         benchmark: Any = None,
         by: Any = None,
@@ -354,6 +355,8 @@ class Analysis:
         """
         check_alpha(alpha)
         sensitivity.bias_factor(c_y, c_t, rho)
+        if benchmark is not None and (c_y, c_t) != (_USUAL_STRENGTH,) * 2:
+            raise ValueError("benchmark sets c_y and c_t itself: pass it or them, not both.")
         groups = Groups.read(self._data, by, None, "ate")
 
         def answer(arm: int) -> pd.DataFrame:

@@ -30,7 +30,8 @@ _LEAST_FOR_INDICES = 4  # a curve in an index passes for at least this many othe
 class Findings:
     """``base`` is the level of an outcome that is never negative, as a function of X.
 
-    ``residuals`` are what all the terms leave of the searched rows' outcomes.
+    ``residuals`` are what all the terms leave of the searched rows' outcomes. ``sees_more`` says that
+    those rows show more of the effect than the small sample, which may hold all of a rare arm.
     """
 
     base: LogLinear | None = None
@@ -38,13 +39,14 @@ class Findings:
     precision: LogLinear | None = None
     effect: Sum | None = None
     residuals: np.ndarray | None = None
+    sees_more: bool = False
 
     @property
     def has_simple_effect(self) -> bool:
         """Whether enough rows showed few terms or none. Many only approximate something else."""
         effect = self.effect
         is_simple = not effect or (effect.is_sparse and len(effect.terms) <= _FIRST_OF_EFFECT)
-        return self.residuals is not None and len(self.residuals) > _LEADING_ROWS and is_simple
+        return self.sees_more and is_simple
 
     @property
     def has_simple_baseline(self) -> bool:
@@ -143,12 +145,14 @@ def search_rows(
     root = searcher.root(precision)
     baseline, residuals, effect = searcher.baseline(root, searches)
     precision = precision or searcher.precision(baseline.residual / root)
+    sees_more = searcher.leads and bool(np.bincount(rows.arm).min() > LEARNING_ROWS / 2)
     if not searches:
-        return Findings(base, baseline.result(), precision, None, residuals)
+        return Findings(base, baseline.result(), precision, None, residuals, sees_more)
     root = searcher.root(precision)
     if effect:
         searcher.aim_at_effect(effect, residuals, root)
         effect.polish()
     effect = effect or searcher.new_effect(residuals, root)
     effect.run()
-    return Findings(base, baseline.result(), precision, effect.result(), effect.residual / root)
+    residuals = effect.residual / root
+    return Findings(base, baseline.result(), precision, effect.result(), residuals, sees_more)

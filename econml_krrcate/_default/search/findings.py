@@ -30,8 +30,8 @@ _LEAST_FOR_INDICES = 4  # a curve in an index passes for at least this many othe
 class Findings:
     """``base`` is the level of an outcome that is never negative, as a function of X.
 
-    ``residuals`` are what all the terms leave of the searched rows' outcomes. ``sees_more`` says that
-    those rows show more of the effect than the small sample, which may hold all of a rare arm.
+    ``residuals`` are what all the terms leave of the searched rows' outcomes. ``sees_more`` says
+    that those show more of the effect than the small sample, which may hold all of a rare arm.
     """
 
     base: LogLinear | None = None

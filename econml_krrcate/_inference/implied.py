@@ -30,17 +30,12 @@ class ImputedSums:
     terms: np.ndarray | None
 
 
-def imputed_sums(
-    space: Space, block: Block, t: np.ndarray, own_arm: bool = False
-) -> list[ImputedSums | None]:
-    """A block's part of each nuisance's sums, for t of shape (rows, estimates).
-
-    With ``own_arm``, a row's own outcome is taken to be imputed too.
-    """
+def imputed_sums(space: Space, block: Block, t: np.ndarray) -> list[ImputedSums | None]:
+    """A block's part of each nuisance's sums, for t of shape (rows, estimates)."""
     weighted = block.weighted(t)
     return [
         None
-        if a == block.a and not own_arm
+        if a == block.a
         else ImputedSums(
             weighted.T @ block.similarities(basis),
             weighted.sum(axis=0),

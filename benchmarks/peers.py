@@ -11,7 +11,8 @@ from econml.dml import CausalForestDML, LinearDML
 from econml.dr import ForestDRLearner
 from econml.metalearners import XLearner
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from sklearn.model_selection import StratifiedKFold
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
 
 from benchmarks.problems import Task
 
@@ -19,6 +20,7 @@ PEERS = ["Forest", "LinearDML", "X", "DR", "BCF"]
 MOST_TREES = 300  # early stopping usually ends boosting well before
 LEAVES, LEAF_ROWS = 8, 50  # far more accurate on noisy effects than scikit-learn's 31 and 20
 LEAST_CHANCE = 0.02  # AIPW clips propensities here
+UNPENALISED = 10.0  # scales the arm up, so that a penalty hardly shrinks the mean effect
 
 
 def make_peer(name: str, seed: int, n_jobs: int = 1) -> Any:
@@ -143,3 +145,30 @@ def least_squares(
     stderr = np.sqrt(influence @ influence * len(Y) / (len(Y) - design.shape[1]))
     effects = slopes[0] + (rows - centre) @ (slopes[-len(centre) :] * interacted)
     return slopes[0], stderr, effects
+
+
+def x_learner(Y: np.ndarray, T: np.ndarray, X: np.ndarray, rows: np.ndarray, seed: int) -> Any:
+    regressor = _boosted(HistGradientBoostingRegressor, seed)
+    classifier = _boosted(HistGradientBoostingClassifier, seed)
+    return XLearner(models=regressor, propensity_model=classifier).fit(Y, T, X=X).effect(rows)
+
+
+def penalised_link(
+    Y: np.ndarray, T: np.ndarray, X: np.ndarray, rows: np.ndarray, is_event: bool
+) -> np.ndarray:
+    """The effects at ``rows`` by a logit or Poisson model with interactions, cross-validated."""
+    centre, spread = X.mean(axis=0), X.std(axis=0).clip(1e-9)
+
+    def design(x: np.ndarray, t: Any) -> np.ndarray:
+        z, t = (x - centre) / spread, np.broadcast_to(t, len(x))[:, None] - 0.5
+        return np.hstack([UNPENALISED * t, z, t * z])
+
+    strengths, solver = np.geomspace(0.3, 3000, 5), "newton-cholesky"
+    if is_event:
+        model, grid = LogisticRegression(solver=solver), {"C": 1 / strengths}
+    else:
+        model, grid = PoissonRegressor(solver=solver), {"alpha": strengths / len(Y)}
+    scoring = "neg_log_loss" if is_event else "neg_mean_poisson_deviance"
+    model = GridSearchCV(model, grid, scoring=scoring, cv=3).fit(design(X, T), Y)
+    mean = (lambda d: model.predict_proba(d)[:, 1]) if is_event else model.predict
+    return mean(design(rows, 1)) - mean(design(rows, 0))

@@ -1,0 +1,79 @@
+"""Score one version of the learner, or the peers, on one random study."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import peers, random_studies
+from econml_krrcate import DataWarning, KRRCate, OverlapWarning
+
+MISS_WEIGHT = 40  # 2 / alpha, in the interval score of a 95% interval
+BAND_ROWS = 200
+
+
+def _rmse(effect: np.ndarray, study: random_studies.Study) -> float:
+    return float(np.sqrt(np.mean((effect - study.effect) ** 2)))
+
+
+@cache
+def _compile() -> None:
+    """Load the compiled loops before anything is timed."""
+    study = random_studies.study(0, rows=(5000, 5000))
+    KRRCate(n_jobs=1).fit(study.Y, study.T, X=study.X).effect_interval(study.X_new)
+
+
+def score_study(study: random_studies.Study, **params: Any) -> dict[str, Any]:
+    with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        _compile()
+        caught.clear()
+        start = time.process_time()
+        est = KRRCate(n_jobs=1, **params).fit(study.Y, study.T, X=study.X)
+        low, high = est.effect_interval(study.X_new)
+        seconds, ate, truth = time.process_time() - start, est.ate_, study.effect
+        band = est.effect_interval(study.X_new[:BAND_ROWS], uniform=True)
+    miss = (low - truth).clip(0) + (truth - high).clip(0)
+    return study.traits | {
+        "rmse": _rmse((low + high) / 2, study),
+        "seconds": seconds,
+        "error": ate - study.ate,
+        "lean": ate - study.oracle,
+        "stderr": est.ate_stderr_,
+        "coverage": np.mean(miss == 0),
+        "interval_score": np.mean(high - low + MISS_WEIGHT * miss),
+        "band": bool(((band[0] <= truth[:BAND_ROWS]) & (truth[:BAND_ROWS] <= band[1])).all()),
+        "pvalue": est.heterogeneity_pvalue_,
+        "varies": bool(truth.std() > 1e-9),
+        "warned": any(issubclass(own.category, DataWarning | OverlapWarning) for own in caught),
+    }
+
+
+def score_learner(seed: int, least: int, most: int) -> dict[str, Any]:
+    return score_study(random_studies.study(seed, rows=(least, most)))
+
+
+def score_peers(seed: int, least: int, most: int) -> dict[str, Any]:
+    study = random_studies.study(seed, rows=(least, most))
+    data, noise = (study.Y, study.T, study.X), study.traits["noise"]
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = time.process_time()
+        boosting = peers.Boosting.fit(*data, seed)
+        found = {"dr": boosting.dr_learner(study.X_new)}
+        seconds = time.process_time() - start
+        found["x"] = peers.x_learner(*data, study.X_new, seed)
+        if noise in ("event", "count"):
+            found["linear"] = peers.penalised_link(*data, study.X_new, noise == "event")
+        else:
+            found["linear"] = peers.least_squares(*data, study.X_new, True)[2]
+    ate, stderr = boosting.average()
+    averages = {"error": ate - study.ate, "lean": ate - study.oracle, "stderr": stderr}
+    return (
+        {name: _rmse(own, study) for name, own in found.items()} | averages | {"seconds": seconds}
+    )

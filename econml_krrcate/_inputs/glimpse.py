@@ -6,12 +6,13 @@ It adds up over partitions to exactly what the rows would give in memory.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._solver.rows import Rows
+from .fingerprint import fingerprint, to_save
 from .group_codes import warn_of_group_codes
 from .schema import Schema
 from .tables import Table
@@ -28,6 +29,7 @@ class Glimpse:
     sample: Rows
     tails: OutcomeTails
     as_groups: frozenset[int]
+    fingerprint: np.ndarray
 
     @classmethod
     def of(cls, schema: Schema, table: Table, rows: Rows) -> Glimpse:
@@ -37,7 +39,7 @@ class Glimpse:
         if table.groups is not None and len(rows):
             same = (rows.z == _as_numbers(table.groups)[:, None]).all(axis=0)
         tails = OutcomeTails.of(table, schema.outcome.values(table.y), rows.arm)
-        return cls(sample, tails, frozenset(np.flatnonzero(same).tolist()))
+        return cls(sample, tails, frozenset(np.flatnonzero(same).tolist()), fingerprint(rows))
 
     @classmethod
     def merge(cls, parts: Sequence[Glimpse]) -> Glimpse:
@@ -45,7 +47,12 @@ class Glimpse:
             Rows.join([part.sample for part in parts]),
             OutcomeTails.merge([part.tails for part in parts]),
             frozenset.intersection(*(part.as_groups for part in parts)),
+            np.sum([part.fingerprint for part in parts], axis=0),
         )
+
+    def sign(self, schema: Schema) -> Schema:
+        """The schema, with these rows' fingerprint."""
+        return replace(schema, fingerprint=to_save(self.fingerprint, schema.arm_count.sum()))
 
     def raise_doubts(self, schema: Schema) -> None:
         y = self.sample.y * schema.outcome.scale + schema.outcome.centre

@@ -89,7 +89,10 @@ def _copies(table: Table, surveys: dict[tuple[str, Hashable], Survey]) -> set[tu
 
 @dataclass(frozen=True)
 class Schema:
-    """``copies`` maps the position of each W column that repeats an X column to that column's."""
+    """``copies`` maps the position of each W column that repeats an X column to that column's.
+
+    ``fingerprint`` is that of the training rows, from format 3 on.
+    """
 
     outcome: Outcome
     treatment: Treatment
@@ -99,6 +102,7 @@ class Schema:
     arm_weight: np.ndarray
     mean_weight: float
     n_clusters: int
+    fingerprint: np.ndarray | None = None
 
     @classmethod
     def settle(

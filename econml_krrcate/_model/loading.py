@@ -40,7 +40,7 @@ def load(
         source = LocalSource(rows, schema.covariates.expand, threads)
         glimpse = Glimpse.of(schema, table, rows)
     glimpse.raise_doubts(schema)
-    return schema, source
+    return glimpse.sign(schema), source
 
 
 def draw_clusters(strata: np.ndarray, splits: np.ndarray, rng: np.random.Generator) -> np.ndarray:

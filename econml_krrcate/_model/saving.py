@@ -28,7 +28,7 @@ from ..kernels._products import LogLinear, Products
 from .fitting import Fit
 from .model import Contrast, Model
 
-FORMAT = 2
+FORMAT = 3
 
 _RECORDS: dict[str, Any] = {
     "fit": Fit,

@@ -1,0 +1,46 @@
+"""A few sums by which a model knows its training rows again, in any order.
+
+Each row gets K signs s_k from a hash of its covariates and arm, and a column v is kept as the K
+sums of s_k v over the rows. For two sets of rows, the mean product of their sums estimates the sum
+of v v' over the rows that they share. Every sum mixes all rows, and there are fewer sums than
+rows, so no outcome can be read from them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from .._solver.rows import Rows, uniform_hash
+
+SUMS = 256  # a correlation between two fingerprints has an error of 1 / sqrt(SUMS)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def content_hashes(z: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """A number in [0, 1) for each row of z and one more column, blind to digits past the 7th."""
+    hashes = np.zeros(len(z), np.uint64)
+    for column in (*z.T, last):
+        with np.errstate(over="ignore"):
+            single = np.where(np.isnan(column), np.nan, column + 0.0).astype(np.float32)
+        hashes = (hashes ^ single.view(np.uint32)) * _MIXER
+        hashes ^= hashes >> np.uint64(29)
+    return uniform_hash(hashes, 0)
+
+
+def signed_sums(rows: Rows, columns: list[np.ndarray]) -> np.ndarray:
+    """Shape (columns, SUMS), for compact rows. It adds up over partitions."""
+    slot = (content_hashes(rows.z, rows.arm) * 2 * SUMS).astype(int)
+    by_slot = np.array([np.bincount(slot, own, 2 * SUMS) for own in columns])
+    return (by_slot[:, :SUMS] - by_slot[:, SUMS:]) @ hadamard(SUMS)
+
+
+def fingerprint(rows: Rows) -> np.ndarray:
+    """The sums of 1, of the standardized outcome, and of a mix of weight and known chance."""
+    chance = rows.propensity[np.arange(len(rows)), rows.arm] if rows.propensity.shape[1] else 0
+    return signed_sums(rows, [np.ones(len(rows)), rows.y, rows.weight * (1 + chance)])
+
+
+def to_save(sums: np.ndarray, n: int) -> np.ndarray:
+    """No more than one sum for every two of the n rows."""
+    return sums[:, : n // 2].copy()

@@ -52,6 +52,18 @@ class Uncertainty:
     # For bounds under hidden confounding: mean squares of the residuals and of the ATE's n l.
     mean_noise: float = np.nan
     squared_weights: float = np.nan
+    scale_noise: np.ndarray | None = None  # see :func:`bias_scale_noise`
+
+
+def bias_scale_noise(gram: np.ndarray, size: float, squares: np.ndarray) -> np.ndarray:
+    """Cov(average, log S) and Var(log S), for S^2 = sum w e^2 sum w l^2 / size^2.
+
+    ``squares`` are those two sums, and ``gram`` holds the products by cluster of the average's
+    influence, w e^2 and w l^2. A row's influence on log S is (w e^2 / sum - w l^2 / sum) / 2: the
+    sign is negative since the weights are fitted, and one more row of a rare kind lowers them.
+    """
+    slopes = np.append(0, [0.5, -0.5] / np.maximum(squares, 1e-100))
+    return np.array([gram[0] @ slopes / size, slopes @ gram @ slopes])
 
 
 def smoother_features(regression: Regression, weights: np.ndarray) -> Expansion:
@@ -137,6 +149,9 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 estimates.request.term_variances,
                 mean_noise=float(own.strength[1] / own.strength[0]),
                 squared_weights=float(own.strength[2] / averages.weights[0]),
+                scale_noise=bias_scale_noise(
+                    own.strength_gram, averages.weights[0], own.strength[1:]
+                ),
             )
         )
     return found

@@ -70,6 +70,7 @@ class Errors:
     effective_rows: np.ndarray  # (arm, average)
     weighted_means: np.ndarray  # (arm, average, column)
     strength: np.ndarray  # over the two arms, sums of w, w e^2 and the first average's l^2 / w
+    strength_gram: np.ndarray  # by cluster, of that average's influence and those last two terms
 
 
 def _imputed_sums(requests: list[Request], rows: Rows) -> list[Any]:
@@ -106,6 +107,7 @@ class _BiasSums:
     response: np.ndarray | None = None
     balance: list[_Balance | None] | None = None
     strength: np.ndarray | None = None
+    strength_gram: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,9 @@ def _bias_sums(request: Request, block: Block, weights: np.ndarray) -> _BiasSums
 
 def _influence(
     request: Request, representers: list[ArmFunctions], block: Block
-) -> tuple[np.ndarray, _BiasSums]:
-    """Return l e + w t (f_1 - f_0 - centre), of shape (rows, estimates), and the bias sums."""
+) -> tuple[np.ndarray, _BiasSums, np.ndarray]:
+    """Return l e + w t (f_1 - f_0 - centre), of shape (rows, estimates); the bias sums; and the
+    rows' terms in ``strength_gram``."""
     ends = np.cumsum([len(r.expansions[0].intercept) for r in representers])
     weights, f = np.zeros((len(block.rows), ends[-1])), request.nuisances.functions
     effects, spreads = (f.at(block, 1) - f.at(block, 0))[:, None], []
@@ -144,7 +147,7 @@ def _influence(
             if statistic.centre:
                 spreads.append((own, block.weighted(effects - statistic.centre(block)) * t))
     influence = block.weighted(weights)
-    sums = _bias_sums(request, block, influence)
+    sums, squares = _bias_sums(request, block, influence), np.zeros((3, len(weights)))
     if block.a is not None:
         e = noise_residuals(request.nuisances, block, request.arm_count, request.noise)
         squares = np.array([np.ones(len(e)), e, weights[:, 0]]) ** 2
@@ -152,7 +155,7 @@ def _influence(
         influence *= e[:, None]
     for own, spread in spreads:
         influence[:, own] += spread
-    return influence, sums
+    return influence, sums, np.column_stack([influence[:, 0], block.weighted(squares[1:].T)])
 
 
 def _error_sums(
@@ -161,10 +164,13 @@ def _error_sums(
     columns, bias = [], []
     for request, own in zip(requests, representers, strict=True):
         masks, blocks = zip(*split_by_arm(rows, request.arm), strict=True)
-        influences, sums = zip(*(_influence(request, own, block) for block in blocks), strict=True)
+        found = (_influence(request, own, block) for block in blocks)
+        influences, sums, terms = zip(*found, strict=True)
         order = np.argsort(np.concatenate([np.flatnonzero(mask) for mask in masks]))
         columns.append(influences[0] if len(masks) == 1 else np.vstack(influences)[order])
-        bias.append(sums[0] if len(sums) == 1 else add_up(sums))
+        by_cluster = cluster_sums(rows.group, np.vstack(terms)[order])
+        total = sums[0] if len(sums) == 1 else add_up(sums)
+        bias.append(replace(total, strength_gram=by_cluster.T @ by_cluster))
     influence = cluster_sums(rows.group, columns[0] if len(columns) == 1 else np.hstack(columns))
     return _ErrorSums(influence.T @ influence, bias)
 
@@ -194,6 +200,7 @@ def _errors(request: Request, representers: list[ArmFunctions], sums: _BiasSums)
         np.array([own.total**2 / own.squares for own in arms]),
         np.array([own.columns / own.total[:, None] for own in arms]),
         np.asarray(sums.strength),
+        np.asarray(sums.strength_gram),
     )
 
 

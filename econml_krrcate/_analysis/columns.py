@@ -1,123 +1,70 @@
-"""What ``by``, ``subset``, ``columns`` and ``priority`` mean: fitted columns, or values by row."""
+"""Groups, subsets, terms and priorities, from what the user passed."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._inputs.survey import as_numbers, kind_of
-from .dataset import Dataset
+from .given import Analysed, read_given
+from .labels import level_texts
+from .levels import is_labels, levels_of
+from .origins import refuse_outcome
 
-_MOST_VALUES = 10  # a number with more is cut at its quartiles
-_MOST_WHOLE_VALUES = 25  # but whole numbers are more often codes
 _MOST_COLUMNS = 500  # errors cost the square of this for each row
-# Along the sorted outcomes, groups made from them change this much less often than chance has it.
-_OUTCOME_CHANGES = 0.1
+
+# A further check of each column that was passed by value, with the argument's name.
+Vet = Callable[[pd.Series, str], None]
 
 
-def _are_names(data: Dataset, value: Any) -> bool:
-    if isinstance(value, pd.Index | list | tuple):
-        return len(value) < len(data) and all(isinstance(own, str | int) for own in value)
-    return np.isscalar(value)
+def _distinct(names: list[Hashable]) -> list[Hashable]:
+    return [
+        f"{name} {count + 1}" if (count := names[:j].count(name)) else name
+        for j, name in enumerate(names)
+    ]
 
 
-def fitted_names(data: Dataset, value: Any, argument: str) -> list[Hashable]:
-    schema = data.schema
-    known = list(dict.fromkeys(schema.covariates.given["X"] + schema.covariates.given["W"]))
-    names = [value] if np.isscalar(value) else list(dict.fromkeys(value))
-    for name in names:
-        if name not in known and name == schema.outcome.name:
-            raise ValueError(_about_the_outcome(f"{argument} names the outcome"))
-        if name not in known and name == schema.treatment.name:
-            raise ValueError(
-                f"{argument} names the treatment. For the effect within an arm, use "
-                "average(target='att') or 'atc'."
-            )
-    if not names or any(name not in known for name in names):
-        others = ", or hold a value for each row" * (argument != "benchmark")
-        raise ValueError(
-            f"{argument} must name some of the fitted columns, {known[:20]}{others}; "
-            f"it is {names[:5]}."
-        )
-    return names
+def read_columns(data: Analysed, value: Any, argument: str, vet: Vet | None = None) -> pd.DataFrame:
+    columns = read_given(data, value, argument)
+    for column in (own for own, is_fitted in columns if not is_fitted):
+        refuse_outcome(data, column, argument)
+        if vet:
+            vet(column, argument)
+    names = _distinct([own.name for own, _ in columns])
+    return pd.DataFrame(dict(enumerate(own for own, _ in columns))).set_axis(names, axis=1)
 
 
-def _about_the_outcome(finding: str) -> str:
-    return (
-        f"{finding}. The treatment changes the outcome, so rows that are picked by it are not "
-        "comparable between the arms. Use something that was known before the treatment."
-    )
-
-
-def _refuse_outcome(data: Dataset, column: pd.Series, argument: str) -> None:
-    y, codes = data.essentials["y"].to_numpy(), _levels(column).codes
-    order = np.lexsort((data.places.order, y))  # ties in random order
-    changes, count = (np.diff(codes[order]) != 0).sum(), len(np.unique(codes))
-    by_chance = len(y) - (np.bincount(codes) ** 2.0).sum() / len(y)
-    if changes <= 2 * count and changes < _OUTCOME_CHANGES * by_chance:
-        raise ValueError(
-            _about_the_outcome(f"{argument} is the outcome, or is made from it")
-            + " If it is a fitted column, pass its name."
-        )
-
-
-def read_columns(data: Dataset, value: Any, argument: str) -> pd.DataFrame:
-    if _are_names(data, value):
-        return pd.concat([data.column(own) for own in fitted_names(data, value, argument)], axis=1)
-    frame = data.values(value, argument)
-    if not frame.shape[1]:
-        raise ValueError(f"{argument} has no columns: pass at least one.")
-    for _, column in frame.items():
-        _refuse_outcome(data, column, argument)
-    return frame
-
-
-def _one_column(data: Dataset, value: Any, argument: str) -> pd.Series:
-    frame = read_columns(data, value, argument)
+def one_column(data: Analysed, value: Any, argument: str, vet: Vet | None = None) -> pd.Series:
+    frame = read_columns(data, value, argument, vet)
     if frame.shape[1] != 1:
         raise ValueError(f"{argument} has {frame.shape[1]} columns, but must have one.")
     return frame.iloc[:, 0]
 
 
-def _is_labels(column: pd.Series) -> bool:
-    return kind_of(column, str(column.name)) in ("text", "category")
-
-
-def _levels(column: pd.Series) -> pd.Categorical:
-    """Sorted levels or quartiles, and then "missing"."""
-    if not _is_labels(column):
-        if column.dtype.kind == "f" and np.isinf(column).any():
-            raise ValueError(f"{column.name!r} has infinite values: replace them.")
-        whole = column.dtype.kind in "iuf" and (column.dropna() % 1 == 0).all()
-        if column.nunique() > (_MOST_WHOLE_VALUES if whole else _MOST_VALUES):
-            cut = pd.qcut(column, 4, duplicates="drop")
-            if cut.nunique() < 2:  # most rows share one value, such as earnings of zero
-                common, rest = column.median(), column[column != column.median()].dropna()
-                inner = common if common < column.max() else rest.max()
-                cut = pd.cut(column, [-np.inf, inner, np.inf])
-            column = cut
-    levels = pd.Categorical(column).remove_unused_categories()
-    if levels.isna().any():
-        label = "missing" if "missing" not in levels.categories else "missing (NaN)"
-        levels = levels.add_categories(label).fillna(label)
-    return levels
-
-
-def finite_numbers(column: pd.Series, label: str) -> np.ndarray:
-    if _is_labels(column):
+def finite_numbers(column: pd.Series, label: str, allow_missing: bool = False) -> np.ndarray:
+    if is_labels(column):
         raise ValueError(f"{label} holds labels, such as {column.iloc[0]!r}, but must be numbers.")
     values = as_numbers(column, kind_of(column, label))
-    if count := (~np.isfinite(values)).sum():
+    if count := (np.isinf(values) if allow_missing else ~np.isfinite(values)).sum():
         raise ValueError(f"{label} has {count} missing or infinite values: fill them in.")
+    if np.isnan(values).all():
+        raise ValueError(f"{label} is missing in every row.")
     return values
 
 
-def read_priority(data: Dataset, value: Any) -> np.ndarray:
-    return finite_numbers(_one_column(data, value, "priority"), "priority")
+def read_subset(data: Analysed, subset: Any, vet: Vet | None = None) -> np.ndarray:
+    if subset is None:
+        return np.ones(len(data), bool)
+    mask = one_column(data, subset, "subset", vet)
+    if mask.isna().any() or not mask.isin([0, 1, True, False]).all():
+        raise ValueError("subset must be True or False for every row, such as X['age'] > 40.")
+    if not (chosen := mask.to_numpy(bool)).any():
+        raise ValueError("subset selects no rows, or only rows of zero weight.")
+    return chosen
 
 
 def _check_width(count: int, argument: str) -> None:
@@ -130,46 +77,86 @@ def _check_width(count: int, argument: str) -> None:
 
 @dataclass(frozen=True)
 class Groups:
-    """Each row's position in ``labels``, or -1 if it is in no group."""
+    """Each row's position in ``labels``, or -1 if it is in no group.
+
+    For each level of ``labels``, by name, ``texts`` maps its values to what a reader is shown.
+    """
 
     codes: np.ndarray
     labels: pd.Index
+    texts: dict[Hashable, dict[Hashable, str]] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, data: Dataset, by: Any, subset: Any, whole_label: str) -> Groups:
-        chosen = np.ones(len(data), bool)
-        if subset is not None:
-            mask = _one_column(data, subset, "subset")
-            if mask.isna().any() or not mask.isin([0, 1, True, False]).all():
-                raise ValueError(
-                    "subset must be True or False for every row, such as X['age'] > 40."
-                )
-            if not (chosen := mask.to_numpy(bool)).any():
-                raise ValueError("subset selects no rows, or only rows of zero weight.")
-        codes = np.full(len(data), -1)
+    def one(cls, chosen: np.ndarray, label: str) -> Groups:
+        return cls(chosen - 1, pd.Index([label]))
+
+    @classmethod
+    def read(
+        cls, data: Analysed, by: Any, subset: Any, whole_label: str, vet: Vet | None = None
+    ) -> Groups:
+        chosen = read_subset(data, subset, vet)
         if by is None:
-            codes[chosen] = 0
-            return cls(codes, pd.Index([whole_label]))
-        frame = read_columns(data, by, "by")[chosen]
-        levels = [_levels(column) for _, column in frame.items()]
+            return cls.one(chosen, whole_label)
+        frame = read_columns(data, by, "by", vet)
+        levels = [levels_of(column[chosen]) for _, column in frame.items()]
         keys = np.column_stack([own.codes for own in levels])
         cells, inverse = np.unique(keys, axis=0, return_inverse=True)
         _check_width(len(cells), "by")
+        codes = np.full(len(data), -1)
         codes[chosen] = inverse.ravel()
-        names = ["group" if name == "by0" else name for name in frame]
+        names = _distinct([str(k).replace("by0", "group") if _is_unnamed(k) else k for k in frame])
         parts = [own.categories[k] for own, k in zip(levels, cells.T, strict=True)]
-        labels = pd.MultiIndex.from_arrays(parts, names=names)
-        return cls(codes, labels if len(parts) > 1 else parts[0].rename(names[0]))
+        # A comparison keeps its column's name, as X["age"] > 40 does, so only a flag is named.
+        flags = [
+            own.nunique() <= 2 and k in data.names and data.column(k).equals(own)
+            for k, own in frame.items()
+        ]
+        texts = {
+            name: level_texts(own.categories, name if is_flag else None)
+            for name, own, is_flag in zip(names, levels, flags, strict=True)
+        }
+        if len(parts) > 1:
+            return cls(codes, pd.MultiIndex.from_arrays(parts, names=names), texts)
+        return cls(codes, parts[0].rename(names[0]), texts)
+
+    @property
+    def chosen(self) -> np.ndarray:
+        return self.codes >= 0
+
+    def names(self, plain: bool = False) -> list[str]:
+        """Each group as one string: for a reader, or if ``plain``, as its index value prints."""
+        levels = [self.labels.get_level_values(j) for j in range(self.labels.nlevels)]
+        parts = [
+            [str(own if plain else self.texts.get(level.name, {}).get(own, own)) for own in level]
+            for level in levels
+        ]
+        return [", ".join(own) for own in zip(*parts, strict=True)]
 
 
-def read_terms(data: Dataset, columns: Any) -> pd.DataFrame:
-    """Numbers as they are, and an indicator for each level of a category but the first."""
-    terms = []
-    for name, column in read_columns(data, columns, "columns").items():
-        if not _is_labels(column):
-            terms.append(pd.Series(finite_numbers(column, f"The column {name!r}"), name=name))
+def _is_unnamed(name: Hashable) -> bool:
+    return str(name).split(" ")[0] == "by0"
+
+
+def read_terms(
+    data: Analysed,
+    columns: Any,
+    chosen: np.ndarray | None = None,
+    allow_missing: bool = False,
+    vet: Vet | None = None,
+) -> pd.DataFrame:
+    """Numbers as they are, and an indicator for each level of a category but the first.
+
+    It has the ``chosen`` rows. A missing number becomes the column's mean, and gets an indicator.
+    """
+    frame, terms = read_columns(data, columns, "columns", vet), []
+    for name, column in (frame if chosen is None else frame[chosen]).items():
+        if not is_labels(column):
+            values = finite_numbers(column, f"The column {name!r}", allow_missing)
+            missing = np.isnan(values)
+            terms.append(pd.Series(np.where(missing, np.nanmean(values), values), name=name))
+            terms += [pd.Series(1.0 * missing, name=f"{name}=missing")] * int(missing.any())
             continue
-        levels = _levels(column)
+        levels = levels_of(column)
         _check_width(len(levels.categories), "columns")
         terms += [
             pd.Series(1.0 * (levels.codes == k), name=f"{name}={levels.categories[k]}")
@@ -177,3 +164,13 @@ def read_terms(data: Dataset, columns: Any) -> pd.DataFrame:
         ]
     _check_width(len(terms), "columns")
     return pd.concat(terms, axis=1)
+
+
+def read_priority(
+    data: Analysed, value: Any, argument: str, allow_missing: bool, vet: Vet | None = None
+) -> np.ndarray:
+    """An ordered category ranks by its order. Missing values, if allowed, tie for last."""
+    column = one_column(data, value, argument, vet)
+    if getattr(column.dtype, "ordered", False):
+        column = column.cat.codes.where(column.notna())
+    return np.nan_to_num(finite_numbers(column, argument, allow_missing), nan=-np.inf)

@@ -211,6 +211,19 @@ class Dataset:
     def weight(self) -> np.ndarray:
         return self.essentials["weight"].to_numpy()
 
+    @property
+    def outcomes(self) -> np.ndarray:
+        return self.essentials["y"].to_numpy()
+
+    @property
+    def names(self) -> list[Hashable]:
+        given = self.schema.covariates.given
+        return list(dict.fromkeys(given["X"] + given["W"]))
+
+    @property
+    def roles(self) -> dict[Hashable, str]:
+        return {self.schema.treatment.name: "treatment", self.schema.outcome.name: "outcome"}
+
     def column(self, name: Hashable) -> pd.Series:
         given = self.schema.covariates.given
         argument = "X" if name in given["X"] else "W"

@@ -13,8 +13,9 @@ import pandas as pd
 from .._analysis import averages, sensitivity, targeting
 from .._analysis.allocation import check_budget, read_costs
 from .._analysis.averages import GroupEstimates
-from .._analysis.columns import Groups, fitted_names, read_priority, read_terms
+from .._analysis.columns import Groups, read_priority, read_terms
 from .._analysis.dataset import Dataset
+from .._analysis.given import fitted_names
 from .._analysis.out_of_fold import OutOfFold, has_training_totals
 from .._analysis.results import for_each_arm
 from .._analysis.scores import TARGETS, ScoreStore
@@ -240,7 +241,8 @@ class Analysis:
         data.in_memory("A ranking")
         if priority is not None:
             given = OutOfFold(
-                read_priority(data, priority)[None, :, None], np.zeros(len(data), int)
+                read_priority(data, priority, "priority", False)[None, :, None],
+                np.zeros(len(data), int),
             )
         return for_each_arm(
             data,

@@ -1,0 +1,79 @@
+"""Tell what groups were made from, by how seldom they change along its sorted values."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from .._inputs.survey import as_numbers, kind_of
+from .._solver.rows import uniform_hash
+from .given import Analysed, about_the_outcome
+from .levels import is_labels, levels_of
+
+_RARE_CHANGES = 0.1  # groups that are cut from some values change this much less than by chance
+# A cut lies in a gap if the rows within a standard deviation of it are under this share of a group.
+# A cut through one hump has over half.
+_NEAR_THE_CUT = 0.25
+_ROWS_PER_LEVEL = 5  # a category with fewer fixes any groups, by naming the rows
+
+
+def changes_along(codes: np.ndarray, values: np.ndarray) -> int:
+    """How often the group changes from row to row, with tied values in random order."""
+    order = np.lexsort((uniform_hash(np.arange(len(codes)), 0), values))
+    return int((np.diff(codes[order]) != 0).sum())
+
+
+def changes_by_chance(codes: np.ndarray) -> float:
+    return len(codes) - float((np.bincount(codes) ** 2.0).sum()) / len(codes)
+
+
+def are_cuts(codes: np.ndarray, changes: float) -> bool:
+    return changes <= 2 * len(np.unique(codes)) and changes < _RARE_CHANGES * changes_by_chance(
+        codes
+    )
+
+
+def fewest_changes_along_a_column(data: Analysed, codes: np.ndarray) -> float:
+    def changes(column: pd.Series) -> int:
+        if is_labels(column):
+            return changes_along(codes, pd.factorize(column)[0])
+        return changes_along(codes, as_numbers(column, kind_of(column, str(column.name))))
+
+    return min((changes(data.column(name)) for name in data.names), default=np.inf)
+
+
+def lie_apart(codes: np.ndarray, values: np.ndarray) -> bool:
+    """Whether gaps part the groups' values, so that a small change would move no row across."""
+    groups = sorted((values[codes == k] for k in np.unique(codes)), key=np.median)
+    step = np.diff(np.unique(values)).min(initial=np.inf)
+    for low, high in pairwise(groups):
+        reach, cut = max(min(low.std(), high.std()), step), (low.max() + high.min()) / 2
+        if (np.abs(values - cut) <= reach).sum() > _NEAR_THE_CUT * min(len(low), len(high)):
+            return False
+    return True
+
+
+def _is_fixed_by_a_column(data: Analysed, codes: np.ndarray) -> bool:
+    if are_cuts(codes, fewest_changes_along_a_column(data, codes)):
+        return True
+    labels = (pd.factorize(own)[0] for own in map(data.column, data.names) if is_labels(own))
+    return any(
+        len(set(own)) * _ROWS_PER_LEVEL <= len(own)
+        and pd.Series(codes).groupby(own).nunique().max() == 1
+        for own in labels
+    )
+
+
+def refuse_outcome(data: Analysed, column: pd.Series, argument: str) -> None:
+    """Refuse cuts of the outcome. A trait that sets its level, such as a price plan, is none."""
+    y, codes = data.outcomes, levels_of(column).codes
+    if not are_cuts(codes, changes_along(codes, y)) or _is_fixed_by_a_column(data, codes):
+        return
+    varies_within = (pd.Series(y).groupby(codes).nunique() > 1).all()
+    if not (varies_within and lie_apart(codes, y)):
+        raise ValueError(
+            about_the_outcome(f"{argument} is the outcome, or is made from it")
+            + " If it was, add it to X or W, and refit."
+        )

@@ -1,6 +1,8 @@
 """Conditional average treatment effects by two-stage kernel ridge regression."""
 
 from . import _moved, datasets, kernels, plot
+from ._instrument.analysis import LateAnalysis
+from ._instrument.estimator import KRRLate
 from ._interface.analysis import Analysis
 from ._interface.estimator import KRRCate
 from ._interface.reports import Overlap
@@ -13,6 +15,8 @@ __all__ = [
     "Analysis",
     "DataWarning",
     "KRRCate",
+    "KRRLate",
+    "LateAnalysis",
     "Overlap",
     "OverlapWarning",
     "datasets",

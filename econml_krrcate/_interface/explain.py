@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
-
-from .._model.prediction import Query
 
 _EXACT_COLUMNS = 7
 _PERMUTATIONS = 4
 
 
+class Rows(Protocol):
+    """A dataclass of rows to predict at. Its effects have a column for each arm."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def compact(self) -> np.ndarray: ...
+
+    def __len__(self) -> int: ...
+
+    def effects(self) -> np.ndarray: ...
+
+
 def explain(
-    query: Query, shown: np.ndarray, names: list[str], background_samples: int | None
+    query: Rows, shown: np.ndarray, names: list[str], background_samples: int | None
 ) -> list[Any]:
     """Return an Explanation for each arm. ``shown`` holds the rows as the user wrote them."""
     import shap

@@ -1,0 +1,219 @@
+"""The questions that a user asks of a fit with an instrument, and of its rows."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from .._analysis.averages import GroupEstimates
+from .._analysis.columns import Groups
+from .._analysis.results import inference_table
+from .._interface.analysis import Analysis
+from .._interface.effects import check_alpha
+from .._interface.estimator import KRRCate
+from .._solver.rows import cluster_sums
+from .._warnings import quietly, warn
+from .compliers import describe_compliers
+from .joint import rescaled
+from .offers import by_row, offer_as_arm
+from .procedure import LateFit, in_our_terms, remainder_of, row_scores
+from .ratio import WEAK_F, Ratio
+from .report import limited, ratio_table
+
+_SAME_AVERAGE = 1e-4  # in standard errors: what rounding can do to the fit's own average
+
+
+def _names(labels: pd.Index) -> list[str]:
+    return [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in labels]
+
+
+class LateAnalysis:
+    """Which groups gain from the treatment, and who is moved by the offer.
+
+    Get one from :meth:`KRRLate.analyze`. Its tables have the columns of :class:`Analysis`.
+    """
+
+    __module__ = "econml_krrcate"
+
+    def __init__(self, fit: LateFit, arguments: dict[str, Any]) -> None:
+        def analyze(learner: KRRCate, outcome: Any) -> Analysis:
+            return learner.analyze(**offer_as_arm(arguments, outcome))
+
+        scores = row_scores(fit.intention, fit.uptake, fit.taken, fit.weight_sizes, arguments)
+        with quietly():
+            of_rows = by_row(scores, arguments, (3,))  # first, as its errors name T and Z rightly
+        with in_our_terms():
+            self._intention = analyze(fit.intention, arguments["Y"])
+        with quietly():
+            less = remainder_of(fit.intention, fit.taken, fit.curve.late.offset, arguments)
+            is_own = fit.remainder is fit.intention or fit.curve.late.offset == 0
+            self._remainder = self._intention if is_own else analyze(fit.remainder, less)
+            self._uptake = analyze(fit.uptake, arguments["T"])
+        self._fit, self._of_rows = fit, of_rows
+
+    def __repr__(self) -> str:
+        data = self._intention._data
+        names = f"{self._fit.taken.name!r}, as moved by {data.schema.treatment.name!r}"
+        return f"<LateAnalysis of {len(data):,} rows: {names}>"
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        """Of Y - b T and of T: shape (rows, 2)."""
+        with quietly():
+            of_y, of_t, _ = self._intention._data.values(self._of_rows, "scores").to_numpy().T
+        return np.column_stack([of_y - self._fit.curve.late.offset * of_t, of_t])
+
+    def _groups(self, by: Any, subset: Any) -> Groups:
+        name, data = self._fit.taken.name, self._intention._data
+        for argument, value in (("by", by), ("subset", subset)):
+            if np.isscalar(value) and value in (name, data.schema.treatment.name):
+                raise ValueError(
+                    f"{argument} names {value!r}. Use something that was known before the offer."
+                )
+        groups = Groups.read(data, by, subset, "late")
+        try:
+            Groups.read(self._uptake._data, by, subset, "late")
+        except ValueError:  # all else has just passed, so it is made from this fit's outcome
+            raise ValueError(
+                f"by or subset is the treatment {name!r}, or is made from it. The offer changes "
+                "that, so use something that was known before the offer."
+            ) from None
+        return groups
+
+    def _score_covariance(self, codes: np.ndarray, count: int) -> np.ndarray:
+        """Of the groups' sums of the first score, and then of the second."""
+        data, inside = self._intention._data, codes >= 0
+        at, weight, scores = np.flatnonzero(inside), data.weight[inside], self._scores[inside]
+        columns = []
+        for own in scores.T:
+            means = np.bincount(codes[at], weight * own) / np.bincount(codes[at], weight)
+            values = weight * (own - means[codes[at]])
+            columns.append(sparse.csr_array((values, (at, codes[at])), (len(codes), count)))
+        influence = sparse.hstack(columns, format="csr")
+        if "cluster" in data.essentials:
+            influence = cluster_sums(pd.factorize(data.essentials["cluster"])[0], influence)
+        return (influence.T @ influence).toarray()
+
+    def _ratios(self, groups: Groups) -> tuple[GroupEstimates, Ratio, np.ndarray]:
+        """For the usable groups, their LATEs, and the covariance of all tops and then bottoms."""
+        of_r = GroupEstimates.of(self._remainder._store, 1, groups)
+        with quietly():
+            of_t = GroupEstimates.of(self._uptake._store, 1, groups)
+        (top, top_errors), (bottom, bottom_errors) = (
+            own.estimates.averages() for own in (of_r, of_t)
+        )
+        k, late = len(top), self._fit.curve.late
+        codes = np.append(np.where(of_r.usable, of_r.usable.cumsum() - 1, -1), -1)[groups.codes]
+        variances = np.append(top_errors.diagonal(), bottom_errors.diagonal()).clip(0)
+        joint = rescaled(self._score_covariance(codes, k), variances)
+        ratio = Ratio(late.offset, top, bottom, variances[:k], variances[k:], joint.diagonal(k))
+        is_all = not groups.codes.any()
+        if is_all and abs(ratio.point[0] - late.point) <= _SAME_AVERAGE * late.stderr:
+            ratio = Ratio(*map(np.atleast_1d, vars(late).values()))  # the training rows
+        # What the groups' errors share beyond their scores, such as bias, is kept.
+        joint[:k, :k], joint[k:, k:] = top_errors, bottom_errors
+        if (weak := ~(ratio.strength >= WEAK_F)).any():
+            shown = _names(groups.labels[of_r.usable][weak])
+            warn(
+                f"The instrument is weak for {shown[:5]}, with a first-stage F down to "
+                f"{ratio.strength.min():.3g}. There, only the intervals and p-values of average() "
+                "hold. Widen the groups or the subset."
+            )
+        return of_r, ratio, joint
+
+    def average(self, by: Any = None, subset: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate the average effect on those whom the offer moves, in each group.
+
+        Parameters
+        ----------
+        by, subset, alpha
+            As in :meth:`Analysis.average`. Use only what was known before the offer.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, with Anderson and Rubin's test and interval. ``size`` counts its
+            rows, ``uptake`` is the offer's effect on T there, and ``strength`` the first stage's F.
+            ``share`` is its weight in the overall LATE, and ``extrapolated`` as for arms.
+        """
+        check_alpha(alpha)
+        groups = self._groups(by, subset)
+        found, ratio, _ = self._ratios(groups)
+        table = limited(self._fit, ratio_table(ratio, pd.RangeIndex(len(ratio.top)), alpha))
+        shares = found.estimates.sizes / found.estimates.wholes[0]
+        overall = self._overall_uptake if subset is not None else ratio.bottom @ shares
+        table = table.assign(
+            uptake=ratio.bottom,
+            strength=ratio.strength,
+            share=ratio.bottom * shares / overall,
+            extrapolated=found.estimates.extrapolated,
+        )
+        table = table.apply(lambda own: pd.Series(found.expand(own.to_numpy())))
+        table.insert(6, "size", np.bincount(groups.codes[groups.codes >= 0]))
+        return table.set_axis(groups.labels)
+
+    @cached_property
+    def _overall_uptake(self) -> float:
+        with quietly():
+            return float(self._uptake.average()["point_estimate"].iloc[0])
+
+    def differences(self, by: Any, subset: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Compare each group's average effect with the first group's.
+
+        The errors are the delta method's, so the instrument must be strong in every group.
+
+        Parameters
+        ----------
+        by, subset, alpha
+            As in :meth:`average`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each later group, and "all equal" with the joint test's p-value alone.
+        """
+        check_alpha(alpha)
+        groups = self._groups(by, subset)
+        found, ratio, joint = self._ratios(groups)
+        if not (k := len(ratio.top) - 1):
+            raise ValueError("by must make two or more groups that hold both values of Z.")
+        slopes = np.hstack([np.diag(np.ones(k + 1)), np.diag(ratio.offset - ratio.point)])
+        slopes /= ratio.bottom[:, None]
+        gaps, slopes = ratio.point[1:] - ratio.point[0], slopes[1:] - slopes[0]
+        covariance, first = slopes @ joint @ slopes.T, found.usable.argmax()
+        names = _names(groups.labels)
+        point, variance = (
+            np.append(np.delete(found.expand(np.append(0, own)), first), np.nan)
+            for own in (gaps, covariance.diagonal())
+        )
+        index = [f"{own} - {names[first]}" for j, own in enumerate(names) if j != first]
+        table = inference_table(point, variance, [*index, "all equal"], alpha)
+        if (count := self._intention._data.schema.n_clusters) > k and np.isfinite(gaps).all():
+            wald = gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps
+            hotelling = wald * (count - k) / (k * (count - 1))
+            table.loc["all equal", "pvalue"] = stats.f.sf(hotelling, k, count - k)
+        return table
+
+    def compliers(self, columns: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate each column's mean among those whom the offer moves, beside everyone's.
+
+        For a numeric treatment, rows count in proportion to how far they are moved.
+
+        Parameters
+        ----------
+        columns : name or names of fitted columns, or values for each row, optional
+            By default, all of X and W. Labels get a row for each level's share.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            ``point_estimate`` and its interval are for those who are moved, and ``everyone`` is the
+            plain mean. The test is that the two are equal. Missing values are left out of both.
+        """
+        check_alpha(alpha)
+        return describe_compliers(self._uptake._store, columns, alpha)

@@ -1,0 +1,129 @@
+"""How the errors of the offer's effects on Y and on T go together.
+
+Each fit measures its own error, so only their correlation is wanted here. It is that of the scores
+
+    (f_1 - f_0)(x) + l (y - f_z(x)),
+
+for the fit's stage one f. Within an arm l is one number, which has the mean square of the fit's
+implied weights. Without covariates that is exact.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._inputs.tables import Table
+from .._interface import reports
+from .._model.fitting import Fit
+from .._model.prediction import Query
+from .offers import Offers, Taken, each_partition
+
+
+@dataclass(frozen=True)
+class RowScores:
+    """``sizes`` are the two values of abs(l). ``named`` says if X's and W's columns have names."""
+
+    intention: Fit
+    uptake: Fit
+    taken: Taken
+    sizes: np.ndarray
+    named: tuple[bool, bool]
+    n_jobs: int | None
+
+    def _compact(self, table: Table) -> np.ndarray:
+        frames = zip("XW", (table.x, table.w), self.named, strict=True)
+        given = {k: own if named else own.to_numpy() for k, own, named in frames if own.shape[1]}
+        if not given:
+            return np.zeros((len(table.y), 0))
+        return Query.of(self.uptake, {"X": None, "W": None} | given, 1).compact
+
+    def __call__(self, offers: Offers) -> np.ndarray:
+        """Shape (rows, 3): Y's score, T's score, and the fitted uptake."""
+        table, schema = offers.table, self.intention.schema
+        rows, arm = self._compact(table), schema.treatment.codes(offers.z, "Z")
+
+        def score(fit: Fit, y: np.ndarray) -> np.ndarray:
+            f = Query(fit, rows, self.n_jobs).outcomes()
+            residuals = y - f[np.arange(len(y)), arm]
+            return f[:, 1] - f[:, 0] + (self.sizes * [-1, 1])[arm] * residuals
+
+        return np.column_stack(
+            [
+                score(self.intention, schema.outcome.values(table.y)),
+                score(self.uptake, self.taken.amounts(table.t)),
+                Query(self.uptake, rows[:, : schema.covariates.n_x], self.n_jobs).effects(),
+            ]
+        )
+
+
+def _squared_weights(fit: Fit, offers: Offers) -> np.ndarray:
+    arm = fit.schema.treatment.codes(offers.z, "Z")
+    return np.bincount(arm, (offers.table.weight / fit.schema.mean_weight) ** 2, 2)
+
+
+def weight_sizes(fit: Fit, arguments: dict[str, Any]) -> np.ndarray:
+    """abs(l) in each arm: n / sqrt(effective rows * sum of w^2), for weights that average 1."""
+    squares = fit.schema.arm_count
+    if arguments["sample_weight"] is not None:
+        squares = sum(each_partition(partial(_squared_weights, fit), arguments))
+    effective = reports.overlap(fit).effective_rows.loc["ate"].to_numpy()
+    return fit.schema.arm_count.sum() / np.sqrt(effective * squares)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the means of the two scores over all rows; and of T's score over the opposed rows.
+
+    Those are the rows at which the fitted uptake has the other sign than its average.
+    """
+
+    covariance: np.ndarray
+    opposed_share: float
+    opposed_mean: float
+    opposed_stderr: float
+
+
+def _sums(scores: RowScores, offers: Offers) -> tuple[np.ndarray, Any]:
+    """For u = w (1, Y's score, T's score, opposed, opposed T's score): its sum, and that of u u'.
+
+    Clusters may straddle partitions, so with groups the second is each cluster's sum of u.
+    """
+    table = offers.table
+    if not len(table.y):
+        return np.zeros(5), None
+    of_y, of_t, uptake = scores(offers).T
+    opposed = uptake * reports.average_values(scores.uptake, "ate")[0] < 0
+    u = np.column_stack([np.ones(len(of_t)), of_y, of_t, opposed, opposed * of_t])
+    u *= table.weight[:, None] / scores.intention.schema.mean_weight
+    if table.groups is None:
+        return u.sum(axis=0), u.T @ u
+    return u.sum(axis=0), pd.DataFrame(u).groupby(table.groups.to_numpy(), sort=False).sum()
+
+
+def measure_moments(scores: RowScores, arguments: dict[str, Any]) -> Moments:
+    totals, parts = zip(*each_partition(partial(_sums, scores), arguments), strict=True)
+    total, held = np.sum(totals, axis=0), [own for own in parts if own is not None]
+    if arguments["groups"] is not None:
+        by_cluster = pd.concat(held).groupby(level=0, sort=False).sum().to_numpy()
+        held = [by_cluster.T @ by_cluster]
+    tops, bottoms = [1, 2, 4], [0, 0, 3]
+    sizes = np.where(total[bottoms] > 0, total[bottoms], np.inf)
+    means = total[tops] / sizes
+    centring = (np.eye(5)[tops] - means[:, None] * np.eye(5)[bottoms]) / sizes[:, None]
+    covariance = centring @ np.sum(held, axis=0) @ centring.T
+    stderr = np.sqrt(max(covariance[2, 2], 0))
+    return Moments(covariance[:2, :2], total[3] / total[0], means[2], stderr)
+
+
+def rescaled(covariance: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The covariance matrix that has the correlations of this one, and these variances."""
+    own = covariance.diagonal()
+    factors = np.sqrt(variances / np.where(own > 0, own, np.inf))
+    result = covariance * np.outer(factors, factors)
+    np.fill_diagonal(result, variances)
+    return result

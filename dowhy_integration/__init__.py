@@ -1,4 +1,4 @@
-"""KRRCate as DoWhy's ``backdoor.krrcate``, and refuters of fitted effect curves.
+"""KRRCate as DoWhy's ``backdoor.krrcate``, KRRLate as ``iv.krrcate``, and refuters of effects.
 
 The wheel also installs small modules into DoWhy's folders, so DoWhy finds these names with no
 import of ours. Importing this package registers them too, in case DoWhy is installed elsewhere.
@@ -9,6 +9,7 @@ from types import ModuleType
 
 from ._econml import EconmlKrrcate
 from ._estimator import KrrcateEstimator
+from ._iv import KrrlateEstimator
 from ._placebo import CatePlaceboRefuter
 from ._refuter import CateRefutation
 from ._stability import CateRandomCauseRefuter, CateSubsetRefuter
@@ -20,6 +21,7 @@ __all__ = [
     "CateSubsetRefuter",
     "EconmlKrrcate",
     "KrrcateEstimator",
+    "KrrlateEstimator",
 ]
 
 

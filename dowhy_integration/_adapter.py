@@ -56,6 +56,7 @@ class Adapter(KeepsDraws):
     """The half of :class:`KrrcateEstimator` that fits and predicts."""
 
     _adjustment_set_is_x = True
+    _learner_class: Any = KRRCate
     # Release 0.1.0's pickles lack these. A refit has an origin; the first control is the one that
     # a fit was first asked about.
     _origin: Origin | None = None
@@ -80,11 +81,11 @@ class Adapter(KeepsDraws):
             identified_estimand, **{k: v for k, v in options.items() if k in _DOWHY_KEYS}
         )
         refuse_unknown(fit_params or {}, _FIT_KEYS, "fit_params")
-        if reason := why_no_fit(identified_estimand):  # DoWhy returns 0 or None, and calls no fit
-            check_estimand(identified_estimand)
+        if reason := self._why_no_fit():  # DoWhy returns 0 or None, and calls no fit
+            self._check_estimand(identified_estimand)
             if not identified_estimand.no_directed_path:
                 warn(reason)
-        self.estimator = self._template = KRRCate(
+        self.estimator = self._template = self._learner_class(
             **{k: v for k, v in options.items() if k in _OUR_KEYS}
         )
         self._fit_params = fit_params or {}
@@ -114,8 +115,8 @@ class Adapter(KeepsDraws):
             By default, the constructor's.
         """
         estimand, fit_params = self._target_estimand, fit_params or self._fit_params
-        check_estimand(estimand)
-        if reason := why_no_fit(estimand):
+        self._check_estimand(estimand)
+        if reason := self._why_no_fit():
             raise ValueError(f"There is nothing to fit. {reason}")
         refuse_unknown(fit_params, _FIT_KEYS, "fit_params")
         wanted = [] if outcome else list(dict.fromkeys(parse_state(effect_modifier_names)))
@@ -124,8 +125,8 @@ class Adapter(KeepsDraws):
                 f"The effect modifiers {absent} are not columns of the data, so they are left out."
             )
         modifiers = self._ordered(data, [name for name in wanted if name not in absent])
-        named_columns(data, estimand.get_adjustment_set(), "The adjustment set")
-        adjustment = self._ordered(data, estimand.get_adjustment_set())
+        named_columns(data, self._adjustment_set(), "The adjustment set")
+        adjustment = self._ordered(data, self._adjustment_set())
         x_names = modifiers or adjustment * self._adjustment_set_is_x
         if self._is_refit and isinstance(self._target_units, pd.DataFrame):
             # New rows lack a refuter's added column, so it can only be adjusted for.
@@ -135,7 +136,7 @@ class Adapter(KeepsDraws):
             "T": estimand.treatment_variable[0],
             "X": x_names,
             "W": [name for name in adjustment if name not in x_names],
-        }
+        } | self._more_columns(data)
         # Work on a copy, so that a failure leaves an earlier fit as it was.
         fitted = copy.copy(self)
         fitted._data, fitted._columns, fitted._fit_params = data.copy(), columns, fit_params
@@ -143,12 +144,28 @@ class Adapter(KeepsDraws):
         fitted._draws, fitted._labels = {}, fitted._read_labels()
         if not self._is_refit:
             fitted._baseline = fitted._first_control = None
-            warn_of_harmful_modifiers(estimand, modifiers)
+            self._check_modifiers(modifiers)
         if request := coming_request(self):
             fitted._prepare_for(**request)
         fitted._fit_learner()
         self.__dict__.update(fitted.__dict__)
         return self
+
+    def _check_estimand(self, estimand: IdentifiedEstimand) -> None:
+        check_estimand(estimand)
+
+    def _why_no_fit(self) -> str | None:
+        return why_no_fit(self._target_estimand)
+
+    def _adjustment_set(self) -> list[str]:
+        return self._target_estimand.get_adjustment_set()
+
+    def _more_columns(self, data: pd.DataFrame) -> dict[str, Any]:
+        """The names of columns for any further arguments of the learner's ``fit``."""
+        return {}
+
+    def _check_modifiers(self, modifiers: list[str]) -> None:
+        warn_of_harmful_modifiers(self._target_estimand, modifiers)
 
     def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
         return sorted(names, key=str)  # DoWhy's order changes from process to process
@@ -156,6 +173,7 @@ class Adapter(KeepsDraws):
     def _read(self, data: pd.DataFrame) -> pd.DataFrame:
         """The columns that the fit uses."""
         names = [self._columns["Y"], self._columns["T"], *self._columns["X"], *self._columns["W"]]
+        names += [name for key, name in self._columns.items() if key not in "YTXW"]
         for key in ROW_PARAMETERS:
             names += list(named_columns(data, column_names(key, self._fit_params.get(key)), key))
         if self._origin:  # a refuter adds its own beside these, which then identify the rows
@@ -176,7 +194,7 @@ class Adapter(KeepsDraws):
         # The learner refuses weights of any other shape.
         seen = levels(arms[np.ravel(weight) != 0] if np.size(weight) == len(arms) > 1 else arms)
         earlier = self._origin.labels if self._origin else []
-        return [label for label in dict.fromkeys(earlier + seen) if label in seen]
+        return list(filter(set(seen).__contains__, dict.fromkeys(earlier + seen)))
 
     def _untreated_arm(self, labels: list[Hashable]) -> Hashable:
         """The arm that a single propensity is not the chance of, unless the labels are 0 and 1."""
@@ -191,18 +209,25 @@ class Adapter(KeepsDraws):
         arguments |= {key: self._row_values(data, key) for key in ROW_PARAMETERS}
         if origin:
             arguments["Y"] = origin.read_outcome(arguments["Y"])[0]
-        if arguments["propensity"] is None or (
-            origin and origin.is_reassigned(data, self._columns["T"])
-        ):
-            return arguments | {"propensity": None}
+        if arguments["propensity"] is not None:
+            arguments["propensity"] = self._propensity(data, arguments)
+        return arguments
+
+    def _propensity(self, data: pd.DataFrame, arguments: dict[str, Any]) -> Any:
+        if (origin := self._origin) and origin.is_reassigned(data, self._columns["T"]):
+            return None
         labels = origin.labels if origin else self._labels
         chances = propensity_by_label(arguments, labels, self._untreated_arm(labels))
         chances = chances.loc[:, [label in self._labels for label in labels]]  # a draw may lose one
-        return arguments | {"propensity": chances.div(chances.sum(axis=1), axis=0)}
+        return chances.div(chances.sum(axis=1), axis=0)
 
     def _prepare_for(self, control_value: Any, treatment_value: Any, target_units: Any) -> None:
         """Refuse a mistaken request before the fit, and fit with its control as the baseline."""
-        has_errors = self._fit_params.get("inference", "auto") is not None
+        self._check_request(target_units, self._fit_params.get("inference", "auto") is not None)
+        if 2 <= len(self._labels) <= MAX_ARMS:  # else the learner says what is wrong with T
+            self._baseline = self._first_control = self._arms_of(control_value, treatment_value)[0]
+
+    def _check_request(self, target_units: Any, has_errors: bool) -> None:
         for name, method, count in (
             ("confidence_intervals", self._confidence_intervals, "num_simulations"),
             ("test_significance", self._significance_test, "num_null_simulations"),
@@ -217,10 +242,8 @@ class Adapter(KeepsDraws):
             check_target(target_units, self._columns["X"])
         if callable(target_units):
             chosen_rows(self._fitted_data, target_units)
-        if 2 <= len(self._labels) <= MAX_ARMS:  # else the learner says what is wrong with T
-            self._baseline = self._first_control = self._arms_of(control_value, treatment_value)[0]
 
-    def _new_learner(self, categories: Any) -> KRRCate:
+    def _new_learner(self, categories: Any) -> Any:
         learner, data = clone(self._template), self._fitted_data
         learner.categories, inference = categories, self._fit_params.get("inference", "auto")
         if self._is_refit:
@@ -245,6 +268,11 @@ class Adapter(KeepsDraws):
         return self._data
 
     @property
+    def _of_outcome(self) -> Fitted:
+        """A fit that knows how the outcome was read."""
+        return Fitted(self.estimator)
+
+    @property
     def _observed_common_causes(self) -> pd.DataFrame:
         """The adjustment set as numbers, for DoWhy's sensitivity analysis."""
         return numeric_frame(self._read(self._fitted_data)[self._adjustment])
@@ -266,7 +294,7 @@ class Adapter(KeepsDraws):
                 self._columns["T"],
                 self._columns["X"] + self._columns["W"],
                 self._labels,
-                Fitted(self.estimator).classes,
+                self._of_outcome.classes,
                 self._fit_params,
             )
         new.estimator, new._data, new._draws = self._template, None, {}
@@ -276,7 +304,7 @@ class Adapter(KeepsDraws):
         new.need_conditional_estimates = False
         return new
 
-    def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
+    def _single_values(self, control_value: Any, treatment_value: Any) -> list[Any]:
         values = [
             np.ravel(np.array(last if value is None else value, dtype=object))
             for value, last in (
@@ -289,23 +317,31 @@ class Adapter(KeepsDraws):
                 "Give one control_value and one treatment_value; for another arm, call again "
                 "with fit_estimator=False."
             )
+        return [value[0] for value in values]
+
+    def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
         # Default values refer to the labels' own order, whatever an earlier call made the baseline.
-        control, treated = choose_arms(self._labels, values[0][0], values[1][0])
+        control, treated = choose_arms(
+            self._labels, *self._single_values(control_value, treatment_value)
+        )
         if control == treated:
             raise ValueError(
                 f"control_value and treatment_value are both {control!r}: give two arms."
             )
         return control, treated
 
-    def _choose_arms(self, control_value: Any, treatment_value: Any) -> int:
-        """Make the control the baseline, and return the treated arm's position."""
-        control, treated = self._arms_of(control_value, treatment_value)
+    def _warn_of_baseline(self, control_value: Any) -> None:
         is_named = np.ravel(np.array(control_value, dtype=object))[0] in self._labels
         if not is_named and is_auto(self._template.categories) and not self._is_refit:
             arms = self._read(self._fitted_data)[self._columns["T"]]
             warn_of_baseline(
                 arms, self._labels, "Pass control_value and treatment_value to choose."
             )
+
+    def _choose_arms(self, control_value: Any, treatment_value: Any) -> int:
+        """Make the control the baseline, and return the treated arm's position."""
+        control, treated = self._arms_of(control_value, treatment_value)
+        self._warn_of_baseline(control_value)
         if self._first_control is None:
             self._first_control = control
         if control != self.estimator.categories_[0]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import wraps
+from typing import Any
 
 import pandas as pd
 
@@ -10,6 +12,7 @@ from econml_krrcate import KRRCate
 from econml_krrcate._bridge import whole_treatment
 
 from ._estimator import KrrcateEstimator
+from ._iv import KrrlateEstimator
 
 
 class EconmlKrrcate(KrrcateEstimator):
@@ -21,6 +24,13 @@ class EconmlKrrcate(KrrcateEstimator):
 
     _adjustment_set_is_x = False
     _direct: KRRCate | None = None
+
+    @wraps(KrrcateEstimator.__init__, assigned=())
+    def __new__(cls, *args: Any, econml_krrcate_estimator: Any = "", **kwargs: Any) -> Any:
+        """DoWhy takes this class for every name in the package, such as econml_krrcate.KRRLate."""
+        if str(econml_krrcate_estimator).endswith("KRRLate"):
+            return KrrlateEstimator(*args, **kwargs)
+        return super().__new__(cls)
 
     def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
         return [name for name in dict.fromkeys(data.columns) if name in names]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from functools import wraps
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,20 @@ class KrrcateEstimator(Adapter):
         The learner, for ``summary()`` and the rest of EconML's interface.
     """
 
+    _by_instrument: ClassVar[type[KrrcateEstimator]]  # set by the subclass, which imports this
+
+    @wraps(Adapter.__init__, assigned=())  # help() shows the parameters of __new__
+    def __new__(cls, identified_estimand: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """DoWhy takes this class for ``iv.krrcate`` too."""
+        is_iv = getattr(identified_estimand, "identifier_method", None) == "iv"
+        return super().__new__(cls._by_instrument if is_iv and cls is KrrcateEstimator else cls)
+
+    def _check_same_data(self, data: pd.DataFrame) -> None:
+        if not self._read(data).equals(self._read(self._fitted_data)):
+            raise ValueError(
+                "The data differ from those fitted. Refit, or pass new rows as target_units."
+            )
+
     def _average(
         self, data: pd.DataFrame, arm: int, target_units: Any
     ) -> tuple[float, float, pd.DataFrame]:
@@ -63,10 +78,7 @@ class KrrcateEstimator(Adapter):
                 learner.ate_inference(X, **self._arms).stderr_mean if fitted.has_errors else np.nan
             )
             return float(learner.ate(X, **self._arms)), float(stderr), target_units
-        if not self._read(data).equals(self._read(self._fitted_data)):
-            raise ValueError(
-                "The data differ from those fitted. Refit, or pass new rows as target_units."
-            )
+        self._check_same_data(data)
         if callable(target_units):
             chosen, arguments = chosen_rows(data, target_units), self._arguments(data)
             value, stderr = fitted.average_over(arm, arguments, chosen)
@@ -200,7 +212,7 @@ class KrrcateEstimator(Adapter):
         outcome = data[name := self._columns["Y"]]
         if outcome.to_numpy().dtype == object:  # DoWhy's way of permuting these fails in pandas 3
             data = data.copy()
-            data[name] = Fitted(self.estimator).outcome_values(outcome)
+            data[name] = self._of_outcome.outcome_values(outcome)
         return super()._test_significance_with_bootstrap(data, *args, **kwargs)
 
     def _estimate_conditional_effects(
@@ -222,8 +234,7 @@ class KrrcateEstimator(Adapter):
             for name, column in data[names].reset_index(drop=True).items()
         ]
         arguments, effects = self._arguments(data), self.effect(data)
-        weight = _weights(arguments)
-        arm = self.estimator.categories_.index(self._arms["T1"])
+        weight = self._row_shares(data)
 
         def average(rows: pd.Series) -> float:
             if not weight[rows].any():
@@ -231,14 +242,21 @@ class KrrcateEstimator(Adapter):
             if set(names) <= set(x_names):
                 return float(np.average(effects[rows], weights=weight[rows]))
             # The curve does not vary with W, so it cannot answer for groups of W.
-            chosen = np.isin(np.arange(len(data)), rows)
-            return Fitted(self.estimator).average_over(arm, arguments, chosen)[0]
+            return self._average_over(arguments, np.isin(np.arange(len(data)), rows))
 
         return (
             pd.Series(np.arange(len(data)))
             .groupby(keys, observed=True, dropna=False)
             .apply(average)
         )
+
+    def _row_shares(self, data: pd.DataFrame) -> np.ndarray:
+        """What each row counts for in an average of the effects."""
+        return _weights(self._arguments(data))
+
+    def _average_over(self, arguments: dict[str, Any], chosen: np.ndarray) -> float:
+        arm = self.estimator.categories_.index(self._arms["T1"])
+        return Fitted(self.estimator).average_over(arm, arguments, chosen)[0]
 
     def _mean_outcome(self, data: pd.DataFrame, label: Any = None) -> float:
         """The weighted mean over one arm, or over all of them."""

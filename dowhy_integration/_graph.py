@@ -8,11 +8,11 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from econml_krrcate._bridge import warn
 
 from ._caller import current_graph
+from ._instruments import instruments_of
 
 _OTHER_ROUTES = {
     "backdoor": "method_name='backdoor.krrcate'",
     "general_adjustment": "method_name='general_adjustment.krrcate'",
-    "iv": "one of DoWhy's iv estimators",
     "frontdoor": "one of DoWhy's frontdoor estimators",
     "mediation": "one of DoWhy's mediation estimators",
 }
@@ -20,11 +20,21 @@ _OTHER_ROUTES = {
 
 def check_estimand(estimand: IdentifiedEstimand) -> None:
     method = estimand.identifier_method or "backdoor"
+    if method == "iv":
+        raise ValueError(
+            "This krrcate estimator adjusts for covariates, but the estimand was last used for "
+            "'iv'. Call estimand.set_identifier_method('backdoor') first; or for an instrument, "
+            "use method_name='iv.krrcate', or KrrlateEstimator in the functional API."
+        )
     if not method.startswith(("backdoor", "general_adjustment")):
         raise ValueError(
-            f"krrcate adjusts for covariates, so it needs a backdoor estimand, not {method!r}. "
-            "Use method_name='backdoor.krrcate', or one of DoWhy's estimators for this estimand."
+            f"krrcate needs a backdoor estimand or an instrument, not {method!r}. Use "
+            "method_name='backdoor.krrcate' or 'iv.krrcate', or one of DoWhy's estimators."
         )
+    check_single_columns(estimand)
+
+
+def check_single_columns(estimand: IdentifiedEstimand) -> None:
     for role, names in (
         ("treatment", estimand.treatment_variable),
         ("outcome", estimand.outcome_variable),
@@ -56,10 +66,19 @@ def why_no_fit(estimand: IdentifiedEstimand) -> str | None:
         return None
     if (estimand.backdoor_variables or {}).get(estimand.identifier_method) is not None:
         return None  # DoWhy's two-stage estimator sets each stage's own
+    if method == "iv":
+        return (
+            f"The effect {effect} has no value: the graph gives it no instrument. That must be an "
+            "observed cause of the treatment, with no other path to the outcome that observed "
+            "columns cannot block. Check the graph, or pass instruments= to CausalModel."
+        )
     reason = f"The effect {effect} has no value: the graph gives it no {method} adjustment set."
     if hidden := _unobserved_causes(estimand):
         reason += f" The common causes {hidden} are not columns of the data."
-    if routes := [route for key, route in _OTHER_ROUTES.items() if found.get(key) is not None]:
+    routes = [route for key, route in _OTHER_ROUTES.items() if found.get(key) is not None]
+    if instruments := instruments_of(estimand, current_graph(estimand)):
+        routes.insert(0, f"method_name='iv.krrcate', with the instruments {instruments}")
+    if routes:
         return f"{reason} It is identified for {', or '.join(routes)}."
     return f"{reason} Measure the confounders, or check the graph's edges and spelling."
 

@@ -17,6 +17,7 @@ from econml_krrcate._bridge import Fitted, levels, numbers
 
 from ._arguments import named_columns, numeric_frame
 from ._baseline import fit_baseline
+from ._iv import KrrlateEstimator
 from ._refuter import CateRefutation, CateRefuter, Refit
 
 _SUPPORTED = "PASSED: the heterogeneity is supported."
@@ -89,9 +90,13 @@ class CatePlaceboRefuter(CateRefuter):
     _defaults = {"significance_level": 0.05}  # noqa: RUF012
     _default_simulations = 99
 
-    def _null(self) -> _Null:
-        data, estimand, refit = self._data, self._target_estimand, self._refit
-        labels, outcome = data[self._treatment_name[0]].to_numpy(), data[self._outcome_name[0]]
+    def _exposure(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that are compared, and how many times the effect each of them received."""
+        data, refit, fitted = self._data, self._refit, self._estimate.estimator
+        if isinstance(fitted, KrrlateEstimator):
+            rows = np.flatnonzero(self._is_counted)
+            return rows, fitted._exposure(data.iloc[rows])
+        labels = data[self._treatment_name[0]].to_numpy()
         treated, control = (
             labels == np.ravel(np.array(v, object))[0]
             for v in (refit.treatment_value, refit.control_value)
@@ -102,7 +107,20 @@ class CatePlaceboRefuter(CateRefuter):
                 "values."
             )
         rows = np.flatnonzero((treated | control) & self._is_counted)
-        learner = getattr(self._estimate.estimator, "estimator", None)
+        return rows, treated[rows]
+
+    def _covariate_names(self) -> list[str]:
+        fitted = self._estimate.estimator
+        is_iv = isinstance(fitted, KrrlateEstimator)
+        adjustment = fitted._adjustment if is_iv else self._target_estimand.get_adjustment_set()
+        return sorted({*adjustment, *self._refit.modifiers}, key=str)
+
+    def _null(self) -> _Null:
+        data, fitted, (rows, exposure) = self._data, self._estimate.estimator, self._exposure()
+        outcome, average = data[self._outcome_name[0]], self._effects.mean()
+        learner = getattr(fitted, "estimator", None)
+        if isinstance(fitted, KrrlateEstimator):
+            learner, average = fitted.estimator.intention_, fitted._late()
         classes = levels(outcome.iloc[rows])
         classes = classes if len(classes) == 2 and outcome.dtype.kind not in "mM" else []
         labelled = not pd.api.types.is_numeric_dtype(outcome)
@@ -112,17 +130,16 @@ class CatePlaceboRefuter(CateRefuter):
         unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]
         y = outcome.to_numpy() == classes[1] if classes else np.array(numbers(outcome))
         # Only the average is taken out: overfitted effects would take the noise out with them.
-        shift = treated[rows] * self._effects.mean() / unit
-        names = sorted({*estimand.get_adjustment_set(), *refit.modifiers}, key=str)
+        shift = exposure * average / unit
         untreated, clusters = y[rows] - shift, self._clusters[rows]
-        covariates = numeric_frame(named_columns(data, names, "The estimand"))
+        covariates = numeric_frame(named_columns(data, self._covariate_names(), "The estimand"))
         z = scale(SimpleImputer(add_indicator=True).fit_transform(covariates.values))
         baseline, residual = fit_baseline(z[rows], untreated, clusters, self._seed)
         return _Null(rows, baseline + shift, residual, clusters, list(classes))
 
     def refute_estimate(self, show_progress_bar: bool = False) -> CateRefutation:
         """Run the simulations and return the verdict."""
-        if not self._refit.modifiers and not self._target_estimand.get_adjustment_set():
+        if not self._covariate_names():
             raise ValueError(
                 "The estimate has no columns for the effect to vary with: pass effect_modifiers."
             )

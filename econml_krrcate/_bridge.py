@@ -18,6 +18,8 @@ from ._inputs.propensity import chances_by_arm
 from ._inputs.survey import Survey, as_numbers, kind_of
 from ._inputs.tables import Table, as_frame
 from ._inputs.treatment import Treatment
+from ._instrument.estimator import KRRLate
+from ._instrument.ratio import Ratio
 from ._interface import reports
 from ._interface.econml_private import whole_treatment
 from ._interface.estimator import KRRCate
@@ -30,6 +32,8 @@ from .kernels._base import check_positive
 __all__ = [
     "MAX_ARMS",
     "Fitted",
+    "FittedLate",
+    "Ratio",
     "as_frame",
     "check_positive",
     "choose_arms",
@@ -137,3 +141,30 @@ class Fitted:
         rows = {key: None if arguments[key] is None else arguments[key][chosen] for key in "XW"}
         signs = learner._fit.schema.treatment.signs(labels[0], labels[arm], 1)
         learner._warn_if_extrapolated(Query.of(learner._fit, rows, learner.n_jobs), signs)
+
+
+@dataclass(frozen=True)
+class FittedLate:
+    """Questions to a fitted KRRLate. Its effects are of one unit of the treatment."""
+
+    learner: KRRLate
+
+    @property
+    def late(self) -> Ratio:
+        self.learner._warn_once()
+        return self.learner._fit.curve.late
+
+    def late_over(self, arguments: dict[str, Any], chosen: np.ndarray) -> Ratio:
+        """The LATE of the chosen rows, out of those in the arguments of ``fit``."""
+        return self.learner.analyze(**arguments)._subset(chosen)
+
+    def amounts(self, treatment: pd.Series) -> np.ndarray:
+        """A number as it is, or 0 for the baseline and 1 for the other label."""
+        return self.learner._fit.taken.amounts(treatment)
+
+    def step(self, control: Any, treated: Any) -> float:
+        """The units of treatment that lie between the two."""
+        return float(self.learner._steps(control, treated, 1)[0])
+
+    def limit(self, effect: Any) -> float:
+        return float(self.learner._fit.limit(effect))

@@ -195,7 +195,7 @@ def test_an_estimate_pickles_even_after_a_bootstrap():
         ({"method_params": {"init_param": {}}}, "Did you mean 'init_params'"),
         ({"method_params": {"fit_params": {"group": "g"}}}, "Did you mean 'groups'"),
         ({"method_params": {"fit_params": {"groups": "g"}}}, r"groups names \['g'\]"),
-        ({"method_name": "iv.krrcate"}, "needs a backdoor estimand"),
+        ({"method_name": "frontdoor.krrcate"}, "needs a backdoor estimand"),
         ({"fit_estimator": False}, "fit_estimator=True"),
         ({"target_units": "atu"}, "target_units must be"),
         ({"target_units": lambda d: d.age}, "True or False"),
@@ -213,11 +213,11 @@ def test_mistakes(options, message):
         )
 
 
-def test_an_instrument_is_refused_even_where_one_exists():
+def test_an_instrument_must_have_two_values():
     model = CausalModel(
         DATA[["dose", "t", "y"]], "t", "y", graph=nx.DiGraph([("dose", "t"), ("t", "y")])
     )
-    with pytest.raises(ValueError, match="needs a backdoor estimand"):
+    with pytest.raises(ValueError, match=r"instrument Z \('dose'\) has more than two values"):
         estimate(model, model.identify_effect(), "iv.krrcate")
 
 

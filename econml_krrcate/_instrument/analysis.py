@@ -125,6 +125,10 @@ class LateAnalysis:
             )
         return of_r, ratio, joint
 
+    def _subset(self, chosen: np.ndarray) -> Ratio:
+        _, ratio, _ = self._ratios(self._groups(None, chosen))
+        return Ratio(*(float(np.ravel(own)[0]) for own in vars(ratio).values()))
+
     def average(self, by: Any = None, subset: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate the average effect on those whom the offer moves, in each group.
 

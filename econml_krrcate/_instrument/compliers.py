@@ -70,7 +70,9 @@ def _describe(store: ScoreStore, terms: pd.DataFrame, alpha: float) -> pd.DataFr
         found = estimate(data, [Question(scores, t, spread=spread)])
         sums, errors, top = found.sums, found.covariance, np.arange(k)
         variances = errors[top, top] * unit**2, errors[bottom, bottom]
-        return Ratio(everyone, sums[top] * unit, sums[bottom], *variances, errors[top, bottom] * unit)
+        return Ratio(
+            everyone, sums[top] * unit, sums[bottom], *variances, errors[top, bottom] * unit
+        )
 
     mean = ratios(np.zeros(k))
     # Everyone's mean is taken on the same rows, so the gap from it has less error than the mean.

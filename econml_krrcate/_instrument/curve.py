@@ -63,13 +63,24 @@ class LateCurve:
         """The order of an effect's square, in the units of Y over those of T."""
         return self.remainder.schema.outcome.scale**2 / self.mean_square
 
+    @property
+    def is_perfect(self) -> bool:
+        """Whether everyone complies, so that the uptake is known."""
+        return not self.late.bottom_variance
+
     def squared_gain(self, p: np.ndarray) -> np.ndarray:
         """a^2."""
+        if self.is_perfect:
+            return np.full(p.shape, self.late.bottom**-2)
         return (1 + self.damping / self.mean_square) / (p**2 + self.damping)
 
     def departure(self, p: np.ndarray, r: np.ndarray) -> np.ndarray:
         """h, from the two fitted curves."""
-        return p * self.squared_gain(p) * (r - self.late.top)
+        return (
+            (self.late.bottom if self.is_perfect else p)
+            * self.squared_gain(p)
+            * (r - self.late.top)
+        )
 
 
 @dataclass(frozen=True)
@@ -84,7 +95,7 @@ class Errors:
     def ends(
         self, point: np.ndarray, margin: np.ndarray, steps: np.ndarray, alpha: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """point -+ margin, with the LATE's part reaching as far as Anderson and Rubin's interval."""
+        """point -+ margin, but the LATE's part reaches as far as its own interval does."""
         low, high = self.late.interval(alpha)
         if np.isinf(low):
             reach = np.where(steps == 0, 0, np.inf)
@@ -129,7 +140,7 @@ class LateQuery:
         (squares, h), curve, late = self._parts, self.curve, self.curve.late
         factors = (steps * np.sqrt(squares))[:, None]
         of_r = self._of(curve.remainder).spread(factors, uniform)
-        of_p = self._of(curve.uptake).spread(factors * h[:, None])
+        of_p = self._of(curve.uptake).spread(factors * h[:, None] * (not curve.is_perfect))
         held = factors[:, 0] * np.sqrt(late.top_variance)
         lacking = ((steps * late.stderr) ** 2 - held**2).clip(0)
         of_mean = max((steps.mean() * late.stderr) ** 2 - held.mean() ** 2, 0)

@@ -86,6 +86,7 @@ class Moments:
     opposed_share: float
     opposed_mean: float
     opposed_stderr: float
+    opposed_units: float  # the effective number of rows or clusters
 
 
 def _sums(scores: RowScores, offers: Offers) -> tuple[np.ndarray, Any]:
@@ -115,9 +116,10 @@ def measure_moments(scores: RowScores, arguments: dict[str, Any]) -> Moments:
     sizes = np.where(total[bottoms] > 0, total[bottoms], np.inf)
     means = total[tops] / sizes
     centring = (np.eye(5)[tops] - means[:, None] * np.eye(5)[bottoms]) / sizes[:, None]
-    covariance = centring @ np.sum(held, axis=0) @ centring.T
-    stderr = np.sqrt(max(covariance[2, 2], 0))
-    return Moments(covariance[:2, :2], total[3] / total[0], means[2], stderr)
+    products = np.sum(held, axis=0)
+    covariance = centring @ products @ centring.T
+    stderr, units = np.sqrt(max(covariance[2, 2], 0)), total[3] ** 2 / max(products[3, 3], 1e-300)
+    return Moments(covariance[:2, :2], total[3] / total[0], means[2], stderr, units)
 
 
 def rescaled(covariance: np.ndarray, variances: np.ndarray) -> np.ndarray:

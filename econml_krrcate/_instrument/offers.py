@@ -122,11 +122,11 @@ class Taken:
 
 @dataclass(frozen=True)
 class Design:
-    """``arms`` are the instrument's values. If ``is_perfect``, it alone sets the treatment."""
+    """``arms`` are the instrument's values. If it alone sets T, the uptake is ``known``."""
 
     taken: Taken
     arms: list[Hashable]
-    is_perfect: bool
+    known: float | None
 
 
 @dataclass(frozen=True)
@@ -214,4 +214,8 @@ def read_design(arguments: dict[str, Any], categories: Any) -> Design:
         raise ValueError("There are no rows to fit: they are empty, or every sample_weight is 0.")
     z_name, t_name = seen.names
     arms = _read_arms(z_name, seen.z)
-    return Design(_read_taken(t_name, seen, categories), arms, len(seen.pairs) == 2)
+    taken = _read_taken(t_name, seen, categories)
+    if len(seen.pairs) > len(arms):
+        return Design(taken, arms, None)
+    signs = 2 * Treatment(z_name, arms).codes(seen.pairs["z"]) - 1
+    return Design(taken, arms, float(signs @ taken.amounts(seen.pairs["t"])))

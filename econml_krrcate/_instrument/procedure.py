@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,12 +18,11 @@ from .._model import saving
 from .._model.parameters import check_parameters, draw_seed, is_auto
 from .._warnings import quietly, warn
 from .curve import LateCurve
+from .doubts import find_doubts
 from .joint import Moments, RowScores, measure_moments, rescaled, weight_sizes
 from .offers import Offers, Taken, by_row, offer_as_arm, read_design
-from .ratio import WEAK_F, Ratio
+from .ratio import Ratio
 
-# In standard errors. The rows are picked by the same data, so the usual 2 would be too few.
-_PLAIN_EVIDENCE = 3.5
 _LEARNERS = ("intention", "uptake", "remainder")
 
 
@@ -106,30 +105,11 @@ def row_scores(
 def _ratio(top: KRRCate, uptake: KRRCate, offset: float, moments: Moments) -> Ratio:
     """``top`` is the fit of Y - offset * T."""
     fits = top._fit, uptake._fit
-    values = [float(reports.average_values(fit, "ate")[0]) for fit in fits]
+    of_top, of_uptake = (float(reports.average_values(fit, "ate")[0]) for fit in fits)
     variances = np.array([reports.average_stderrs(fit, "ate")[0] for fit in fits]) ** 2
     mixing = np.array([[1, -offset], [0, 1]])
-    covariance = rescaled(mixing @ moments.covariance @ mixing.T, variances)[0, 1]
-    return Ratio(offset, *values, *variances.tolist(), float(covariance))
-
-
-def _doubts(late: Ratio, moments: Moments) -> list[str]:
-    doubts = []
-    if not late.strength >= WEAK_F:
-        doubts.append(
-            f"The instrument is weak: it moves the treatment by {late.bottom:.3g}, with a "
-            f"first-stage F of {late.strength:.3g}, where {WEAK_F:.3g} is wanted. late_, its "
-            "standard error and the effects can be far off. Report late_interval(), which stays "
-            "valid, and may have no ends."
-        )
-    if -np.sign(late.bottom) * moments.opposed_mean > _PLAIN_EVIDENCE * moments.opposed_stderr:
-        doubts.append(
-            f"The instrument moves some rows the other way: it changes the treatment by "
-            f"{late.bottom:.3g} on average, but by {moments.opposed_mean:.3g} in "
-            f"{moments.opposed_share:.0%} of the rows. So late_ is no group's average effect. Find "
-            "them with uptake_.effect(X), and fit them apart."
-        )
-    return doubts
+    errors = rescaled(mixing @ moments.covariance @ mixing.T, variances).tolist()
+    return Ratio(offset, of_top, of_uptake, errors[0][0], errors[1][1], errors[0][1])
 
 
 def fit_late(arguments: dict[str, Any], params: dict[str, Any], inference: Any) -> LateFit:
@@ -147,21 +127,25 @@ def fit_late(arguments: dict[str, Any], params: dict[str, Any], inference: Any) 
         intention = offers_effect_on(arguments["Y"])
     # Only a number can raise a doubt that the first fit has not: a wild value, or a code.
     with in_our_terms("treatment T"), quietly() if taken.labels else nullcontext():
-        uptake = offers_effect_on(arguments["T"], **of_numbers | (of_labels if taken.labels else {}))
+        uptake = offers_effect_on(
+            arguments["T"], **of_numbers | (of_labels if taken.labels else {})
+        )
     sizes = weight_sizes(intention._fit, arguments)
     scores = row_scores(intention, uptake, taken, sizes, arguments)
     with quietly():
         moments = measure_moments(scores, arguments)
         remainder, slope = intention, 0.0
-        if not design.is_perfect:
+        if design.known is None:
             slope = float(_ratio(intention, uptake, 0.0, moments).fuller())
             less = remainder_of(intention, taken, slope, arguments)
             remainder = offers_effect_on(less, **of_numbers)
     late = _ratio(remainder, uptake, slope, moments)
+    if design.known is not None:
+        late = replace(late, bottom=design.known, bottom_variance=0.0, covariance=0.0)
     bound = 1.0 if taken.labels and params["discrete_outcome"] else np.inf
     if params["truncation"] is not None and not is_auto(params["truncation"]):
         bound = min(bound, float(params["truncation"]))
     curve = LateCurve.of(remainder._fit, uptake._fit, late, bound)
-    for doubt in (doubts := _doubts(late, moments)):
+    for doubt in (doubts := find_doubts(late, uptake._fit, moments)):
         warn(doubt)
     return LateFit(intention, uptake, remainder, taken, curve, sizes, doubts)

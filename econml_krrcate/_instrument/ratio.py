@@ -42,7 +42,7 @@ class Ratio:
     def strength(self) -> Any:
         """The first stage's F."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.divide(self.bottom**2, self.bottom_variance)
+            return np.divide(self.bottom**2, self.bottom_variance)  # infinite if it has no error
 
     def zstat(self, null: Any = 0.0) -> Any:
         """Standard normal if the ratio is ``null``, however small the bottom is."""

@@ -64,7 +64,9 @@ def summary(fit: LateFit, importances: pd.Series, alpha: float, decimals: int) -
     # Rounding must not turn estimates in tiny units into zeros.
     scales = [own.schema.outcome.scale for own in fits]
     least = min(scales[0] / scales[1], *scales)
-    table = table.drop(columns="zstat").round(decimals + max(0, -1 - int(np.floor(np.log10(least)))))
+    table = table.drop(columns="zstat").round(
+        decimals + max(0, -1 - int(np.floor(np.log10(least))))
+    )
     title = f"Average effects, with {100 * (1 - alpha):g}% intervals"
     report.add_table(table.to_numpy(), list(table.columns), list(table.index), title)
     counts = zip(schema.treatment.labels, schema.arm_count, strict=True)

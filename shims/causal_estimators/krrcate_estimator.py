@@ -1,4 +1,4 @@
-"""Installed by econml-krrcate, so that DoWhy finds `backdoor.krrcate`."""
+"""Installed by econml-krrcate, so that DoWhy finds `backdoor.krrcate` and `iv.krrcate`."""
 
 try:
     from dowhy_integration import KrrcateEstimator

@@ -1,0 +1,290 @@
+"""Answer DoWhy's questions from a fitted KRRLate."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dowhy.causal_estimator import CausalEstimate
+from dowhy.causal_identifier import IdentifiedEstimand
+from dowhy.causal_identifier.auto_identifier import construct_iv_estimand
+from dowhy.utils.api import parse_state
+
+from econml_krrcate import KRRLate, LateAnalysis
+from econml_krrcate._bridge import Fitted, FittedLate, Ratio, is_auto, numbers, warn
+
+from ._arguments import check_level, check_method, chosen_rows, named_columns
+from ._caller import current_graph
+from ._estimator import KrrcateEstimator
+from ._graph import check_single_columns, why_no_fit
+from ._instruments import Paths, instruments_of
+
+_PLACEBO = "placebo"  # what DoWhy's refuter calls its treatment, and puts before the instrument
+
+
+def _choose_instrument(named: list[str], found: list[str], by_dowhy: list[str]) -> str | None:
+    names = named or by_dowhy or found
+    if len(names) > 1:
+        raise ValueError(
+            f"iv.krrcate takes one instrument, since each moves other rows, but has "
+            f"{sorted(names, key=str)}. Choose with method_params={{'iv_instrument_name': ...}}."
+        )
+    return names[0] if names else None
+
+
+def _backdoor_set(estimand: IdentifiedEstimand) -> list[str]:
+    """DoWhy's own getter fails if there is none, once a refuter has added a cause."""
+    return (estimand.backdoor_variables or {}).get(estimand.default_backdoor_id) or []
+
+
+def _refuse_arms_as_targets(target_units: Any) -> None:
+    if isinstance(target_units, str) and target_units in ("att", "atc"):
+        raise ValueError(
+            f"An instrument tells the effect on those whom it moves, not the {target_units!r}: use "
+            "target_units='ate'. If no one is treated without the offer, that is also the ATT."
+        )
+
+
+class KrrlateEstimator(KrrcateEstimator):
+    """DoWhy's ``iv.krrcate``: the effect on those whom an instrument with two values moves.
+
+    It adjusts for the outcome's observed causes that come before the instrument. With effect
+    modifiers, X is those and W the rest. With none, X is all of them.
+
+    Parameters
+    ----------
+    identified_estimand : IdentifiedEstimand
+    iv_instrument_name : str, optional
+        The instrument, if the graph has several.
+    init_params, fit_params, **kwargs
+        As for :class:`KrrcateEstimator`, but ``propensity`` is the chance of the offer.
+
+    Attributes
+    ----------
+    estimator : KRRLate
+    estimating_instrument_names : list of str
+    """
+
+    _learner_class = KRRLate
+    _instrument: Any
+    _offers: list[Any]  # the instrument's two values
+    _ratio: Ratio | None = None  # None if the target is new rows
+
+    def __init__(
+        self, identified_estimand: IdentifiedEstimand, iv_instrument_name: Any = None, **kwargs: Any
+    ) -> None:
+        # A copy, since DoWhy marks the one estimand with whichever method was used last.
+        estimand, graph = copy.deepcopy(identified_estimand), current_graph(identified_estimand)
+        estimand.no_directed_path = identified_estimand.no_directed_path
+        estimand.identifier_method = estimand.identifier_method or "iv"
+        self._check_estimand(estimand)
+        inner = dict(kwargs.pop("init_params", None) or {})
+        self.iv_instrument_name = inner.pop("iv_instrument_name", iv_instrument_name)
+        self._paths = Paths.of(estimand, graph)
+        found, named = instruments_of(estimand, graph), parse_state(self.iv_instrument_name)
+        self._instrument = name = _choose_instrument(named, found, estimand.instrumental_variables)
+        self.estimating_instrument_names = [] if name is None else [name]
+        if self._paths and name is not None:
+            self._given = self._paths.adjustment(name)
+        else:
+            self._given = [own for own in _backdoor_set(estimand) if own not in found]
+        is_valid = name in found or bool(name and self._paths and self._paths.is_instrument(name))
+        if is_valid and not estimand.no_directed_path:
+            estimand.instrumental_variables = [name]
+            roles = estimand.treatment_variable, estimand.outcome_variable, [name]
+            estimand.estimands = (estimand.estimands or {}) | {"iv": construct_iv_estimand(*roles)}
+        elif named and found:
+            raise ValueError(
+                f"iv_instrument_name is {name!r}, but the graph's instruments are {found}: name "
+                "one of those, or correct the graph."
+            )
+        super().__init__(estimand, init_params=inner, **kwargs)
+
+    def _check_estimand(self, estimand: IdentifiedEstimand) -> None:
+        if estimand.identifier_method != "iv":
+            raise ValueError(
+                "KRRLate needs an instrument, but the estimand was last used for "
+                f"{estimand.identifier_method!r}. Use method_name='iv.krrcate'; or before refuting "
+                "its estimate, call estimand.set_identifier_method('iv')."
+            )
+        check_single_columns(estimand)
+
+    def _why_no_fit(self) -> str | None:
+        # A refuter's estimand is DoWhy's own, which may lack an instrument that the graph gave.
+        return None if getattr(self, "_is_refit", False) else why_no_fit(self._target_estimand)
+
+    def _adjustment_set(self) -> list[str]:
+        estimand = self._target_estimand
+        with_random_cause = (estimand.backdoor_variables or {}).get("iv") or []
+        added = [name for name in with_random_cause if name not in _backdoor_set(estimand)]
+        return [*self._given, *added]
+
+    def _more_columns(self, data: pd.DataFrame) -> dict[str, Any]:
+        permuted = f"{_PLACEBO}_{self._instrument}"
+        is_placebo = self._is_refit and self._target_estimand.treatment_variable == [_PLACEBO]
+        return {"Z": permuted if is_placebo and permuted in data else self._instrument}
+
+    def _check_modifiers(self, modifiers: list[str]) -> None:
+        if not (paths := self._paths):
+            return
+        if later := [name for name in modifiers if name in paths.later(self._instrument)]:
+            warn(
+                f"The graph says that the effect modifiers {later} come after the instrument "
+                f"{self._instrument!r} or the treatment. Modifiers are adjusted for, so the "
+                "estimate may be biased. Keep only modifiers that neither can change."
+            )
+        elif not paths.is_valid(self._instrument, [*self._given, *modifiers]):
+            warn(
+                f"The graph says that adjusting for the effect modifiers {modifiers} opens a path "
+                f"from the instrument {self._instrument!r} to the outcome, which can bias the "
+                "estimate. Drop them, or list their causes as modifiers too."
+            )
+
+    def _arguments(self, data: pd.DataFrame) -> dict[str, Any]:
+        arguments = super()._arguments(data)
+        z = arguments["Z"]
+        if self._origin and z.dtype.kind == "f" and not z.isna().any():
+            low, high = sorted(self._offers)  # DoWhy's bootstrap refuter jitters a float
+            arguments["Z"] = pd.Series(
+                np.where(z > (low + high) / 2, high, low), z.index, name=z.name
+            )
+        return arguments
+
+    def _propensity(self, data: pd.DataFrame, arguments: dict[str, Any]) -> Any:
+        """The chances belong to the instrument, so only a placebo leaves them behind."""
+        return arguments["propensity"] if self._columns["Z"] == self._instrument else None
+
+    def _prepare_for(self, control_value: Any, treatment_value: Any, target_units: Any) -> None:
+        _refuse_arms_as_targets(target_units)
+        self._check_request(target_units, has_errors=True)
+        if len(self._labels) == 2 or self._is_number:  # else the learner says what is wrong with T
+            self._arms_of(control_value, treatment_value)
+
+    @property
+    def _is_number(self) -> bool:
+        """Whether the treatment is an amount, so that any two values can be compared."""
+        column = self._read(self._fitted_data)[self._columns["T"]]
+        is_numeric = numbers(column) is not None and is_auto(self._template.categories)
+        return is_numeric and set(self._labels) != {0, 1}
+
+    def _fit_learner(self) -> None:
+        is_labels = len(self._labels) == 2 and not self._is_number
+        self.estimator = self._new_learner(self._labels if is_labels else self._template.categories)
+        if not self._is_refit:
+            self._offers = self.estimator.intention_.categories_
+
+    @property
+    def _of_outcome(self) -> Fitted:
+        return Fitted(self.estimator.intention_)
+
+    def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
+        if not self._is_number:
+            return super()._arms_of(control_value, treatment_value)
+        control, treated = self._single_values(control_value, treatment_value)
+        if control == treated:
+            raise ValueError(f"control_value and treatment_value are both {control!r}: give two.")
+        return control, treated
+
+    def _choose_arms(self, control_value: Any, treatment_value: Any) -> int:
+        """One fit serves any two values."""
+        control, treated = self._arms_of(control_value, treatment_value)
+        if not self._is_number:
+            self._warn_of_baseline(control_value)
+        self._step = FittedLate(self.estimator).step(control, treated)
+        self._arms = {"T0": control, "T1": treated}
+        return 1
+
+    def _in_steps(self, effect: Any) -> float:
+        return FittedLate(self.estimator).limit(effect * self._step)
+
+    def _late(self) -> float:
+        return self._in_steps(self.estimator.late_)
+
+    def _exposure(self, data: pd.DataFrame) -> np.ndarray:
+        """Each row's treatment, in steps from ``control_value`` to ``treatment_value``."""
+        return FittedLate(self.estimator).amounts(data[self._columns["T"]]) / self._step
+
+    def _average(
+        self, data: pd.DataFrame, arm: int, target_units: Any
+    ) -> tuple[float, float, pd.DataFrame]:
+        _refuse_arms_as_targets(target_units)
+        fitted = FittedLate(self.estimator)
+        if isinstance(target_units, pd.DataFrame):
+            found = self.estimator.ate_inference(self._x(target_units), **self._arms)
+            self._ratio = None
+            return float(found.mean_point), float(found.stderr_mean), target_units
+        self._check_same_data(data)
+        if callable(target_units):
+            chosen = chosen_rows(data, target_units)
+            ratio, data = fitted.late_over(self._arguments(data), chosen), data[chosen]
+        else:
+            ratio = fitted.late
+        self._ratio = ratio
+        return self._in_steps(ratio.point), float(ratio.stderr * abs(self._step)), data
+
+    def _row_shares(self, data: pd.DataFrame) -> np.ndarray:
+        """A row counts as far as the offer moves it."""
+        uptake = self.estimator.uptake_.const_marginal_effect(self._x(data)).ravel()
+        return super()._row_shares(data) * (uptake * np.sign(uptake.sum())).clip(0)
+
+    def _average_over(self, arguments: dict[str, Any], chosen: np.ndarray) -> float:
+        return self._in_steps(FittedLate(self.estimator).late_over(arguments, chosen).point)
+
+    def analyze(self) -> LateAnalysis:  # type: ignore[override]
+        """Return :meth:`econml_krrcate.KRRLate.analyze` for the data that were fitted.
+
+        Its effects are of one unit of the treatment, or of its second label against its first.
+        """
+        return self.estimator.analyze(**self._arguments(self._fitted_data))
+
+    def construct_symbolic_estimator(self, estimand: IdentifiedEstimand) -> str:
+        """Describe what was estimated, and for whom."""
+        first, rest = super().construct_symbolic_estimator(estimand).split("\n", 1)
+        strength = FittedLate(self.estimator).late.strength
+        moved = f"For those whom {self._columns['Z']} moves, with a first-stage F of {strength:.4g}"
+        return "\n".join([first, moved, rest])
+
+    def _estimate_confidence_intervals(
+        self, confidence_level: float, method: Any = None, **kwargs: Any
+    ) -> tuple[float, float]:
+        """Anderson and Rubin's, which holds for a weak instrument."""
+        check_level(confidence_level)
+        check_method("method", method, has_errors=True)
+        alpha = 1 - confidence_level
+        if self._ratio is None:
+            ends = self.estimator.ate_interval(
+                self._x(self._target_units), alpha=alpha, **self._arms
+            )
+            return float(ends[0]), float(ends[1])
+        low, high = sorted(map(self._in_steps, self._ratio.interval(alpha)))
+        return low, high
+
+    def _test_significance(
+        self, estimate_value: float, method: Any = None, **kwargs: Any
+    ) -> dict[str, float]:
+        if self._ratio is None:
+            return super()._test_significance(estimate_value, method)
+        check_method("method", method, has_errors=True)
+        return {"p_value": float(self._ratio.pvalue())}
+
+    def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
+        """Return what the outcome's raw slope on the treatment makes of the two values."""
+        weight = super()._row_shares(data)
+        rows = named_columns(data, [self._columns["Y"], self._columns["T"]], "The estimand")
+        rows = rows[weight > 0]
+        y = self._of_outcome.outcome_values(rows[self._columns["Y"]])
+        (variance, covariance), _ = np.cov(self._exposure(rows), y, aweights=weight[weight > 0])
+        values = self._control_value, self._treatment_value
+        return CausalEstimate(data, None, None, covariance / variance, None, None, *values)
+
+    def _do(self, x: Any, data_df: pd.DataFrame | None = None) -> float:
+        raise ValueError(
+            "An instrument tells the effect on those whom it moves, not the mean outcome if "
+            "everyone were treated alike: use estimate_effect."
+        )
+
+
+KrrcateEstimator._by_instrument = KrrlateEstimator

@@ -1,0 +1,48 @@
+"""What the data say against an instrument: that it is weak, or moves some rows the other way."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from .._inference.bands import measure_spread
+from .._model.fitting import Fit
+from .joint import Moments
+from .ratio import WEAK_F, Ratio
+
+_SCORE_LEVEL = 1e-3  # far below the usual one, since the same data picked the rows
+_BAND_LEVEL = 0.1  # over both sides, of which one counts
+
+
+def _band_is_opposed(uptake: Fit, sign: float) -> bool:
+    """Whether a band over the model's sample of X lies wholly on the other side of 0 somewhere."""
+    model, z = uptake.model, uptake.model.reference
+    spread = measure_spread(
+        lambda rows: model.loadings(z[rows], np.ones((len(z[rows]), 1))), len(z), map, True
+    )
+    return bool((sign * model.effects(z)[:, 0] + spread.band_margin(_BAND_LEVEL) < 0).any())
+
+
+def _scores_are_opposed(moments: Moments, sign: float) -> bool:
+    critical = stats.t.isf(_SCORE_LEVEL, max(moments.opposed_units - 1, 1e-2))
+    return bool(-sign * moments.opposed_mean > critical * max(moments.opposed_stderr, 1e-12))
+
+
+def find_doubts(late: Ratio, uptake: Fit, moments: Moments) -> list[str]:
+    doubts, sign = [], np.sign(late.bottom)
+    if not late.strength >= WEAK_F:
+        doubts.append(
+            f"The instrument is weak: it moves the treatment by {late.bottom:.3g}, with a "
+            f"first-stage F of {late.strength:.3g}, where {WEAK_F:.3g} is wanted. late_, its "
+            "standard error and the effects can be far off. Report late_interval(), which stays "
+            "valid, and may have no ends."
+        )
+    # The band alone would trust the curve's shape, and the scores alone its choice of rows.
+    if _scores_are_opposed(moments, sign) and _band_is_opposed(uptake, sign):
+        doubts.append(
+            "The instrument moves some rows the other way: it changes the treatment by "
+            f"{late.bottom:.3g} on average, but by {moments.opposed_mean:.3g} in "
+            f"{100 * moments.opposed_share:.2g}% of the rows. So late_ is no group's average "
+            "effect. Find them with uptake_.effect(X), and fit them apart."
+        )
+    return doubts

@@ -1,10 +1,11 @@
 """Groups and compliers, against Wald's ratio within groups and simulated truths."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from econml_krrcate import DataWarning, KRRLate, OverlapWarning
+from econml_krrcate import DataWarning, KRRLate, OverlapWarning, plot
 from tests.offers import arguments, fit_fixed, make_offers
 from tests.test_late import wald
 
@@ -91,3 +92,24 @@ def test_small_groups_say_what_they_cannot_tell(analysis):
 def test_groups_must_come_before_the_offer(analysis, by):
     with pytest.raises(ValueError, match="known before the offer"):
         analysis.average(by)
+
+
+def test_plots_show_the_estimates(analysis):
+    data = DATA[:400].assign(t=2 * DATA.t).rename(columns={"t": "$a$"})
+    est = fit_fixed(data, T="$a$", X=["age"])
+    ax = plot.effect(est, data, "age", uniform=True)
+    age, drawn = ax.lines[0].get_data()
+    assert_allclose(drawn, est.effect(age[:, None]))
+    assert "one unit of $a$" in ax.get_ylabel() and not ax.yaxis.label.get_parse_math()
+    assert plot.importances(est).patches[0].get_width() == 1
+    drawn = plot.groups(analysis, "site").lines[1].get_xdata()
+    assert_allclose(drawn, analysis.average("site")["point_estimate"])
+    ax, age = plot.compliers(analysis), analysis.compliers("age").iloc[0]
+    assert ax.get_yticklabels()[0].get_text() == "age"
+    gap = (age["point_estimate"] - DATA.age.mean()) / DATA.age.std(ddof=0)
+    assert ax.lines[1].get_xdata()[0] == pytest.approx(gap)
+    with pytest.warns(DataWarning, match="is weak"):
+        idle = fit_fixed(data.assign(z=data.index % 2), T="$a$", X=["age"])
+    ax = plot.effect(idle, data, "age")
+    assert "unbounded" in ax.get_ylabel() and len(ax.collections[0].get_paths()[0]) > 100
+    plt.close("all")

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from dowhy_integration import KrrcateEstimator, KrrlateEstimator
 from econml_krrcate import DataWarning
+from econml_krrcate.kernels import Linear
 from tests.offers import fit_fixed, make_offers
 from tests.studies import FIXED
 
@@ -174,9 +175,10 @@ def test_a_dummy_outcome_and_a_simulated_cause():
 @pytest.mark.parametrize("varies", [True, False])
 def test_our_refuters(varies):
     data = DATA.assign(y=DATA.y + DATA.t * DATA.age * (2 if varies else -1), t=3 * DATA.t)
-    model, estimand, estimate = run(data=data)
+    params = {"init_params": PARAMS | {"contrast_kernels": Linear()}}
+    model, estimand, estimate = run(data=data, params=params)
     found = model.refute_estimate(estimand, estimate, "cate_placebo_refuter", num_simulations=19)
     assert found.refutation_result["passed"] == varies
     for name in ("cate_subset_refuter", "cate_random_cause_refuter") * varies:
         found = model.refute_estimate(estimand, estimate, name, num_simulations=2)
-        assert found.refutation_result["passed"] and found.refutation_result["change"] > 0, found.verdict
+        assert found.refutation_result["passed"] and found.refutation_result["change"] > 0

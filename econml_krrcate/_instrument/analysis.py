@@ -27,7 +27,7 @@ from .report import limited, ratio_table
 _SAME_AVERAGE = 1e-4  # in standard errors: what rounding can do to the fit's own average
 
 
-def _names(labels: pd.Index) -> list[str]:
+def group_names(labels: pd.Index) -> list[str]:
     return [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in labels]
 
 
@@ -117,7 +117,7 @@ class LateAnalysis:
         # What the groups' errors share beyond their scores, such as bias, is kept.
         joint[:k, :k], joint[k:, k:] = top_errors, bottom_errors
         if (weak := ~(ratio.strength >= WEAK_F)).any():
-            shown = _names(groups.labels[of_r.usable][weak])
+            shown = group_names(groups.labels[of_r.usable][weak])
             warn(
                 f"The instrument is weak for {shown[:5]}, with a first-stage F down to "
                 f"{ratio.strength.min():.3g}. There, only the intervals and p-values of average() "
@@ -189,7 +189,7 @@ class LateAnalysis:
         slopes /= ratio.bottom[:, None]
         gaps, slopes = ratio.point[1:] - ratio.point[0], slopes[1:] - slopes[0]
         covariance, first = slopes @ joint @ slopes.T, found.usable.argmax()
-        names = _names(groups.labels)
+        names = group_names(groups.labels)
         point, variance = (
             np.append(np.delete(found.expand(np.append(0, own)), first), np.nan)
             for own in (gaps, covariance.diagonal())
@@ -217,7 +217,8 @@ class LateAnalysis:
         -------
         DataFrame
             ``point_estimate`` and its interval are for those who are moved, and ``everyone`` is the
-            plain mean. The test is that the two are equal. Missing values are left out of both.
+            plain mean. The test is that the two are equal. ``everyone_std`` is the column's
+            standard deviation. Missing values are left out.
         """
         check_alpha(alpha)
         return describe_compliers(self._uptake._store, columns, alpha)

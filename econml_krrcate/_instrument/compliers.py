@@ -61,7 +61,9 @@ def _describe(store: ScoreStore, terms: pd.DataFrame, alpha: float) -> pd.DataFr
     with np.errstate(invalid="ignore"):
         everyone = data.weight @ np.where(known, x, 0) / (data.weight @ known)
     centred = np.where(known, x - everyone, 0)
-    unit = np.where(centred.any(axis=0), centred.std(axis=0), 1)
+    totals = (data.weight @ known).clip(1e-300)
+    std = np.sqrt(data.weight @ centred**2 / totals)
+    unit = np.where(std > 0, std, 1)
     patterns, of_term = np.unique(known, axis=1, return_inverse=True)
     t, bottom = ByRow(data.places, np.hstack([centred / unit, patterns])), k + of_term.ravel()
 
@@ -76,10 +78,10 @@ def _describe(store: ScoreStore, terms: pd.DataFrame, alpha: float) -> pd.DataFr
 
     mean = ratios(np.zeros(k))
     # Everyone's mean is taken on the same rows, so the gap from it has less error than the mean.
-    uptake = mean.bottom / (data.weight @ known).clip(1e-300) / data.schema.outcome.scale
+    uptake = mean.bottom / totals / data.schema.outcome.scale
     gap = replace(ratios(uptake), offset=0.0)
     table = ratio_table(mean, terms.columns, alpha)
-    return table.assign(zstat=gap.zstat(), pvalue=gap.pvalue(), everyone=everyone)
+    return table.assign(zstat=gap.zstat(), pvalue=gap.pvalue(), everyone=everyone, everyone_std=std)
 
 
 def describe_compliers(store: ScoreStore, columns: Any, alpha: float) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import wraps
+from functools import update_wrapper
 from typing import Any
 
 import pandas as pd
@@ -25,12 +25,13 @@ class EconmlKrrcate(KrrcateEstimator):
     _adjustment_set_is_x = False
     _direct: KRRCate | None = None
 
-    @wraps(KrrcateEstimator.__init__, assigned=())
     def __new__(cls, *args: Any, econml_krrcate_estimator: Any = "", **kwargs: Any) -> Any:
         """DoWhy takes this class for every name in the package, such as econml_krrcate.KRRLate."""
         if str(econml_krrcate_estimator).endswith("KRRLate"):
             return KrrlateEstimator(*args, **kwargs)
         return super().__new__(cls)
+
+    update_wrapper(__new__, KrrcateEstimator.__init__, assigned=())
 
     def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
         return [name for name in dict.fromkeys(data.columns) if name in names]

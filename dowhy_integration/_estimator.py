@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from functools import wraps
+from functools import update_wrapper
 from typing import Any, ClassVar
 
 import numpy as np
@@ -55,11 +55,12 @@ class KrrcateEstimator(Adapter):
 
     _by_instrument: ClassVar[type[KrrcateEstimator]]  # set by the subclass, which imports this
 
-    @wraps(Adapter.__init__, assigned=())  # help() shows the parameters of __new__
     def __new__(cls, identified_estimand: Any = None, *args: Any, **kwargs: Any) -> Any:
         """DoWhy takes this class for ``iv.krrcate`` too."""
         is_iv = getattr(identified_estimand, "identifier_method", None) == "iv"
         return super().__new__(cls._by_instrument if is_iv and cls is KrrcateEstimator else cls)
+
+    update_wrapper(__new__, Adapter.__init__, assigned=())  # whose parameters help() is to show
 
     def _check_same_data(self, data: pd.DataFrame) -> None:
         if not self._read(data).equals(self._read(self._fitted_data)):

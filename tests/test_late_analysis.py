@@ -110,6 +110,6 @@ def test_plots_show_the_estimates(analysis):
     assert ax.lines[1].get_xdata()[0] == pytest.approx(gap)
     with pytest.warns(DataWarning, match="is weak"):
         idle = fit_fixed(data.assign(z=data.index % 2), T="$a$", X=["age"])
-    ax = plot.effect(idle, data, "age")
+    ax = plot.effect(idle, data, "age", alpha=1e-3)
     assert "unbounded" in ax.get_ylabel() and len(ax.collections[0].get_paths()[0]) > 100
     plt.close("all")

@@ -11,6 +11,8 @@ from scipy import sparse, stats
 
 from .._analysis.averages import GroupEstimates
 from .._analysis.columns import Groups
+from .._analysis.labels import Results
+from .._analysis.origins import refuse_outcome
 from .._analysis.results import inference_table
 from .._interface.analysis import Analysis
 from .._interface.effects import check_alpha
@@ -25,10 +27,6 @@ from .ratio import WEAK_F, Ratio
 from .report import limited, ratio_table
 
 _SAME_AVERAGE = 1e-4  # in standard errors: what rounding can do to the fit's own average
-
-
-def group_names(labels: pd.Index) -> list[str]:
-    return [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in labels]
 
 
 class LateAnalysis:
@@ -74,15 +72,16 @@ class LateAnalysis:
                 raise ValueError(
                     f"{argument} names {value!r}. Use something that was known before the offer."
                 )
-        groups = Groups.read(data, by, subset, "late")
+        return Groups.read(data, by, subset, "late", self._refuse_treatment)
+
+    def _refuse_treatment(self, column: pd.Series, argument: str) -> None:
         try:
-            Groups.read(self._uptake._data, by, subset, "late")
-        except ValueError:  # all else has just passed, so it is made from this fit's outcome
+            refuse_outcome(self._uptake._data, column, argument)
+        except ValueError:
             raise ValueError(
-                f"by or subset is the treatment {name!r}, or is made from it. The offer changes "
-                "that, so use something that was known before the offer."
+                f"{argument} is the treatment {self._fit.taken.name!r}, or is made from it. The "
+                "offer changes that, so use something that was known before the offer."
             ) from None
-        return groups
 
     def _score_covariance(self, codes: np.ndarray, count: int) -> np.ndarray:
         """Of the groups' sums of the first score, and then of the second."""
@@ -117,7 +116,7 @@ class LateAnalysis:
         # What the groups' errors share beyond their scores, such as bias, is kept.
         joint[:k, :k], joint[k:, k:] = top_errors, bottom_errors
         if (weak := ~(ratio.strength >= WEAK_F)).any():
-            shown = group_names(groups.labels[of_r.usable][weak])
+            shown = np.array(groups.names())[of_r.usable][weak].tolist()
             warn(
                 f"The instrument is weak for {shown[:5]}, with a first-stage F down to "
                 f"{ratio.strength.min():.3g}. There, only the intervals and p-values of average() "
@@ -129,7 +128,7 @@ class LateAnalysis:
         _, ratio, _ = self._ratios(self._groups(None, chosen))
         return Ratio(*(float(np.ravel(own)[0]) for own in vars(ratio).values()))
 
-    def average(self, by: Any = None, subset: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def average(self, by: Any = None, subset: Any = None, *, alpha: float = 0.05) -> Results:
         """Estimate the average effect on those whom the offer moves, in each group.
 
         Parameters
@@ -158,7 +157,7 @@ class LateAnalysis:
         )
         table = table.apply(lambda own: pd.Series(found.expand(own.to_numpy())))
         table.insert(6, "size", np.bincount(groups.codes[groups.codes >= 0]))
-        return table.set_axis(groups.labels)
+        return Results.of(table.set_axis(groups.labels), groups.texts)
 
     @cached_property
     def _overall_uptake(self) -> float:
@@ -189,7 +188,7 @@ class LateAnalysis:
         slopes /= ratio.bottom[:, None]
         gaps, slopes = ratio.point[1:] - ratio.point[0], slopes[1:] - slopes[0]
         covariance, first = slopes @ joint @ slopes.T, found.usable.argmax()
-        names = group_names(groups.labels)
+        names = groups.names()
         point, variance = (
             np.append(np.delete(found.expand(np.append(0, own)), first), np.nan)
             for own in (gaps, covariance.diagonal())

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._inputs.treatment import Treatment
-from .._instrument.analysis import LateAnalysis, group_names
+from .._instrument.analysis import LateAnalysis
 from .._instrument.estimator import KRRLate
 from .._instrument.procedure import LateFit
 from . import _analysis, _fit
@@ -61,6 +61,7 @@ def effect(est: Any, X: Any, column: Any, **options: Any) -> Axes:
 
 def _whiskers(ax: Axes, table: pd.DataFrame, label: str) -> None:
     """A row for each estimate. An interval with no ends runs across the axes."""
+    names = [", ".join(map(str, own)) for own in table.index.to_frame().astype(object).to_numpy()]
     places = np.arange(len(table))
     ends = table[["ci_lower", "ci_upper"]].to_numpy()
     ax.axvline(0, color="grey", linewidth=0.8)
@@ -68,7 +69,7 @@ def _whiskers(ax: Axes, table: pd.DataFrame, label: str) -> None:
     finite = [*ax.get_xlim(), *ends[np.isfinite(ends)]]
     ax.hlines(places, *np.clip(ends.T, min(finite), max(finite)))
     ax.set_xlabel(label, **AS_TYPED)
-    ax.set_yticks(places, group_names(table.index), **AS_TYPED)
+    ax.set_yticks(places, names, **AS_TYPED)
     ax.set_ylim(places[-1] + 0.5, -0.5)
 
 
@@ -77,7 +78,7 @@ def groups(analysis: Any, by: Any, **options: Any) -> Axes:
     if not isinstance(analysis, LateAnalysis):
         return _analysis.groups(analysis, by, **options)
     ax, alpha = options.pop("ax", None), options.get("alpha", 0.05)
-    table, ax = analysis.average(by, **options), axes_or_new(ax)
+    table, ax = analysis.average(by, **options).labelled(), axes_or_new(ax)
     _whiskers(ax, table, f"{_subject(analysis._fit)},\nwith {100 * (1 - alpha):g}% intervals")
     ax.set_ylabel(", ".join(str(own) for own in table.index.names if own is not None), **AS_TYPED)
     return ax

@@ -1,9 +1,8 @@
-"""Averages over groups, their ratios and differences, and the best linear projection."""
+"""Averages over groups, and their ratios and differences."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,19 @@ from .._warnings import OverlapWarning, warn
 from .columns import Groups
 from .dataset import ByRow, Dataset
 from .estimates import Estimates, Question, estimate
+from .events import unseen_errors, warn_of_no_events, without_events
+from .labels import Results
 from .results import comparison, inference_table, limited
 from .scores import BASELINE, EFFECT, TARGETS, ScoreStore
+from .subsets import may_gain, scores_for
 
 FEW_UNITS = 5  # rows or clusters of an arm: with fewer, their residuals say little of the error
-_COLLINEAR = 1e-7  # a standardized column's share that the earlier ones leave unexplained
 
 
 def _listed(labels: pd.Index) -> str:
     if len(labels) == 1 and labels[0] in TARGETS:  # with no groups, the target is the label
         return "this average"
-    names = [str(own) if isinstance(own, pd.Interval) else repr(own) for own in labels[:5].tolist()]
+    names = [repr(own) if isinstance(own, str) else str(own) for own in labels[:5].tolist()]
     return ", ".join(names) + ", ..." * (len(labels) > 5)
 
 
@@ -38,7 +39,7 @@ def warn_if_extrapolated(data: Dataset, arm: int, labels: pd.Index, shares: np.n
         )
 
 
-def _usable(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
+def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
     """Which groups hold both arms. Says so if one does not, or has very few of either."""
     inside, width = groups.codes >= 0, len(groups.labels)
     arms, codes = data.essentials["arm"].to_numpy()[inside], groups.codes[inside]
@@ -71,6 +72,19 @@ def _usable(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
     return usable
 
 
+def check_part(data: Dataset, arm: int, group: Groups) -> None:
+    """For a question about one group's rows, whose errors do not allow for a lack of events."""
+    if not group.chosen.all():
+        usable_groups(data, group, arm)
+    if without_events(data, arm, group.codes, 1)[0]:
+        warn_of_no_events(_listed(group.labels), False)
+
+
+def indicators(data: Dataset, groups: Groups, usable: np.ndarray) -> ByRow:
+    renumbered = np.append(np.where(usable, usable.cumsum() - 1, -1), -1).astype(np.int16)
+    return ByRow(data.places, renumbered[groups.codes], int(usable.sum()))
+
+
 @dataclass(frozen=True)
 class GroupEstimates:
     """``estimates`` are for the ``usable`` groups: their effects, then any baseline means."""
@@ -89,11 +103,19 @@ class GroupEstimates:
         population: bool = True,
         with_baseline: bool = False,
     ) -> GroupEstimates:
-        data, usable = store.data, _usable(store.data, groups, arm)
-        renumbered = np.append(np.where(usable, usable.cumsum() - 1, -1), -1).astype(np.int16)
-        t = ByRow(data.places, renumbered[groups.codes], int(usable.sum()))
+        data, usable = store.data, usable_groups(store.data, groups, arm)
+        t, k = indicators(data, groups, usable), int(usable.sum())
         signs = (EFFECT, BASELINE)[: 1 + with_baseline]
         found = estimate(data, [Question(store.get(arm, target, s), t, population) for s in signs])
+        if not groups.chosen.all() and may_gain(data, arm, t, found):
+            scores = [scores_for(store, arm, groups.chosen, target, own) for own in signs]
+            if scores[0].is_local:
+                found = estimate(data, [Question(own, t, population) for own in scores])
+        unseen = [np.diag(unseen_errors(data, own, t.values, k)) for own in (0, arm)]
+        unseen_bias = np.block([[s[0] * unseen[0], s[1] * unseen[1]] for s in signs])
+        found = replace(found, bias=np.hstack([found.bias, found.sizes[:, None] * unseen_bias]))
+        if (empty := without_events(data, arm, t.values, k)).any():
+            warn_of_no_events(_listed(groups.labels[usable][empty]), True)
         if target != "overlap":
             shares = found.extrapolated[: usable.sum()]
             warn_if_extrapolated(data, arm, groups.labels[usable], shares)
@@ -169,51 +191,40 @@ def average(
     )
 
 
-def differences(store: ScoreStore, arm: int, groups: Groups, alpha: float) -> pd.DataFrame:
-    """The joint test is Hotelling's, on as many observations as there are clusters."""
-    found = GroupEstimates.of(store, arm, groups)
-    if (k := found.usable.sum() - 1) < 1:
+def contrasts_table(
+    point: np.ndarray,
+    covariance: np.ndarray,
+    groups: Groups,
+    usable: np.ndarray,
+    n_clusters: int,
+    alpha: float,
+) -> Results:
+    """Each group less the first, from the ``usable`` groups' estimates.
+
+    The joint test is Hotelling's, on as many observations as there are clusters.
+    """
+    if (k := len(point) - 1) < 1:
         raise ValueError("by must make two or more groups that hold both arms, to compare them.")
-    point, covariance = found.estimates.averages()
     against_first = np.column_stack([-np.ones(k), np.eye(k)])
     gaps, covariance = against_first @ point, against_first @ covariance @ against_first.T
-    first = found.usable.argmax()
-    others = np.arange(len(found.usable)) != first
-    names = [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in groups.labels]
-    index = pd.Index([*(f"{own} - {names[first]}" for own in np.array(names)[others]), "all equal"])
-    point, variance = (
-        np.append(found.expand(np.append(0, own))[others], np.nan)
-        for own in (gaps, covariance.diagonal())
-    )
-    table, count = inference_table(point, variance, index, alpha), store.data.schema.n_clusters
-    if count <= k:
-        warn(f"The joint test needs more clusters than groups, and has {count}: its p is NaN.")
-        return table
-    wald = gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps
-    table.loc["all equal", "pvalue"] = stats.f.sf(
-        wald * (count - k) / k / (count - 1), k, count - k
-    )
-    return table
+    first = usable.argmax()
+    others = np.delete(np.arange(len(usable)), first)
+    plain, words = groups.names(plain=True), groups.names()
+    names = [f"{plain[j]} - {plain[first]}" for j in others]
+    shown = [f"{words[j]} vs {words[first]}" for j in others] if words != plain else names
+    values = np.full((2, len(usable)), np.nan)
+    values[:, np.flatnonzero(usable[others])] = gaps, covariance.diagonal()
+    table = inference_table(values[0], values[1], pd.Index([*names, "all equal"]), alpha)
+    if n_clusters <= k:
+        warn(f"The joint test needs more clusters than groups, and has {n_clusters}: its p is NaN.")
+    else:
+        wald = gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps
+        hotelling = wald * (n_clusters - k) / k / (n_clusters - 1)
+        table.loc["all equal", "pvalue"] = stats.f.sf(hotelling, k, n_clusters - k)
+    return Results.of(table, {None: dict(zip(names, shown, strict=True))})
 
 
-def projection(store: ScoreStore, arm: int, terms: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """argmin_c sum_i w_i (tau_i - c_0 - c . x_i)^2, solved on standardized columns."""
-    data, x = store.data, terms.to_numpy(float)
-    centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
-    t = np.column_stack([np.ones(len(x)), (x - centre) / spread])
-    for own in (None, 0, arm):
-        rows = t if own is None else t[data.essentials["arm"].to_numpy() == own]
-        left = np.abs(np.diagonal(np.linalg.qr(rows, mode="r"))) / np.sqrt(len(rows))
-        if (idle := np.append(left, np.zeros(t.shape[1] - len(left)))[1:] < _COLLINEAR).any():
-            where = "" if own is None else f" within the arm {data.schema.treatment.labels[own]!r}"
-            raise ValueError(
-                f"The column {terms.columns[idle.argmax()]!r} is constant, or follows from the "
-                f"earlier ones{where}, so it has no slope of its own. Drop it, or merge levels."
-            )
-    found = estimate(data, [Question(store.get(arm), ByRow(data.places, t), population=True)])
-    warn_if_extrapolated(data, arm, pd.Index(["projection"]), found.extrapolated[:1])
-    point, covariance = found.projection()
-    back = np.diag(np.append(1, 1 / spread))
-    back[0, 1:] = -centre / spread
-    index: Any = pd.Index(["intercept", *terms.columns])
-    return inference_table(back @ point, (back @ covariance @ back.T).diagonal(), index, alpha)
+def differences(store: ScoreStore, arm: int, groups: Groups, alpha: float) -> Results:
+    found, clusters = GroupEstimates.of(store, arm, groups), store.data.essentials.get("cluster")
+    count = groups.chosen.sum() if clusters is None else clusters[groups.chosen].nunique()
+    return contrasts_table(*found.estimates.averages(), groups, found.usable, count, alpha)

@@ -15,6 +15,7 @@ from .labels import level_texts
 from .levels import is_labels, levels_of
 from .origins import refuse_outcome
 
+MISSING_NUMBER = " is missing"  # ends the name of its indicator
 _MOST_COLUMNS = 500  # errors cost the square of this for each row
 
 # A further check of each column that was passed by value, with the argument's name.
@@ -154,7 +155,7 @@ def read_terms(
             values = finite_numbers(column, f"The column {name!r}", allow_missing)
             missing = np.isnan(values)
             terms.append(pd.Series(np.where(missing, np.nanmean(values), values), name=name))
-            terms += [pd.Series(1.0 * missing, name=f"{name}=missing")] * int(missing.any())
+            terms += [pd.Series(1.0 * missing, name=f"{name}{MISSING_NUMBER}")] * int(missing.any())
             continue
         levels = levels_of(column)
         _check_width(len(levels.categories), "columns")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._inputs.fingerprint import fingerprint
 from .._inputs.lazy import lazy_tables, pieces_of
 from .._inputs.limits import MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
 from .._inputs.row_order import row_hashes
@@ -37,7 +38,10 @@ class Places:
     order: np.ndarray
 
     def __call__(self, block: Block) -> np.ndarray:
-        return self.order[self.priorities.searchsorted(block.rows.priority)]
+        return self.of(block.rows)
+
+    def of(self, rows: Rows) -> np.ndarray:
+        return self.order[self.priorities.searchsorted(rows.priority)]
 
 
 @dataclass(frozen=True)
@@ -140,6 +144,7 @@ class Dataset:
     tables: list[Any]
     unarranged: list[Any]
     encoded: Rows | DaskSource
+    fingerprint: np.ndarray | None = None
 
     @classmethod
     def read(cls, fit: Fit, params: dict[str, Any], arguments: dict[str, Any]) -> Dataset:
@@ -152,14 +157,16 @@ class Dataset:
             lazy = LazyTables.read(arguments, discrete)
             schema, given = _recounted(fit.schema, lazy.survey), lazy.tables
             tables = [delayed(arrange)(table) for table in given]
-            encoded = replace(lazy, tables=tables).encode(schema, _SEED)[0]
+            encoded, glimpse = replace(lazy, tables=tables).encode(schema, _SEED)
+            sums = glimpse.fingerprint
         else:
             given = [Table.of(arguments)]
             tables = [arrange(given[0])]
             schema = _recounted(fit.schema, TableSurvey.of(given[0], discrete))
             encoded = schema.encode(tables[0], 0 * schema.arm_count, _SEED, whole=True)
+            sums = fingerprint(encoded)
         _warn_of_omissions(fit, arguments)
-        return cls(fit, params, arguments, schema, tables, given, encoded)
+        return cls(fit, params, arguments, schema, tables, given, encoded, sums)
 
     def __len__(self) -> int:
         return int(self.schema.arm_count.sum())
@@ -195,7 +202,8 @@ class Dataset:
         order = np.argsort(priorities)
         return Places(priorities[order], order)
 
-    def _gather(self, read: Callable[[Table], Any]) -> Any:
+    def gather(self, read: Callable[[Table], Any]) -> Any:
+        """Join a series or frame that ``read`` makes of each table."""
         if isinstance(self.encoded, Rows):
             return read(self.tables[0]).reset_index(drop=True)
         from dask import compute, delayed
@@ -205,7 +213,7 @@ class Dataset:
     @cached_property
     def essentials(self) -> pd.DataFrame:
         """Each row's ``arm`` code, ``y`` in its own units, ``weight``, and any ``cluster``."""
-        return self._gather(partial(_essentials, self.schema))
+        return self.gather(partial(_essentials, self.schema))
 
     @property
     def weight(self) -> np.ndarray:
@@ -227,7 +235,7 @@ class Dataset:
     def column(self, name: Hashable) -> pd.Series:
         given = self.schema.covariates.given
         argument = "X" if name in given["X"] else "W"
-        values = self._gather(partial(_column, argument, given[argument].index(name)))
+        values = self.gather(partial(_column, argument, given[argument].index(name)))
         return values.infer_objects().rename(name)
 
     def values(self, value: Any, argument: str) -> pd.DataFrame:

@@ -7,6 +7,7 @@ For features t with the b-weighted mean tbar, the estimate of sum_i w_i b_i t_i 
 So t = 1 gives the fit's own average, and groups add up to it. It is linear in y, with the weights
 L = t l + r_t, where r_t solves stage one's equations for what (t - tbar) l leaves unbalanced. L
 gives the noise and the bias, as in :mod:`.._inference.variance`. Two passes serve any number of t.
+Scores that hold only in a subset have no such average, so for them tbar is 0.
 """
 
 from __future__ import annotations
@@ -96,9 +97,11 @@ class _Solved:
 
 
 def _solve(question: Question, totals: _Totals) -> _Solved:
-    solver, means = question.scores.nuisances.fit.solver, totals.gram[-1, :-1] / totals.gram[-1, -1]
+    scores, size = question.scores, totals.gram[-1, -1]
+    solver, means = scores.nuisances.fit.solver, totals.gram[-1, :-1] / size * (not scores.is_local)
     centring = np.vstack([np.eye(len(means)), -means])
-    sums = totals.scores @ centring + means * totals.whole
+    whole = totals.whole if scores.average is None else scores.average * size
+    sums = totals.scores @ centring + means * whole
     own, shared = right_hand_sides(solver.space, totals.imbalance)
     own, shared = [side @ centring for side in own], None if shared is None else shared @ centring
     if other := question.elsewhere:
@@ -119,7 +122,7 @@ class _ErrorSums:
 
 
 def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
-    """Return w (L e + spread), of shape (rows, k), and the other sums."""
+    """Return w times L e + spread, t e^2 and L^2, of shape (rows, 3, k); and the other sums."""
     question, scores = solved.question, solved.question.scores
     request, (s_0, s_1) = scores.nuisances.request, scores.signs
     t, e = question.features(block), scores.nuisances.residuals(block)[:, None]
@@ -140,20 +143,23 @@ def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
     )
     parts = (weights**2, t * e**2, t * (block.a is not None))
     strength = np.array([block.rows.weight @ own for own in parts])
-    return block.weighted(influence), _ErrorSums(baseline, effect, strength)
+    terms = np.stack([influence, parts[1], parts[0]], axis=1)
+    return terms * block.rows.weight[:, None, None], _ErrorSums(baseline, effect, strength)
 
 
 def _second_pass(questions: list[_Solved], rows: Rows) -> list:
     columns, sums = [], []
     for solved in questions:
-        column, parts = np.empty((len(rows), len(solved.sums))), []
+        column, parts = np.empty((len(rows), 3, len(solved.sums))), []
         for mask, block in split_by_arm(rows, solved.question.scores.arm):
             column[mask], own = _influence(solved, block)
             parts.append(own)
         columns.append(column)
         sums.append(add_up(parts))
-    influence = cluster_sums(rows.group, np.hstack(columns))
-    return [influence.T @ influence, sums]
+    terms = cluster_sums(rows.group, np.concatenate(columns, axis=2).reshape(len(rows), -1))
+    terms = terms.reshape(len(terms), 3, -1)
+    influence = np.ascontiguousarray(terms[:, 0])
+    return [influence.T @ influence, np.einsum("iak,ibk->kab", terms, terms), sums]
 
 
 def _bias(solved: _Solved, sums: _ErrorSums) -> np.ndarray:
@@ -178,6 +184,7 @@ class Estimates:
 
     ``gram`` is sum w b t t', and ``sizes`` is sum w b t. If t marks a group, ``noise`` is its mean
     squared residual, and ``squared_weights`` the mean square of its Riesz representer.
+    ``squares`` and ``strength_grams`` are as ``bias_scale_noise`` takes them.
     """
 
     sums: np.ndarray
@@ -187,9 +194,10 @@ class Estimates:
     sizes: np.ndarray
     wholes: np.ndarray  # sum w b, for each question
     extrapolated: np.ndarray
-    all_extrapolated: np.ndarray  # the share of all rows, for each question
     noise: np.ndarray
     squared_weights: np.ndarray
+    squares: np.ndarray
+    strength_grams: np.ndarray
 
     @property
     def covariance(self) -> np.ndarray:
@@ -215,7 +223,7 @@ def estimate(data: Dataset, questions: list[Question]) -> Estimates:
     with data.open() as (source, _):
         totals = source.sum(partial(_first_pass, questions))
         solved = [_solve(*pair) for pair in zip(questions, totals, strict=True)]
-        sampling, sums = source.sum(partial(_second_pass, solved))
+        sampling, strength_grams, sums = source.sum(partial(_second_pass, solved))
         by_arm: dict[int, list[np.ndarray]] = {}
         for own, own_sums in zip(solved, sums, strict=True):
             by_arm.setdefault(own.question.scores.arm, []).append(_bias(own, own_sums))
@@ -230,7 +238,8 @@ def estimate(data: Dataset, questions: list[Question]) -> Estimates:
         sizes,
         np.array([own.gram[-1, -1] for own in totals]),
         _share(np.concatenate([own.extrapolated[:-1] for own in totals]), sizes),
-        np.array([own.extrapolated[-1] / own.gram[-1, -1] for own in totals]),
         _share(noise, in_arms) * scale**2,
         _share(squares, sizes),
+        np.column_stack([noise, squares]),
+        strength_grams,
     )

@@ -113,7 +113,8 @@ def _apply(data: Analysed, function: Callable[..., Any], argument: str) -> Any:
 
 
 def _by_grouper(table: pd.DataFrame, grouper: pd.Grouper, argument: str) -> pd.Series:
-    position, keys, codes = object(), [], np.full(len(table), -1)
+    keys: list[Hashable] = []
+    position, codes = object(), np.full(len(table), -1)
     table = table.copy(deep=False)
     table[position] = np.arange(len(table))
     try:

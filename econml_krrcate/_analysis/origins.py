@@ -16,7 +16,7 @@ _RARE_CHANGES = 0.1  # groups that are cut from some values change this much les
 # A cut lies in a gap if the rows within a standard deviation of it are under this share of a group.
 # A cut through one hump has over half.
 _NEAR_THE_CUT = 0.25
-_ROWS_PER_LEVEL = 5  # a category with fewer fixes any groups, by naming the rows
+ROWS_PER_LEVEL = 5  # a category with fewer fixes any groups, by naming the rows
 
 
 def changes_along(codes: np.ndarray, values: np.ndarray) -> int:
@@ -60,7 +60,7 @@ def _is_fixed_by_a_column(data: Analysed, codes: np.ndarray) -> bool:
         return True
     labels = (pd.factorize(own)[0] for own in map(data.column, data.names) if is_labels(own))
     return any(
-        len(set(own)) * _ROWS_PER_LEVEL <= len(own)
+        len(set(own)) * ROWS_PER_LEVEL <= len(own)
         and pd.Series(codes).groupby(own).nunique().max() == 1
         for own in labels
     )

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
 
+from .._inputs.fingerprint import content_hashes
 from .._inputs.limits import MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
 from .._inputs.schema import Schema
-from .._inputs.splits import assign_splits, cluster_strata, find_twins
+from .._inputs.splits import assign_splits, cluster_strata, find_twins, is_repeat
 from .._model.fitting import refit_each
 from .._model.parameters import draw_seed
 from .._model.prediction import Query
@@ -18,60 +18,15 @@ from .._solver.rows import Rows, uniform_hash
 from .._warnings import warn
 from .dataset import Dataset
 
-_COINCIDENCE = 1e-5  # the chance that new rows are taken for training rows
-_DECIMALS = 9  # of encoded rows that count as the same
+
+def _in_order_of_content(data: Dataset, rows: Rows) -> tuple[np.ndarray, Rows]:
+    """An order that owes nothing to the given one, and the rows as if they had come in it."""
+    order = np.lexsort([content_hashes(rows.z, own) for own in (rows.weight, rows.y, rows.arm)])
+    rows = replace(rows[order], priority=rows.priority, group=pd.factorize(rows.group[order])[0])
+    return order, replace(rows, repeat=is_repeat(_twins(data, rows)))
 
 
-def _hashes(z: np.ndarray) -> np.ndarray:
-    frame = pd.DataFrame(z.round(_DECIMALS) + 0.0)
-    return pd.util.hash_pandas_object(frame, index=False).to_numpy()
-
-
-def has_training_totals(data: Dataset) -> bool:
-    """Whether the arms' sizes, the clusters and the outcome's spread are those of the fit."""
-    ours, theirs = data.schema, data.fit.schema
-    y, weight = data.essentials["y"].to_numpy(), data.weight
-    spread = np.sqrt(np.cov(y, aweights=weight, ddof=0)) or 1.0
-    return (
-        np.array_equal(ours.arm_count, theirs.arm_count)
-        and np.allclose(ours.arm_weight, theirs.arm_weight, rtol=1e-9)
-        and ours.n_clusters == theirs.n_clusters
-        and bool(np.isclose(spread, theirs.outcome.scale, rtol=1e-9, atol=0))
-    )
-
-
-def was_seen(data: Dataset, rows: Rows) -> bool:
-    """Whether the fit saw some of these rows, going by the sample of X that a model keeps.
-
-    By Good and Turing, a fresh row matches exactly one of n others with the chance 2 N_2 / n, where
-    N_2 counts their values that occur twice. Far more matches than that are no coincidence.
-    """
-    reference, covariates = data.fit.model.reference, data.schema.covariates
-    if not reference.shape[1]:
-        return has_training_totals(data)
-    query = Query(data.fit, rows.z[:, : covariates.n_x], 1)
-    blocks = np.array_split(query.compact, len(rows) // 4096 + 1)
-    counts = pd.Series(np.concatenate([_hashes(covariates.expand(z)) for z in blocks]))
-    counts = counts.value_counts()
-    matches = counts.reindex(np.unique(_hashes(reference)), fill_value=0).to_numpy()
-    same_size = np.array_equal(data.schema.arm_count, data.fit.schema.arm_count)
-    if matches.all() and (has_training_totals(data) or (same_size and (matches == 1).any())):
-        return True
-    chance = min((2 * (counts == 2).sum() + 1) / len(rows), 1)
-    if binom.sf((matches == 1).sum() - 1, len(reference), chance) > _COINCIDENCE:
-        return False
-    warn(
-        "Some of these rows were in the fit, though they are not the training rows as a whole, so "
-        "their effects come from refits on these rows alone. To judge the fitted model, pass only "
-        "rows that it never saw."
-    )
-    return True
-
-
-def _units(data: Dataset, rows: Rows) -> np.ndarray:
-    """Number the clusters, or else the rows so that copies share a number."""
-    if data.arguments["groups"] is not None:
-        return rows.group
+def _twins(data: Dataset, rows: Rows) -> np.ndarray:
     distances = data.schema.covariates.distances
     return find_twins(rows.y, rows.arm, lambda a, b: distances(rows.z[a], rows.z[b]))
 
@@ -84,10 +39,10 @@ def _deal(data: Dataset, rows: Rows, units: np.ndarray, count: int, seed: int) -
 
 
 def _training_part(
-    data: Dataset, rows: Rows, units: np.ndarray, kept: np.ndarray, seed: int
+    data: Dataset, rows: Rows, y: np.ndarray, units: np.ndarray, kept: np.ndarray, seed: int
 ) -> tuple[Schema, Rows]:
     """The kept rows, with an outcome that is standardized by theirs alone."""
-    schema, y = data.schema, data.essentials["y"].to_numpy()[kept]
+    schema, y = data.schema, y[kept]
     rows, units = rows[kept], np.unique(units[kept], return_inverse=True)[1]
     for arm, label in enumerate(schema.treatment.labels):
         own = units[rows.arm == arm]
@@ -123,16 +78,37 @@ class OutOfFold:
     fold: np.ndarray
 
     @classmethod
-    def of(cls, data: Dataset, count: int) -> OutOfFold:
+    def of(cls, data: Dataset, count: int, seen: str) -> OutOfFold:
+        """``seen`` is as :func:`.recognition.rows_seen` gives it."""
         rows = data.in_memory("An out-of-fold effect")
         query = Query(data.fit, rows.z[:, : data.schema.covariates.n_x], data.params["n_jobs"])
-        if not was_seen(data, rows):
-            return cls(query.effects()[None], np.zeros(len(rows), int))
-        seed, units = draw_seed(data.params["random_state"]), _units(data, rows)
+        if seen == "none":
+            return cls.given(query.effects())
+        if seen == "some":
+            warn(
+                "Some of these rows were in the fit, though they are not the training rows as a "
+                "whole, so their effects come from refits on these rows alone. To judge the fitted "
+                "model, pass only rows that it never saw."
+            )
+        seed, (order, rows) = (
+            draw_seed(data.params["random_state"]),
+            _in_order_of_content(data, rows),
+        )
+        units = _twins(data, rows) if data.arguments["groups"] is None else rows.group
         fold = _deal(data, rows, units, count := min(count, units.max() + 1), seed)
-        parts = (_training_part(data, rows, units, fold != k, seed) for k in range(count))
+        y = data.outcomes[order]
+        parts = (_training_part(data, rows, y, units, fold != k, seed) for k in range(count))
         fits = refit_each(parts, count, data.params)
-        return cls(np.array([replace(query, fit=fit).effects() for fit in fits]), fold)
+        effects = np.array([replace(query, fit=fit).effects() for fit in fits])
+        return cls(effects, fold[np.argsort(order)])
+
+    @classmethod
+    def given(cls, values: np.ndarray) -> OutOfFold:
+        """Values of shape (rows, k) that owe nothing to these outcomes."""
+        return cls(values[None], np.zeros(len(values), int))
+
+    def __getitem__(self, chosen: np.ndarray) -> OutOfFold:
+        return OutOfFold(self.by_model[:, chosen], self.fold[chosen])
 
     @property
     def effects(self) -> np.ndarray:

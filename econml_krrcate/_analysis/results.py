@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from .dataset import Dataset
+from .labels import Results, Texts, arm_texts
 
 
 def inference_table(
@@ -32,11 +33,18 @@ def limited(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{k: data.schema.outcome.limit(table[k]) for k in names if k in table})
 
 
-def for_each_arm(data: Dataset, answer: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+def for_each_arm(
+    data: Dataset, answer: Callable[[int], pd.DataFrame], texts: Texts | None = None
+) -> Results:
+    """``texts`` are the words for the answers' index, unless they bring their own."""
     tables, labels = [answer(arm) for arm in data.arms], data.schema.treatment.labels[1:]
+    texts = dict(texts or {})
+    for own in (own for own in tables if isinstance(own, Results)):
+        texts |= {name: texts.get(name, {}) | words for name, words in (own._texts or {}).items()}
     if len(tables) == 1:
-        return tables[0]
-    return pd.concat(tables, keys=labels, names=["treatment", *tables[0].index.names])
+        return Results.of(tables[0], texts)
+    table = pd.concat(tables, keys=labels, names=["treatment", *tables[0].index.names])
+    return Results.of(table, {"treatment": arm_texts(data.schema)} | texts)
 
 
 def comparison(data: Dataset, arm: int) -> str:

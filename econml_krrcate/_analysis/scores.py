@@ -11,13 +11,15 @@ The second term undoes, within any group, what the penalty took from f there.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from .._default.score import Score
+from .._inference.averages import AVERAGES
 from .._inference.implied import ImputedSums, representer
 from .._inference.residuals import noise_residuals
 from .._inference.uncertainty import Uncertainty
@@ -25,8 +27,10 @@ from .._inference.variance import Request, Statistic
 from .._method.folds import ALL_SPLITS
 from .._model.targets import error_request, restore_nuisances
 from .._solver.blocks import Block, Passes, Remembered
-from .._solver.regressions import ArmFunctions, ArmRegressions, Space
-from .dataset import Dataset
+from .._solver.regressions import ArmFunctions, ArmRegressions, Solver, Space
+from .._solver.rows import Rows, Source
+from .dataset import ByRow, Dataset, Places
+from .recognition import repeats_the_fit
 
 TARGETS = ("ate", "att", "atc", "overlap")
 Signs = tuple[int, int]
@@ -57,13 +61,11 @@ def _in_arm(a: int, block: Block) -> np.ndarray:
 
 
 def _overlap(arm: int, scores: dict[int, Score], shares: np.ndarray, block: Block) -> np.ndarray:
-    """(a - e)^2, for the chance e of the arm against the baseline.
+    """A weight whose mean given x is e (1 - e), for the chance e of the arm against the baseline.
 
-    Its mean given x is e (1 - e), and an error in e moves that only by its square.
+    In those two arms it is (a - e)^2, which an error in e moves only by its square.
     """
     rows = block.rows
-    if block.a is None:
-        return np.zeros(len(rows))
     chances = rows.propensity
     if not chances.shape[1]:
         chances = np.tile(shares, (len(rows), 1))
@@ -71,7 +73,8 @@ def _overlap(arm: int, scores: dict[int, Score], shares: np.ndarray, block: Bloc
             chances[:, k] = expit(score.held_out(rows))
             if len(shares) == 2:
                 chances[:, 1 - k] = 1 - chances[:, k]
-    return (block.a - chances[:, arm] / (chances[:, 0] + chances[:, arm])) ** 2
+    e = chances[:, arm] / (chances[:, 0] + chances[:, arm])
+    return e * (1 - e) if block.a is None else (block.a - e) ** 2
 
 
 def _target(data: Dataset, arm: int, name: str) -> RowFunction:
@@ -122,13 +125,19 @@ def _imputed(space: Space, signs: Signs, target: RowFunction, block: Block) -> l
 
 @dataclass(frozen=True)
 class Scores:
-    """``target`` gives b, and l = s_a b + r(x, a)."""
+    """``target`` gives b, and l = s_a b + r(x, a).
+
+    ``average`` is the fit's own, for the training rows. If ``is_local``, r balances a subset alone,
+    and the scores hold only there.
+    """
 
     arm: int
     nuisances: Nuisances
     signs: Signs
     target: RowFunction
     r: ArmFunctions
+    average: float | None = None
+    is_local: bool = False
 
     def weights(self, block: Block) -> np.ndarray:
         """l, of shape (rows,)."""
@@ -141,6 +150,52 @@ class Scores:
         return combine(self.nuisances.request.nuisances.functions, self.signs, block)
 
 
+@dataclass(frozen=True)
+class RowTerms:
+    """By row, in y's units: the score G; its smooth part and its noise l e; and [no overlap]."""
+
+    scores: np.ndarray
+    effects: np.ndarray
+    noise: np.ndarray
+    lacks: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> RowTerms:
+        return RowTerms(*(getattr(self, own.name)[chosen] for own in fields(self)))
+
+
+def _row_terms(scores: Scores, places: Places, block: Block) -> dict[int, np.ndarray]:
+    at, weights, own = places(block), scores.weights(block), scores.nuisances
+    score = combine(own.fit.functions, scores.signs, block) * scores.target(block)
+    if block.a is not None:
+        score += weights * (block.rows.y - own.fit.functions.at(block, block.a))
+    noise, lacks = weights * own.residuals(block), own.uncertainty.support.lacks(block.rows.z)
+    return {at[0]: np.array([at, score, scores.effects(block), noise, lacks])}
+
+
+def _if_inside(inside: ByRow, function: Callable[[Rows], Any], rows: Rows) -> Any:
+    chosen = inside.values[inside.places.of(rows)]
+    return function(rows[chosen]) if chosen.any() else None
+
+
+@dataclass(frozen=True)
+class _Subset:
+    """Some of a source's rows."""
+
+    source: Source
+    inside: ByRow
+
+    def sum(self, function: Callable[[Rows], Any]) -> Any:
+        return self.source.sum(partial(_if_inside, self.inside, function))
+
+    def sample(self, per_arm: int) -> Rows:
+        rows = self.source.sample(per_arm)
+        return rows[self.inside.values[self.inside.places.of(rows)]]
+
+
+def _representer(passes: Passes, solver: Solver, signs: Signs, b: RowFunction) -> ArmFunctions:
+    return representer(solver, passes.sum(partial(_imputed, solver.space, signs, b)))
+
+
 class ScoreStore:
     """A dataset's scores, each found when it is first needed."""
 
@@ -149,14 +204,48 @@ class ScoreStore:
         self._nuisances: dict[int, Nuisances] = {}
         self._scores: dict[tuple[int, str, Signs], Scores] = {}
 
+    def _fitted_average(self, arm: int, target: str, signs: Signs) -> float | None:
+        """It rests on folds that the fit dealt by position, which another order would not find."""
+        if signs != EFFECT or target not in AVERAGES or not repeats_the_fit(self.data):
+            return None
+        return float(self.data.fit.model.contrasts[arm - 1].averages[AVERAGES.index(target)])
+
     def get(self, arm: int, target: str = "ate", signs: Signs = EFFECT) -> Scores:
         if (key := (arm, target, signs)) not in self._scores:
             b = _target(self.data, arm, target)
             if arm not in self._nuisances:
                 self._nuisances[arm] = Nuisances.restore(self.data, arm)
-            solver = self._nuisances[arm].fit.solver
+            own = self._nuisances[arm]
             with self.data.open() as (source, _):
-                sums = Passes(source, arm).sum(partial(_imputed, solver.space, signs, b))
-                r = representer(solver, sums)
-            self._scores[key] = Scores(arm, self._nuisances[arm], signs, b, r)
+                r = _representer(Passes(source, arm), own.fit.solver, signs, b)
+            self._scores[key] = Scores(arm, own, signs, b, r, self._fitted_average(*key))
         return self._scores[key]
+
+    @cached_property
+    def _last_subset(self) -> dict[bytes, dict[Any, Any]]:
+        return {}
+
+    def of_subset(self, chosen: np.ndarray) -> dict[Any, Any]:
+        """A place for what is known of a subset, until another is asked about."""
+        if (key := np.packbits(chosen).tobytes()) not in self._last_subset:
+            self._last_subset.clear()
+        return self._last_subset.setdefault(key, {})
+
+    def within(self, inside: ByRow, arm: int, target: str, signs: Signs = EFFECT) -> Scores:
+        """With all rows' nuisances, and the weights that the subset's own would imply."""
+        known, whole = self.of_subset(inside.values), self.get(arm, target)
+        if (key := (arm, target, signs)) not in known:
+            with self.data.open() as (source, threads):
+                passes = Passes(_Subset(source, inside), arm)
+                own = restore_nuisances(self.data.fit.model.contrasts[arm - 1], passes, threads)
+                r = _representer(passes, own.of_averages.solver, signs, whole.target)
+            known[key] = Scores(arm, whole.nuisances, signs, whole.target, r, is_local=True)
+        return known[key]
+
+    def by_row(self, scores: Scores) -> RowTerms:
+        with self.data.open() as (source, _):
+            parts = Passes(source, scores.arm).sum(partial(_row_terms, scores, self.data.places))
+        joined = np.hstack(list(parts.values()))
+        *terms, lacks = joined[1:, np.argsort(joined[0])]
+        score, effects, noise = np.array(terms) * self.data.schema.outcome.scale
+        return RowTerms(score, effects, noise, lacks)

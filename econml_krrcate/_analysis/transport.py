@@ -2,6 +2,8 @@
 
 It is their mean of f_1 - f_0, corrected by the analysed rows' residuals under weights t l. The t
 are the least weights that give the analysed rows the others' means of some smooth features.
+Where the analysed rows' overlap is poor and the others' is good, l is needlessly wide, and t = 0
+does better: the nuisances' own weights for those rows.
 """
 
 from __future__ import annotations
@@ -29,10 +31,12 @@ from .averages import warn_if_extrapolated
 from .estimates import Elsewhere, Question, estimate
 from .results import inference_table, limited
 from .scores import EFFECT, Scores, ScoreStore, combine, feature_sums
+from .subsets import CLEAR_GAIN
 
 _DIAGONAL = 10.0  # a feature that so few rows share is left to the nuisances
 # A row is unlike the analysed ones if its leverage is beyond this quantile of a sample of theirs.
 _SAMPLE_PER_ARM, _USUAL = 2000, 0.995
+_LEAST_EXPLAINED = 0.5  # of the variance of known chances that are taken to follow from the columns
 
 
 def _as_rows(fit: Fit, arguments: dict[str, Any]) -> Rows:
@@ -99,6 +103,21 @@ def _predict(function: Any, block: Block) -> np.ndarray:
     return block.predict(function)[:, None]
 
 
+def _nothing(block: Block) -> np.ndarray:
+    return np.zeros((len(block.rows), 1))
+
+
+def _columns_explain_chances(sample: Rows, arm: int, features: np.ndarray) -> bool:
+    """By the residuals of a ridge regression, each row left out in turn."""
+    chances = sample.propensity[:, [0, arm]] if sample.propensity.shape[1] else np.zeros((1, 1))
+    if np.ptp(chances, axis=0).max() < 1e-9:
+        return True
+    inverse = ridge_inverse(gram(features, np.ones(len(features))), 0.1)
+    residuals = chances - features @ (inverse @ (features.T @ chances))
+    residuals /= (1 - _leverage(features, inverse)).clip(1e-6)[:, None]
+    return bool(residuals.var(axis=0).sum() < (1 - _LEAST_EXPLAINED) * chances.var(axis=0).sum())
+
+
 def transport(
     store: ScoreStore, arm: int, arguments: dict[str, Any], population: bool, alpha: float
 ) -> pd.DataFrame:
@@ -107,15 +126,26 @@ def transport(
     with data.open() as (source, threads):
         basis = exact_basis(smooth.kernel, smooth.landmarks, True)
         inverse = ridge_inverse(source.sum(partial(_gram, basis)), _DIAGONAL)
-        leverage = _leverage(basis.features(source.sample(_SAMPLE_PER_ARM).z), inverse)
+        features = basis.features((sample := source.sample(_SAMPLE_PER_ARM)).z)
+        leverage = _leverage(features, inverse)
         job = partial(_sums, scores, basis, inverse, np.quantile(leverage, _USUAL))
         if (sums := _source(data.fit, arguments, threads).sum(job)) is None:
             raise ValueError("X has no rows: pass at least one.")
     count, index = sums.tallies[0], pd.Index(["transported"])
     lacks, unusual, mean, square = sums.tallies[1:] / count
     t = partial(_predict, basis.expansion(inverse @ sums.features))
-    found = estimate(data, [Question(scores, t, elsewhere=sums.elsewhere)])
-    point, variance = found.sums / count, found.covariance[0] / count**2
+    is_explained = _columns_explain_chances(sample, arm, features)
+    questions = [Question(scores, own, elsewhere=sums.elsewhere) for own in (t, _nothing)]
+    found = estimate(data, questions)
+    variances = found.covariance.diagonal()
+    chosen = [int(is_explained and variances[0] > CLEAR_GAIN * variances[1])]
+    point, variance = found.sums[chosen] / count, variances[chosen] / count**2
+    if not is_explained:
+        warn(
+            "transport cannot use the known propensity for the other population's rows, and it "
+            "depends on more than X and W, so some confounding may remain. Add what it depends on, "
+            "such as the block, to W in both populations."
+        )
     if population and count > 1:
         variance += (square - mean**2) * data.schema.outcome.scale**2 / (count - 1)
     warn_if_extrapolated(data, arm, index, np.array([lacks]))

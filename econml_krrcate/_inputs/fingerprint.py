@@ -28,9 +28,13 @@ def content_hashes(z: np.ndarray, last: np.ndarray) -> np.ndarray:
     return uniform_hash(hashes, 0)
 
 
-def signed_sums(rows: Rows, columns: list[np.ndarray]) -> np.ndarray:
-    """Shape (columns, SUMS), for compact rows. It adds up over partitions."""
-    slot = (content_hashes(rows.z, rows.arm) * 2 * SUMS).astype(int)
+def slots(z: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    """Which of 2 SUMS patterns of signs each compact row gets."""
+    return (content_hashes(z, arm) * 2 * SUMS).astype(int)
+
+
+def signed_sums(slot: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
+    """Shape (columns, SUMS). It adds up over partitions."""
     by_slot = np.array([np.bincount(slot, own, 2 * SUMS) for own in columns])
     return (by_slot[:, :SUMS] - by_slot[:, SUMS:]) @ hadamard(SUMS)
 
@@ -38,7 +42,8 @@ def signed_sums(rows: Rows, columns: list[np.ndarray]) -> np.ndarray:
 def fingerprint(rows: Rows) -> np.ndarray:
     """The sums of 1, of the standardized outcome, and of a mix of weight and known chance."""
     chance = rows.propensity[np.arange(len(rows)), rows.arm] if rows.propensity.shape[1] else 0
-    return signed_sums(rows, [np.ones(len(rows)), rows.y, rows.weight * (1 + chance)])
+    columns = [np.ones(len(rows)), rows.y, rows.weight * (1 + chance)]
+    return signed_sums(slots(rows.z, rows.arm), columns)
 
 
 def to_save(sums: np.ndarray, n: int) -> np.ndarray:

@@ -65,14 +65,15 @@ def _evidence(values: np.ndarray, name: Hashable, rows: Rows, y: np.ndarray) -> 
     is_named = _is_named_as_codes(name)
     if not is_named and len(distinct) < _DENSITY * (np.ptp(distinct) + 1):
         return None
-    _, first, cluster = np.unique(rows.group, return_index=True, return_inverse=True)
-    arm = (rows.arm > 0).astype(float)
-    if len(first) < len(rows) and (code == code[first][cluster]).all():
-        if len(first) == len(distinct):
-            return "it has one value for each cluster of groups"
-        # A cluster's rows move together, so they count as one.
-        code, sizes = code[first], np.bincount(cluster)
-        y, arm = np.bincount(cluster, y) / sizes, np.bincount(cluster, arm) / sizes
+    arm, n_clusters = (rows.arm > 0).astype(float), len(np.unique(rows.group))
+    pairs = rows.group.astype(np.int64) * len(distinct) + code
+    _, first, cell = np.unique(pairs, return_index=True, return_inverse=True)
+    if len(first) == n_clusters == len(distinct) < len(rows):
+        return "it has one value for each cluster of groups"
+    if len(distinct) < len(first) < len(rows):
+        # A cluster's rows with one value move together, as a class does, so they count as one.
+        code, sizes = code[first], np.bincount(cell)
+        y, arm = np.bincount(cell, y) / sizes, np.bincount(cell, arm) / sizes
     if len(code) < _ROWS_PER_CODE * len(distinct) or erratic_chance(code, y) > _OUTCOME_CHANCE:
         return None
     if erratic_chance(code, arm) < _TREATMENT_CHANCE:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 from econml.utilities import Summary
 from scipy.stats import norm
 
-from .._analysis.allocation import best_arms, check_budget, read_costs
+from .._analysis.allocation import Steps, Terms, check_budget, check_spend, read_costs
+from .._analysis.bounds import Exposure, bias_factor
 from .._analysis.dataset import Dataset
-from .._analysis.sensitivity import bias_factor, robustness
 from .._inputs.tables import as_frame, check_rows_agree
 from . import reports
-from .analysis import Analysis, check_choice, check_count
+from .analysis import Analysis
+from .checks import benefit_sign, check_choice, check_count
 from .display import TextSummary, describe_comparison
 from .effects import EffectMethods, check_alpha
 
@@ -58,20 +60,31 @@ class DecisionMethods(EffectMethods):
         params = self.get_params(deep=False)  # type: ignore[attr-defined]
         return Analysis(Dataset.read(self._fit, params, arguments), folds)
 
-    def recommend(self, X: Any = None, cost: Any = 0.0, budget: float | None = None) -> np.ndarray:
+    def recommend(
+        self,
+        X: Any = None,
+        cost: Any = 0.0,
+        budget: float | None = None,
+        *,
+        spend: float | None = None,
+        higher_is_better: bool = True,
+    ) -> np.ndarray:
         """Choose each row's arm: the one whose effect most exceeds its cost, or else the baseline.
-
-        Higher outcomes count as better. If lower ones are, fit on the negated outcome.
 
         Parameters
         ----------
         X : table of m rows
         cost : number, m numbers, or one of either for each arm, default 0
-            What an arm costs over the baseline, in the outcome's units. Several are named after the
-            labels, or are in the order of ``categories_[1:]``.
+            What an arm costs over the baseline, in the outcome's units, or with ``spend`` in money.
+            Several are named after the labels, or are in the order of ``categories_[1:]``.
         budget : float, optional
             The largest share of the rows to treat. The largest net gains go first, and in a tie the
             earlier rows.
+        spend : float, optional
+            In place of ``budget``, the most to spend for each row, treated or not. It buys the
+            largest sum of effects, in the order of gain for each unit of cost.
+        higher_is_better : bool, default True
+            If False, a gain is a fall in the outcome.
 
         Returns
         -------
@@ -85,17 +98,37 @@ class DecisionMethods(EffectMethods):
             check_rows_agree({"X": X, "cost": value}, {"X": query, "cost": frame})
             return frame
 
-        share = None if budget is None else check_budget(budget, "budget")
-        net = query.effects() - read_costs(cost, labels, len(query), by_row)
-        return pd.Series(labels).to_numpy()[best_arms(net, share)]
+        if budget is not None and spend is not None:
+            raise ValueError("budget and spend each limit who is treated: pass only one.")
+        limit = 1.0 if budget is None else check_budget(budget, "budget")
+        limit = limit if spend is None else check_spend(spend, "spend")
+        costs = read_costs(cost, labels, len(query), by_row)
+        terms = Terms(costs, benefit_sign(higher_is_better), spend is not None)
+        steps = Steps.of(terms.gains(query.effects()), terms.prices)
+        return pd.Series(labels).to_numpy()[steps.arms_within(limit)]
 
-    def _exposure(self, T: Any, alpha: float, interval_type: str) -> tuple[float, float, float]:
-        """The arm's ATE, the reach of its interval, and the scale of its bias."""
+    def _check_null(self, null: Any) -> None:
+        """EconML's DRLearner takes the arm first, where its DML and we take the null."""
+        labels = self._fit.schema.treatment.labels
+        is_number = isinstance(null, Real) and not isinstance(null, bool)
+        if not is_number and np.isscalar(null) and null in labels:
+            raise ValueError(
+                f"null_hypothesis is the effect to test, but {null!r} is an arm: pass T={null!r}."
+            )
+        if not (
+            is_number or np.shape(null) == () == getattr(null, "shape", None)
+        ) or not np.isfinite(null):
+            raise ValueError(f"null_hypothesis must be a finite number, not {null!r}.")
+
+    def _exposure(self, T: Any, alpha: float, interval_type: str) -> tuple[Exposure, float]:
+        """The arm's exposure, and the standard errors by which the interval reaches out."""
         check_alpha(alpha)
         check_choice(interval_type, "interval_type", ("ci", "theta"))
         fit, (baseline, *others) = self._fit, self._fit.schema.treatment.labels
         if T is not None or len(others) > 1:
-            check_choice(T, f"T, the arm to compare with {baseline!r},", tuple(others))
+            check_choice(
+                T, f"T=, the arm to compare with {baseline!r}, passed by name,", tuple(others)
+            )
         k = 0 if T is None else others.index(T)
         own = reports.uncertainties(fit)[k]
         if np.isnan(own.squared_weights):
@@ -104,9 +137,17 @@ class DecisionMethods(EffectMethods):
                 "or use analyze(...).sensitivity()."
             )
         self._warn_once(reports.extrapolation_message(fit, k + 1, "ate"))
-        reach = norm.isf(alpha / 2) * reports.average_stderrs(fit, "ate")[k]
-        scale = np.sqrt(own.mean_noise * own.squared_weights) * fit.schema.outcome.scale
-        return reports.average_values(fit, "ate")[k], reach * (interval_type == "ci"), scale
+        unit, weights = fit.schema.outcome.scale, fit.schema.arm_weight
+        in_pair = weights[[0, k + 1]].sum() / weights.sum()
+        with_scale, of_scale = (0.0, 0.0) if own.scale_noise is None else own.scale_noise
+        exposure = Exposure(
+            reports.average_values(fit, "ate")[k],
+            reports.average_stderrs(fit, "ate")[k] ** 2,
+            np.sqrt(in_pair * own.mean_noise * own.squared_weights) * unit,
+            with_scale * unit,
+            of_scale,
+        )
+        return exposure, norm.isf(alpha / 2) * (interval_type == "ci")
 
     def sensitivity_interval(
         self,
@@ -133,10 +174,9 @@ class DecisionMethods(EffectMethods):
         -------
         lower, upper : float
         """
-        point, reach, scale = self._exposure(T, alpha, interval_type)
-        reach += bias_factor(c_y, c_t, rho) * scale
-        limit = self._fit.schema.outcome.limit
-        return float(limit(point - reach)), float(limit(point + reach))
+        exposure, z = self._exposure(T, alpha, interval_type)
+        factor, limit = bias_factor(c_y, c_t, rho), self._fit.schema.outcome.limit
+        return float(limit(exposure.end(factor, z, -1))), float(limit(exposure.end(factor, z, 1)))
 
     def robustness_value(
         self,
@@ -158,10 +198,9 @@ class DecisionMethods(EffectMethods):
         -------
         float
         """
-        point, reach, scale = self._exposure(T, alpha, interval_type)
-        if not np.isfinite(null_hypothesis):
-            raise ValueError(f"null_hypothesis must be a finite number, not {null_hypothesis!r}.")
-        return float(robustness(abs(point - null_hypothesis) - reach, scale))
+        self._check_null(null_hypothesis)
+        exposure, z = self._exposure(T, alpha, interval_type)
+        return float(exposure.robustness(null_hypothesis, z))
 
     def sensitivity_summary(
         self,
@@ -186,9 +225,10 @@ class DecisionMethods(EffectMethods):
         -------
         Summary
         """
+        self._check_null(null_hypothesis)
         kinds, schema, report = ("theta", "ci"), self._fit.schema, TextSummary()
         theta, ci = (self.sensitivity_interval(alpha, c_y, c_t, rho, own, T=T) for own in kinds)
-        ends = [ci[0], theta[0], self._exposure(T, alpha, "ci")[0], theta[1], ci[1]]
+        ends = [ci[0], theta[0], self._exposure(T, alpha, "ci")[0].point, theta[1], ci[1]]
         report.add_table(
             np.round([ends], reports.enough_decimals(self._fit, decimals)),
             ["CI Lower", "Theta Lower", "Theta", "Theta Upper", "CI Upper"],

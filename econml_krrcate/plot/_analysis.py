@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
-from .._interface.analysis import Analysis, check_choice
-from ._style import AS_TYPED, axes_or_new, chosen_arm, comparison
+from .._analysis.labels import comparison_text, outcome_text
+from .._interface.analysis import Analysis
+from .._interface.checks import check_choice
+from ._style import AS_TYPED, axes_or_new, chosen_arm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +32,7 @@ def _schema(analysis: Analysis) -> Any:
 
 def _arm_and_label(analysis: Analysis, arm: Any) -> tuple[Any, str]:
     arm = chosen_arm(_schema(analysis), arm)
-    return arm, comparison(_schema(analysis), arm)
+    return arm, comparison_text(_schema(analysis), arm)
 
 
 def _of_arm(analysis: Analysis, table: pd.DataFrame, arm: Any) -> pd.DataFrame:
@@ -67,7 +70,7 @@ def groups(
     ax : Axes, optional
     """
     arm, label = _arm_and_label(analysis, arm)
-    table = _of_arm(analysis, analysis.average(by, alpha=alpha, **options), arm)
+    table = _of_arm(analysis, analysis.average(by, alpha=alpha, **options), arm).labelled()
     names = [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in table.index]
     ax, places, is_ratio = axes_or_new(ax), np.arange(len(table)), options.get("scale") == "ratio"
     ax.plot(table["point_estimate"], places, "o")
@@ -90,17 +93,19 @@ def calibration(
     arm: Any = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    subset: Any = None,
 ) -> Axes:
     """Plot each bin's average effect against its out-of-fold prediction.
 
     Parameters
     ----------
-    bins : int, default 5
+    bins, subset
+        As in ``Analysis.calibration``.
     analysis, arm, alpha, ax
         As in :func:`groups`.
     """
     arm, label = _arm_and_label(analysis, arm)
-    table = _of_arm(analysis, analysis.calibration(bins, alpha=alpha), arm)
+    table = _of_arm(analysis, analysis.calibration(bins, subset, alpha=alpha), arm)
     slope, table, ax = table.loc["slope"], table.drop(["mean", "slope"]), axes_or_new(ax)
     ax.plot(table["predicted"], table["point_estimate"], "o")
     ax.vlines(table["predicted"], table["ci_lower"], table["ci_upper"])
@@ -124,12 +129,13 @@ def ranking(
     arm: Any = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """Plot the TOC or the Qini curve, with a pointwise band.
 
     Parameters
     ----------
-    priority
+    priority, **options
         As in ``Analysis.ranking``.
     curve : {"toc", "qini"}, default "toc"
     analysis, arm, alpha, ax
@@ -137,13 +143,17 @@ def ranking(
     """
     check_choice(curve, "curve", ("toc", "qini"))
     arm, label = _arm_and_label(analysis, arm)
-    table = _of_arm(analysis, analysis.ranking_curves(priority, alpha=alpha), arm).loc[curve]
+    table = _of_arm(analysis, analysis.ranking_curves(priority, alpha=alpha, **options), arm).loc[
+        curve
+    ]
     if curve == "qini":
         table = table.reindex([0.0, *table.index], fill_value=0.0)
     _band(ax := axes_or_new(ax), table)
     ax.axhline(0, **_RULE)
     ax.set_xlabel("share of the rows, from the top of the ranking")
-    what = "TOC: effect above the average" if curve == "toc" else "Qini: gain over random"
+    what = "TOC: gain above the average" if curve == "toc" else "Qini: gain over random"
+    if options.get("against") is not None:
+        what = f"{what.split(':')[0]}: lead over the other ranking"
     ax.set_ylabel(what + _intervals(alpha, "pointwise intervals"))
     ax.set_title(label, **AS_TYPED)
     return ax
@@ -156,18 +166,22 @@ def policy(
     *,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """Plot the policy's gain against its budget, with pointwise bands.
 
     Parameters
     ----------
-    cost, budgets
+    cost, budgets, **options
         As in ``Analysis.policy``, but by default the budgets go in steps of 0.05.
     analysis, alpha, ax
         As in :func:`groups`.
     """
-    outcome = _schema(analysis).outcome
-    table = analysis.policy(cost, _BUDGETS if budgets is None else budgets, alpha=alpha)
+    unit, in_money = outcome_text(_schema(analysis)), options.get("spend") is not None
+    if options.get("rule") is not None:
+        raise ValueError("A rule has one gain and no curve: use analysis.policy(rule=...).")
+    budgets = _BUDGETS if budgets is None and not in_money else budgets
+    table = analysis.policy(cost, budgets, alpha=alpha, **options)
     ax = axes_or_new(ax)
     for against, label in (
         ("no one", "over treating no one"),
@@ -175,9 +189,11 @@ def policy(
     ):
         _band(ax, table.xs(against, level="against"), label=label, marker=".")
     ax.axhline(0, **_RULE)
-    ax.set_xlabel("budget: largest share of the rows to treat")
-    unit = f"the chance of {outcome.classes[1]}" if outcome.classes else outcome.name
-    ax.set_ylabel(f"net gain a row in {unit}{_intervals(alpha, 'pointwise intervals')}", **AS_TYPED)
+    ax.set_xlabel(
+        "spending for each row" if in_money else "budget: largest share of the rows to treat"
+    )
+    what = "net " * (not in_money) + ("gain" if options.get("higher_is_better", True) else "fall")
+    ax.set_ylabel(f"{what} a row in {unit}{_intervals(alpha, 'pointwise intervals')}", **AS_TYPED)
     ax.legend()
     return ax
 
@@ -190,6 +206,7 @@ def sensitivity(
     arm: Any = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    subset: Any = None,
 ) -> Axes:
     """Plot contours of the ATE's bound that is nearer zero, by a hidden confounder's strength.
 
@@ -197,7 +214,7 @@ def sensitivity(
     ----------
     benchmarks : name or list of names of fitted columns, optional
         Each is marked at its own strength, which takes a refit.
-    rho
+    rho, subset
         As in ``Analysis.sensitivity``.
     analysis, arm, alpha, ax
         As in :func:`groups`.
@@ -205,7 +222,9 @@ def sensitivity(
     arm, label = _arm_and_label(analysis, arm)
 
     def row(**options: Any) -> pd.Series:
-        return _of_arm(analysis, analysis.sensitivity(alpha=alpha, **options), arm).iloc[0]
+        return _of_arm(
+            analysis, analysis.sensitivity(subset=subset, alpha=alpha, **options), arm
+        ).iloc[0]
 
     whole, names = row(rho=rho, c_y=0.0), [benchmarks] if np.isscalar(benchmarks) else benchmarks
     if not rho:
@@ -216,14 +235,15 @@ def sensitivity(
     c_t, c_y = np.meshgrid(
         *(end * (1 - np.cos(np.linspace(0, np.pi, _GRID_POINTS))) / 2 for end in ends)
     )
-    bias = abs(rho) * whole["bias_scale"] * np.sqrt(c_y * c_t / (1 - c_t))
+    factor = abs(rho) * np.sqrt(c_y * c_t / (1 - c_t))
+    code = _schema(analysis).treatment.labels.index(arm)
+    exposure = analysis._exposure(code, analysis._read(None, subset))
     sign, ax = np.copysign(1, whole["point_estimate"]), axes_or_new(ax)
-    bound = whole["point_estimate"] - sign * bias
+    bound, nearer = (exposure.end(factor, z, -sign) for z in (0, norm.isf(alpha / 2)))
     contours = ax.contour(c_t, c_y, bound, 7, colors="grey", linewidths=0.8)
     inner = [own for own in contours.levels if own and bound.min() < own < bound.max()]
     along = [np.abs(bound.diagonal() - own).argmin() for own in inner]  # clear of the edges
     ax.clabel(contours, manual=[(c_t[k, k], c_y[k, k]) for k in along], fontsize="small")
-    nearer = whole["ci_lower" if sign > 0 else "ci_upper"] - sign * bias
     lines = {"the bound": (bound, "-"), f"the {100 * (1 - alpha):g}% interval": (nearer, "--")}
     for name, (values, style) in lines.items():
         if values.min() < 0 < values.max():

@@ -1,0 +1,88 @@
+"""The scores for a subset, and sums of them under weights that were made from fitted effects.
+
+Folds train on each other's rows, so their sums are correlated: with no signal, the variance is
+twice the usual one. By Efron and Stein, the excess is at most that of sums whose weights are the
+deviations of each fold's model from the models' mean. It is added, up to that factor of two, and
+it vanishes where the models agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._solver.rows import cluster_sums
+from .averages import check_part, warn_if_extrapolated
+from .columns import Groups
+from .dataset import ByRow, Dataset
+from .estimates import Question
+from .scores import RowTerms, ScoreStore
+from .subsets import scores_for
+
+# With no signal, the models agree by luck just when the pooled sum is large. The excess as measured
+# then leaves a 5% test at up to 9%; twice that, at 5% or so.
+_LUCKY_AGREEMENT = 2.0
+_ROUNDING = 1e-9  # effects that differ by less, in sd(y), are tied
+
+
+@dataclass(frozen=True)
+class Part:
+    """The ``chosen`` rows. Its methods take and give values for those alone."""
+
+    store: ScoreStore
+    chosen: np.ndarray
+    name: str
+
+    @property
+    def data(self) -> Dataset:
+        return self.store.data
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.data.weight[self.chosen]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=0, weights=self.weight)
+
+    def rounded(self, effects: np.ndarray) -> np.ndarray:
+        step = _ROUNDING * self.data.schema.outcome.scale
+        return np.round(effects / step) * step
+
+    def check(self, arm: int) -> None:
+        check_part(self.data, arm, Groups.one(self.chosen, self.name))
+
+    def terms(self, arm: int) -> RowTerms:
+        """Also says so if the rows cannot bear an answer."""
+        self.check(arm)
+        terms = self.store.by_row(scores_for(self.store, arm, self.chosen))[self.chosen]
+        warn_if_extrapolated(self.data, arm, pd.Index([self.name]), self.mean(terms.lacks[:, None]))
+        return terms
+
+    def _by_row(self, values: np.ndarray) -> ByRow:
+        everyone = np.zeros((len(self.chosen), values.shape[1]))
+        everyone[self.chosen] = values
+        return ByRow(self.data.places, everyone)
+
+    def question(self, arm: int, t: np.ndarray, spread: np.ndarray | None = None) -> Question:
+        """``spread`` is the rows' influence beside their noise, in y's units."""
+        scores = scores_for(self.store, arm, self.chosen)
+        given = None if spread is None else self._by_row(spread / self.data.schema.outcome.scale)
+        return Question(scores, self._by_row(t), given is None, given)
+
+    def excess_variance(
+        self, own: np.ndarray, by_model: Iterable[np.ndarray], count: int
+    ) -> np.ndarray:
+        """``own`` is each row's t l e, of shape (rows, k); ``by_model`` has each model's."""
+        if count == 1:
+            return np.zeros(own.shape[1])
+        group, weight = self.data.in_memory("This").group[self.chosen], self.weight[:, None]
+        total, squares = 0, 0
+        for terms in by_model:
+            sums = cluster_sums(group, weight * terms)
+            total, squares = total + sums, squares + (sums**2).sum(axis=0)
+        excess = (squares - np.square(total).sum(axis=0) / count).clip(0)
+        usual = (cluster_sums(group, weight * own) ** 2).sum(axis=0)
+        return np.minimum(_LUCKY_AGREEMENT * excess, usual)

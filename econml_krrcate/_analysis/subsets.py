@@ -1,0 +1,49 @@
+"""Which weights serve a subset: the whole table's, or ones that balance the arms within it.
+
+Where the table's overlap is poor, its weights swing widely to reach rows that have no counterpart,
+even within a part that has no need to. Otherwise they are kept, so that a subset's average is
+that of the same rows as a group.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .dataset import ByRow, Dataset
+from .estimates import Estimates, Question, estimate
+from .scores import EFFECT, Scores, ScoreStore, Signs
+
+# Other weights must cut the variance by this factor: a closer contest would be won by luck.
+CLEAR_GAIN = 2.0
+
+
+def may_gain(data: Dataset, arm: int, t: ByRow, found: Estimates) -> bool:
+    """Whether the average over the groups t is clearly noisier than an experiment's would be."""
+    own, inside = slice(t.width), t.values >= 0
+    sizes, by_arm = found.sizes[own], np.bincount(data.essentials["arm"], data.weight * inside)
+    if_randomized = np.average(found.noise[own], weights=sizes) * (1 / by_arm[[0, arm]]).sum()
+    variance = found.covariance[own, own].sum() / sizes.sum() ** 2
+    return bool(variance > CLEAR_GAIN * if_randomized)
+
+
+def _gains_by_own_weights(store: ScoreStore, arm: int, target: str, inside: ByRow) -> bool:
+    data, t = store.data, ByRow(inside.places, inside.values - 1, 1)
+    inherited = estimate(data, [Question(store.get(arm, target), t)])
+    if not may_gain(data, arm, t, inherited):
+        return False
+    own = estimate(data, [Question(store.within(inside, arm, target), t)])
+    return bool(inherited.covariance.item() > CLEAR_GAIN * own.covariance.item())
+
+
+def scores_for(
+    store: ScoreStore, arm: int, chosen: np.ndarray, target: str = "ate", signs: Signs = EFFECT
+) -> Scores:
+    """The chosen rows must hold both arms."""
+    if chosen.all():
+        return store.get(arm, target, signs)
+    inside, known = ByRow(store.data.places, chosen), store.of_subset(chosen)
+    if (arm, target) not in known:
+        known[arm, target] = _gains_by_own_weights(store, arm, target, inside)
+    if known[arm, target]:
+        return store.within(inside, arm, target, signs)
+    return store.get(arm, target, signs)

@@ -15,9 +15,9 @@ from scipy.special import softmax
 from econml_krrcate import KRRCate
 from econml_krrcate.kernels import RBF
 
-TRAITS = ["ties", "weights", "clusters", "three arms", "miscalibrated"]
-FIXED = ["plain", *TRAITS, "all five"]
-DEFAULT = ["default", "default, all five"]
+FIXED = ["plain", "ties, miscalibrated", "weights, clusters"]
+FIXED += ["ties, miscalibrated, weights, clusters, three arms"]
+DEFAULT = ["default, miscalibrated"]
 _CLUSTER_ROWS = 5
 _KERNELS = {
     "nuisance_kernel": RBF(2.0),
@@ -28,13 +28,9 @@ _KERNELS = {
 }
 
 
-def _traits(design: str) -> set[str]:
-    return set(TRAITS) if design.endswith("all five") else {design}
-
-
-def draw(design: str, n: int, seed: int, is_later: bool = True) -> dict[str, Any]:
+def sample(design: str, n: int, seed: int, is_later: bool = True) -> dict[str, Any]:
     """The arguments of ``fit``. A miscalibrated model meets effects of another level and slope."""
-    rng, traits = np.random.default_rng(seed), _traits(design)
+    rng, traits = np.random.default_rng(seed), design.split(", ")
     cluster = np.arange(n) // (_CLUSTER_ROWS if "clusters" in traits else 1)
 
     def partly_shared() -> np.ndarray:
@@ -62,7 +58,7 @@ def draw(design: str, n: int, seed: int, is_later: bool = True) -> dict[str, Any
 @cache
 def model(design: str, n: int, seed: int) -> KRRCate:
     params = {} if design in DEFAULT else _KERNELS
-    return KRRCate(n_jobs=1, **params).fit(**draw(design, n, seed, is_later=False))
+    return KRRCate(n_jobs=1, **params).fit(**sample(design, n, seed, is_later=False))
 
 
 def answers(est: KRRCate, rows: dict[str, Any]) -> dict[str, pd.DataFrame]:
@@ -83,8 +79,10 @@ def answers(est: KRRCate, rows: dict[str, Any]) -> dict[str, pd.DataFrame]:
     }
 
 
-def measure(problem: str, draw_: int, rows: int, model_seed: int) -> dict[str, Any]:
-    tables = answers(model(problem, rows, model_seed), draw(problem, rows, draw_))
+def measure(problem: str, draw: int, rows: int = 1000) -> dict[str, Any]:
+    """The model's own rows come from the last seed in the same hundred thousand."""
+    est = model(problem, rows, draw // 10**5 * 10**5 + 99_999)
+    tables = answers(est, sample(problem, rows, draw))
     return {
         name: own[["point_estimate", "stderr"]].to_numpy().tolist() for name, own in tables.items()
     }

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
@@ -13,6 +14,8 @@ from sklearn.model_selection import GroupKFold
 
 from benchmarks import problems
 
+CONSTANT = {"constant, randomized": "nwB", "constant, confounded": "nwC"}  # and their designs
+BENCHMARKS = {"a strong flag": (1.5, 0.4), "a moderate flag": (0.8, 0.7), "a number": (0.7, 0.5)}
 _LEVEL = 4.0  # added to every outcome, so that ratios have a denominator
 _CLUSTER_ROWS, _POPULATION = 10, 10**6
 _HIDDEN_ON_T, _HIDDEN_ON_Y = 0.6, 0.5
@@ -52,7 +55,7 @@ def draw(problem: str, n: int, seed: int) -> Study:
     rng = np.random.default_rng(seed)
     if problem == "clustered":
         return _clustered(rng, n)
-    family = {"constant, randomized": "nwB", "constant, confounded": "nwC"}.get(problem, problem)
+    family = CONSTANT.get(problem, problem)
     X, propensity, middle, effect, noise = problems.DESIGNS[family](rng, n)
     effect = effect if family == problem else np.ones(n)
     T, untreated = rng.binomial(1, propensity, n), _LEVEL + middle - effect / 2
@@ -152,3 +155,12 @@ def hidden_strength() -> tuple[float, float, float]:
     with_u, without = (own.T / e - (1 - own.T) / (1 - e) for e in (own.propensity, short))
     c_y, c_t = missed.var() / (missed.var() + 1), 1 - np.mean(without**2) / np.mean(with_u**2)
     return float(c_y), float(c_t), float(np.corrcoef(missed, with_u - without)[0, 1])
+
+
+def with_benchmark(name: str, n: int, seed: int) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+    """Y, T and X, in which the column b has the named slopes on the log odds and the outcome."""
+    rng, (on_t, on_y) = np.random.default_rng(seed), BENCHMARKS[name]
+    a, b, c = rng.standard_normal((3, n))
+    X = pd.DataFrame({"a": a, "b": np.sign(b) if name.endswith("flag") else b, "c": c})
+    T = rng.binomial(1, expit(0.3 * a + on_t * X["b"]))
+    return a + on_y * X["b"].to_numpy() + T + rng.standard_normal(n), T, X

@@ -68,7 +68,7 @@ def _totals(question: Question, block: Block) -> _Totals:
     aimed, direct = b[:, None] * u, implied[:, None] * u
     weighted = block.weighted(aimed)
     gram = weighted.T @ u
-    extrapolated = scores.nuisances.uncertainty.support.lacks(block.rows.z) @ weighted
+    extrapolated = scores.nuisances.lacks(block) @ weighted
     if question.elsewhere:
         aimed[:, :-1] = 0
     left = [s * aimed - (a == block.a) * direct for a, s in enumerate(scores.signs)]

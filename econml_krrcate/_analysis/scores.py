@@ -97,6 +97,10 @@ def _residuals(request: Request, block: Block) -> np.ndarray:
     return noise_residuals(request.nuisances, block, request.arm_count, request.noise)
 
 
+def _lacks(uncertainty: Uncertainty, block: Block) -> np.ndarray:
+    return uncertainty.support.lacks(block.rows.z)
+
+
 @dataclass(frozen=True)
 class Nuisances:
     """One contrast's regressions on the rows. ``request`` has the priors and the noise's fit."""
@@ -105,6 +109,11 @@ class Nuisances:
     request: Request
     uncertainty: Uncertainty
     residuals: RowFunction
+
+    @cached_property
+    def lacks(self) -> RowFunction:
+        """Whether each row has no counterpart in the other arm."""
+        return Remembered(partial(_lacks, self.uncertainty))
 
     @classmethod
     def restore(cls, data: Dataset, arm: int) -> Nuisances:
@@ -168,7 +177,7 @@ def _row_terms(scores: Scores, places: Places, block: Block) -> dict[int, np.nda
     score = combine(own.fit.functions, scores.signs, block) * scores.target(block)
     if block.a is not None:
         score += weights * (block.rows.y - own.fit.functions.at(block, block.a))
-    noise, lacks = weights * own.residuals(block), own.uncertainty.support.lacks(block.rows.z)
+    noise, lacks = weights * own.residuals(block), own.lacks(block)
     return {at[0]: np.array([at, score, scores.effects(block), noise, lacks])}
 
 

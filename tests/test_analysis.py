@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy.special import expit
+from scipy.special import expit, softmax
 from scipy.stats import norm
 from sklearn.metrics.pairwise import rbf_kernel
 
@@ -72,7 +72,7 @@ def test_the_average_is_the_fits_and_groups_add_up_to_it(analysis, fitted, targe
 
 
 def test_errors_match_the_fits_when_they_are_worked_out_afresh(analysis, fitted, study):
-    weight = 1 + 1e-6 * study.dose  # no longer the training rows
+    weight = 1 + 1e-4 * study.dose  # no longer the training rows
     table = fitted.analyze(**rows_of(study, sample_weight=weight)).average()
     assert table["stderr"].iloc[0] == pytest.approx(fitted.ate_stderr_, rel=0.02)
     assert analysis.average(population=False)["stderr"].iloc[0] < 0.8 * fitted.ate_stderr_
@@ -252,3 +252,58 @@ def test_a_group_with_few_clusters_of_an_arm_warns():
     analysis = analyzed(fixed(), rows_of(data.assign(t=data.g % 2), groups=data.g))
     with pytest.warns(OverlapWarning, match="of this average hold under 5 rows or clusters"):
         analysis.average(subset=(data.g % 2 == 0) | (data.g < 4))
+
+
+def test_a_part_with_good_overlap_has_an_error_of_its_own():
+    """Few treated rows lie in one corner, where least squares has the right form."""
+    rng, t = np.random.default_rng(0), np.repeat([0, 1], [900, 100])
+    X = np.vstack([rng.standard_normal((900, 3)), rng.normal(1.3, 0.45, (100, 3))])
+    y, corner = X.sum(axis=1) + t + rng.standard_normal(1000), (X > 0.4).all(axis=1)
+    analysis = analyzed(KRRCate(), {"Y": y, "T": t, "X": X})
+    design = np.column_stack([t, np.ones(1000), X])[corner]
+    least = np.sqrt(np.linalg.inv(design.T @ design)[0, 0])
+    for table in (analysis.average(subset=corner), analysis.transport(X[corner])):
+        assert_near(table, 1, 1.7 * least)
+        assert table["stderr"].iloc[0] > 0.6 * least
+
+
+@pytest.mark.parametrize("size", [1, 30.0])
+def test_groups_with_no_events_allow_for_those_that_they_missed(size):
+    rng, segment = np.random.default_rng(0), np.arange(3000) % 30
+    t = rng.integers(2, size=3000)
+    y = size * rng.binomial(1, 0.01 + 0.02 * t)
+    analysis = analyzed(fixed(rank=10), {"Y": y, "T": t, "X": rng.standard_normal(3000)})
+    segments, empty = pd.Categorical(segment), np.bincount(segment, y) == 0
+    with pytest.warns(DataWarning, match="have no events"):
+        table = analysis.average(segments)
+    counts = pd.crosstab(segment, t)[empty] + 4
+    agresti_coull = size * np.sqrt((2 / counts * (1 - 2 / counts) / counts).sum(axis=1))
+    assert_allclose(table["stderr"][empty], agresti_coull, rtol=0.05)
+    assert (analysis.means(segments).loc[1, "ci_upper"][empty] > 0.03 * size).all()
+    for ask in (
+        lambda: analysis.projection(segments),
+        lambda: analysis.ranking("X0", subset=empty[segment]),
+    ):
+        with pytest.warns(DataWarning, match="have no events"):
+            ask()
+
+
+def test_overlap_weights_cover_the_rows_of_every_arm():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 3000)
+    chances = softmax(np.outer(x, [0, 0.3, 2]), axis=1)
+    t = (rng.uniform(size=(3000, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    rows = {"Y": (t > 0) * x + 0.2 * rng.standard_normal(3000), "T": t, "X": x}
+    table = fixed(rank=20).fit(**rows).analyze(**rows, propensity=chances).average(target="overlap")
+    e = chances[:, 1:] / (chances[:, :1] + chances[:, 1:])
+    assert_near(table, x @ (e * (1 - e)) / (e * (1 - e)).sum(axis=0), 0.06)
+
+
+def test_transport_says_when_it_cannot_use_known_chances():
+    rng = np.random.default_rng(0)
+    x, block = rng.standard_normal(400), rng.integers(2, size=400)
+    chance = 0.3 + 0.4 * block
+    rows = {"Y": rng.standard_normal(400), "T": rng.binomial(1, chance), "propensity": chance}
+    with pytest.warns(DataWarning, match="cannot use the known propensity"):
+        analyzed(KRRCate(), rows | {"X": x}).transport(x[:100])
+    analyzed(KRRCate(), rows | {"X": x, "W": block}).transport(x[:100], block[:100])

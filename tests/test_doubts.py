@@ -99,6 +99,16 @@ def test_whole_numbers_that_measure_something_get_no_warning(n, recwarn):
     assert not recwarn.list
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trait_of_classes_within_schools_is_no_code_but_their_names_are(seed, recwarn):
+    rng, room = np.random.default_rng(seed), np.repeat(np.arange(200), 12)
+    y, t = rng.standard_normal(200)[room] + rng.standard_normal(2400), room % 2
+    encoded(y, t, pd.Series(rng.integers(0, 30, 200)[room], name="years"), groups=room // 4)
+    assert not recwarn.list
+    with pytest.warns(DataWarning, match="looks like codes"):
+        encoded(y, t, pd.Series(room, name="class_id"), groups=room // 4)
+
+
 @pytest.mark.parametrize("k", [3, 7, 60])
 def test_the_bootstraps_draws_give_a_mean_its_variance(k):
     rng = np.random.default_rng(0)

@@ -1,16 +1,20 @@
 """What ``by`` and ``subset`` take, against pandas; and the words that a reader is shown."""
 
+import pickle
 from decimal import Decimal
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_index_equal
 
+from econml_krrcate import plot
 from econml_krrcate._analysis.columns import Groups
 from econml_krrcate._analysis.labels import level_texts
 from tests.studies import fixed
-from tests.test_analysis import analyzed, assert_near
+from tests.test_analysis import POINT, analyzed, assert_near
 
 N, RNG = 600, np.random.default_rng(0)
 INDEX = pd.Index(RNG.permutation(N) + 1000, name="person")
@@ -102,3 +106,31 @@ def test_cuts_of_counts_and_of_revenue_are_refused(y):
 )
 def test_ranges_in_words(edges, texts):
     assert list(level_texts(pd.IntervalIndex.from_breaks(edges)).values()) == texts
+
+
+def test_tables_and_plots_are_in_words_and_the_index_stays_exact(analysis):
+    table, ranges = analysis.average("age"), pd.qcut(TABLE.age, 4).cat.categories
+    assert_index_equal(table.index, ranges.rename("age"))
+    words = [f"{own.left:.0f} to {own.right:.0f}" for own in ranges]
+    assert list(table.labelled().index) == words
+    for shown in (
+        repr(table),
+        table.round(2).T.to_string(),
+        table[[POINT]]._repr_html_(),
+        table.to_latex(),
+    ):
+        assert words[1] in shown and str(ranges[1]) not in shown
+    assert type(pickle.loads(pickle.dumps(table))) is pd.DataFrame
+    gaps = analysis.differences("age")
+    assert gaps.index[0] == f"{ranges[1]} - {ranges[0]}"
+    assert gaps.labelled().index[0] == f"{words[1]} vs {words[0]}"
+    assert analysis.means("urban").labelled().index[1] == ("not coached", "urban")
+    assert list(analysis.average(TABLE.age > 40).labelled().index) == [False, True]
+    ax = plot.groups(analysis, "age")
+    assert [own.get_text() for own in ax.get_yticklabels()] == words
+    assert ax.get_xlabel().startswith("average effect of coached,")
+    plt.close("all")
+
+
+def test_labels_stay_text_in_html(analysis):
+    assert "<b>" not in analysis.average([TABLE.kind + "<b>", "age"])._repr_html_()

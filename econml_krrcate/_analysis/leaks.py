@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -22,37 +22,46 @@ from .origins import (
     ROWS_PER_LEVEL,
     are_cuts,
     changes_along,
-    changes_by_chance,
     fewest_changes_along_a_column,
     lie_apart,
 )
 from .recognition import rows_seen
 
 _REAL_VARIATION = 0.01  # a p-value above this leaves it open that the fitted effects are noise
-_CLOSE = 0.5  # of the changes that chance gives, as for a correlation of 0.9 or so
+_SAMPLE_ROWS = 10_000  # show as well as all rows whether groups follow the effects
+_USUAL_Z = (1.96, 1.645)  # of 95% and 90% intervals
 _FEW_CELLS = 4  # any groups of so few distinct rows may follow their effects by chance
 _ROUNDING = 1e-9  # in sd(y)
 
 _CURES = {
     "rule": "Use policy() with no rule, which ranks out of fold, or analyze new rows.",
     "priority": "Use ranking() with no priority, or analyze new rows.",
+    "against": "Use ranking(against=) with no priority, or analyze new rows.",
 }
 _CURE = "Use calibration(bins=) for groups by predicted effect, or analyze new rows."
 
 
-def _effects(fit: Fit, table: Table) -> pd.DataFrame:
-    if not len(table.y):
-        return pd.DataFrame(np.zeros((0, len(fit.model.contrasts))))
-    compact = fit.schema.covariates.compact({"X": table.x})
-    return pd.DataFrame(fit.schema.outcome.limit(Query(fit, compact, 1).effects()))
+def _predictions(fit: Fit, stride: int, table: Table) -> pd.DataFrame:
+    """Each arm's effect and then each one's error, at every ``stride``-th row; NaN elsewhere."""
+    count = len(fit.model.contrasts)
+    values = np.full((len(table.y), 2 * count), np.nan)
+    if len(values):
+        query = Query(fit, fit.schema.covariates.compact({"X": table.x[::stride]}), 1)
+        errors = [query.spread(np.tile(own, (len(query), 1))).rows for own in np.eye(count)]
+        values[::stride] = np.column_stack([fit.schema.outcome.limit(query.effects()), *errors])
+    return pd.DataFrame(values)
 
 
-def _orders(effects: np.ndarray) -> Iterator[np.ndarray]:
-    """What a user may sort by: each arm's effect, the gap between two, and the best or worst."""
+def _orders(effects: np.ndarray, errors: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    """What a user may sort by: an effect, a gap, the best or worst, an interval's end, a test."""
     yield from effects.T
     yield from (first - second for first, second in combinations(effects.T, 2))
     if effects.shape[1] > 1:
         yield from (effects.max(axis=1), effects.min(axis=1))
+    if errors is not None:
+        for z, sign in product(_USUAL_Z, (-1, 1)):
+            yield from (effects + sign * z * errors).T
+        yield from (effects * errors.mean(axis=0) / errors.clip(1e-300)).T
 
 
 def _is_the_same(column: pd.Series, values: np.ndarray, step: float) -> bool:
@@ -74,40 +83,46 @@ class Leaks:
         return rows_seen(self.data)
 
     @cached_property
-    def _fitted_effects(self) -> np.ndarray:
-        return self.data.gather(partial(_effects, self.data.fit)).to_numpy()
+    def _predictions(self) -> np.ndarray:
+        stride = -(-len(self.data) // _SAMPLE_ROWS)
+        return self.data.gather(partial(_predictions, self.data.fit, stride)).to_numpy()
 
     @property
     def _variation_is_real(self) -> bool:
         found = (own.uncertainty for own in self.data.fit.model.contrasts)
         return any(own and own.varying_pvalue < _REAL_VARIATION for own in found)
 
-    def _follows(self, column: pd.Series, values: np.ndarray, is_of_x: bool) -> bool:
-        """Where variation is real, sound groups follow the effects too, but are no cuts."""
-        step, codes = _ROUNDING * self.data.schema.outcome.scale, levels_of(column).codes
-        if _is_the_same(column, values, step):
-            return True
-        values = np.round(values / step)
-        changes, cells = changes_along(codes, values), len(np.unique(values))
-        if changes >= _CLOSE * changes_by_chance(codes):
-            return False
-        if is_of_x and cells <= max(_FEW_CELLS, codes.max() + 1):
-            return False
-        if changes >= fewest_changes_along_a_column(self.data, codes):
-            return False
-        if not self._variation_is_real:
-            return True
-        is_smooth = cells * ROWS_PER_LEVEL > len(codes)
-        return are_cuts(codes, changes) and is_smooth and not lie_apart(codes, values)
+    def _follows(
+        self, column: pd.Series, orders: Iterator[np.ndarray], at: np.ndarray, is_of_x: bool
+    ) -> bool:
+        """Whether, at the rows ``at``, it is cut from one of these and from no fitted column."""
+        step, codes = _ROUNDING * self.data.schema.outcome.scale, levels_of(column).codes[at]
+        for values in orders:
+            if _is_the_same(column[at], values, step):
+                return True
+            values = np.round(values / step)
+            changes, cells = changes_along(codes, values), len(np.unique(values))
+            if (
+                not are_cuts(codes, changes)
+                or (is_of_x and cells <= max(_FEW_CELLS, codes.max() + 1))
+                or changes >= fewest_changes_along_a_column(self.data, codes, at)
+            ):
+                continue
+            # Where the effect really has steps, sound groups fall between them.
+            has_steps = cells * ROWS_PER_LEVEL <= len(codes) or lie_apart(codes, values)
+            if not (self._variation_is_real and has_steps):
+                return True
+        return False
 
     def _source(self, column: pd.Series) -> str | None:
         for name, values in self.handed_out.items():
-            if any(self._follows(column, own, False) for own in _orders(values)):
+            if self._follows(column, _orders(values), np.ones(len(values), bool), False):
                 return f"analysis.{name}"
-        if self.seen == "none" or not self.data.schema.covariates.n_x:
+        if not self.data.schema.covariates.n_x or self.seen == "none":
             return None
-        found = any(self._follows(column, own, True) for own in _orders(self._fitted_effects))
-        return "the model's effects" if found else None
+        at = ~np.isnan(self._predictions[:, 0])
+        orders = _orders(*np.hsplit(self._predictions[at], 2))
+        return "the model's effects" if self._follows(column, orders, at, True) else None
 
     def vet(self, column: pd.Series, argument: str) -> None:
         """A column that keeps a fitted one's name, as X["age"] > 40 does, was made from that."""

@@ -35,13 +35,17 @@ def are_cuts(codes: np.ndarray, changes: float) -> bool:
     )
 
 
-def fewest_changes_along_a_column(data: Analysed, codes: np.ndarray) -> float:
+def fewest_changes_along_a_column(
+    data: Analysed, codes: np.ndarray, at: np.ndarray | slice = slice(None)
+) -> float:
+    """``codes`` are those of the rows ``at``."""
+
     def changes(column: pd.Series) -> int:
         if is_labels(column):
             return changes_along(codes, pd.factorize(column)[0])
         return changes_along(codes, as_numbers(column, kind_of(column, str(column.name))))
 
-    return min((changes(data.column(name)) for name in data.names), default=np.inf)
+    return min((changes(data.column(name)[at]) for name in data.names), default=np.inf)
 
 
 def lie_apart(codes: np.ndarray, values: np.ndarray) -> bool:

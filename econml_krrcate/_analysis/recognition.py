@@ -18,8 +18,8 @@ from .dataset import Dataset
 _COINCIDENCE = 1e-5  # the chance that new rows are taken for training rows
 _CLEAR = 4.3  # the same, in standard errors
 _DECIMALS = 9  # of encoded rows that count as the same
-_SAME_OUTCOMES, _SAME_WEIGHTS = 1e-5, 1e-7  # root mean square gaps, such as single precision makes
-_MOST_VISITS = 5  # rows that share their covariates and arm; more are a cell, and not a person
+_SAME = 1e-5  # a root mean square gap, in sd(y), such as single precision makes
+_MOST_VISITS = 5  # rows that share their covariates; more are a cell, and not a person
 
 
 def _hashes(z: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ def _slots_and_fits(fit: Fit, table: Table) -> pd.DataFrame:
     compact = fit.schema.covariates.compact({"X": table.x, "W": table.w})
     arm = fit.schema.treatment.codes(table.t)
     fitted = Query(fit, compact, 1).outcomes()[np.arange(len(arm)), arm] if len(arm) else 0.0
-    return pd.DataFrame({"slot": slots(compact, arm), "fitted": fitted})
+    return pd.DataFrame({"slot": slots(compact), "fitted": fitted})
 
 
 def has_training_totals(data: Dataset) -> bool:
@@ -63,61 +63,74 @@ def _gaps(data: Dataset) -> np.ndarray:
 def repeats_the_fit(data: Dataset) -> bool:
     """Whether these are the training rows in some order, with the same weights and chances."""
     same_clusters = data.schema.n_clusters == data.fit.schema.n_clusters
-    return same_clusters and bool((_gaps(data) <= [0, _SAME_OUTCOMES, _SAME_WEIGHTS]).all())
+    return same_clusters and bool((_gaps(data) <= _SAME).all())
 
 
 def _less_fit(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return values - columns @ np.linalg.lstsq(columns, values, rcond=None)[0]
 
 
-def _has_seen_outcomes(data: Dataset, people_were_seen: bool) -> bool:
-    """Compare the two fingerprints' outcomes, less what the model predicts for these rows.
+def _match_the_sample(matches: np.ndarray, counts: pd.Series) -> bool:
+    """``matches`` counts these rows at each row of the sample of X that a model keeps.
+
+    By Good and Turing, a fresh row matches exactly one of m others with the chance 2 N_2 / m, where
+    N_2 is the number of their ``counts`` that are 2. Far more matches than that are no coincidence.
+    """
+    chance = min((2 * (counts == 2).sum() + 1) / counts.sum(), 1)
+    return bool(binom.sf((matches == 1).sum() - 1, len(matches), chance) <= _COINCIDENCE)
+
+
+def _match_the_fingerprint(ours: np.ndarray, theirs: np.ndarray, m: int, n: int) -> bool:
+    """From the sums of 1 over m and n rows. It holds where a person has several rows, too.
+
+    A fresh row equals as many of the fit's rows as one of those equals others.
+    """
+    gap, pairs = ours - theirs * m / n, np.mean(theirs**2)
+    excess, stderr = m + np.mean(theirs * gap), np.sqrt(2 * pairs * np.mean(gap**2) / len(gap))
+    return bool(pairs <= _MOST_VISITS * n and excess > _CLEAR * stderr)
+
+
+def _have_the_same_outcomes(data: Dataset, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Compare two fingerprints' outcomes, less what the model predicts. In doubt, say yes.
 
     What is left is noise, which is correlated only where the outcomes are the same, in any units.
-    If the s rows that the two sets share, of n and m, have the same outcomes, the correlation is
-    s / m times the ratio of the two lengths, and at most s / sqrt(n m).
+    If they are for the s people that the two sets share, of n and m, and the noise has the variance
+    v, the correlation is at least s v / sqrt(m v (s v + n + m - 2 s)).
     """
-    if (saved := data.fit.schema.fingerprint) is None or data.fingerprint is None:
-        return people_were_seen
-    rows, count = data.gather(partial(_slots_and_fits, data.fit)), saved.shape[1]
-    (ones, y, _), (their_ones, their_y, _) = data.fingerprint[:, :count], saved
+    rows, count = data.gather(partial(_slots_and_fits, data.fit)), theirs.shape[1]
     fitted = signed_sums(rows["slot"].to_numpy(), [rows["fitted"].to_numpy()])[0, :count]
-    explained = np.column_stack([fitted / data.schema.outcome.scale, ones, their_ones])
-    ours, theirs = _less_fit(y, explained), _less_fit(their_y, explained)
-    n, m = data.fit.schema.arm_count.sum(), len(data)
-    our_length, their_length = np.linalg.norm([ours, theirs], axis=1) + 1e-9
-    correlation, clear = ours @ theirs / our_length / their_length, _CLEAR / np.sqrt(count)
-    if not people_were_seen:  # by X alone, which cannot tell if each person has several rows
-        visits = max(ones @ ones / m, their_ones @ their_ones / n) / count
-        cells = rows["slot"].nunique()
-        return visits <= _MOST_VISITS and correlation > max(0.5, clear, _CLEAR / np.sqrt(cells))
-    shared, ratio = np.clip(ones @ their_ones / count, 0, min(n, m)), our_length / their_length
-    if_same = min(shared / m * ratio, shared / np.sqrt(n * m))
-    is_low = correlation < min(if_same / 2, if_same - clear)
-    return not (is_low and correlation * ratio < shared / n / 2)
+    explained = np.column_stack([fitted / data.schema.outcome.scale, ours[0], theirs[0]])
+    left = np.array([_less_fit(own[1], explained) for own in (ours, theirs)])
+    lengths = np.linalg.norm(left, axis=1) + 1e-9
+    n, m, correlation = (
+        data.fit.schema.arm_count.sum(),
+        len(data),
+        left[0] @ left[1] / lengths.prod(),
+    )
+    shared = np.clip((n + m - np.mean((ours[0] - theirs[0]) ** 2)) / 2, 1, min(n, m))
+    noise = min(lengths[0] ** 2 / count / m, 1)
+    if_same = shared * np.sqrt(noise / m / (shared * noise + n + m - 2 * shared))
+    return bool(correlation > min(if_same / 2, if_same - _CLEAR / np.sqrt(count)))
 
 
 def rows_seen(data: Dataset) -> str:
-    """Return "all" for the training rows as a whole, or else "some" or "none".
-
-    People are known by the sample of X that a model keeps. By Good and Turing, a fresh row matches
-    exactly one of n others with the chance 2 N_2 / n, where N_2 counts their values that occur
-    twice. Far more matches than that are no coincidence.
-    """
-    if (_gaps(data)[:2] <= [0, _SAME_OUTCOMES]).all():
+    """Return "all" for the training rows as a whole, or else "some" or "none"."""
+    if (_gaps(data)[:2] <= _SAME).all():
         return "all"
-    reference, is_old = data.fit.model.reference, data.fit.schema.fingerprint is None
+    reference, saved = data.fit.model.reference, data.fit.schema.fingerprint
     if not reference.shape[1]:
-        return "all" if is_old and has_training_totals(data) else "none"
+        return "all" if saved is None and has_training_totals(data) else "none"
     counts = data.gather(partial(_hashes_of_x, data.fit)).value_counts()
     matches = counts.reindex(np.unique(_hashes(reference)), fill_value=0).to_numpy()
     # Counts and events can have the same totals by chance, but measurements cannot.
     if has_training_totals(data) and (
-        (is_old and matches.all()) or len(np.unique(data.outcomes)) > len(data) / 2
+        (saved is None and matches.all()) or len(np.unique(data.outcomes)) > len(data) / 2
     ):
         return "all"
-    chance = min((2 * (counts == 2).sum() + 1) / len(data), 1)
-    people_were_seen = binom.sf((matches == 1).sum() - 1, len(reference), chance) <= _COINCIDENCE
-    if not people_were_seen and not matches.all():
-        return "none"
-    return "some" if _has_seen_outcomes(data, people_were_seen) else "none"
+    if saved is None or data.fingerprint is None:
+        return "some" if _match_the_sample(matches, counts) else "none"
+    ours, n = data.fingerprint[:, : saved.shape[1]], int(data.fit.schema.arm_count.sum())
+    share_people = _match_the_sample(matches, counts) or (
+        matches.any() and _match_the_fingerprint(ours[0], saved[0], len(data), n)
+    )
+    return "some" if share_people and _have_the_same_outcomes(data, ours, saved) else "none"

@@ -18,12 +18,16 @@ CLEAR_GAIN = 2.0
 
 
 def may_gain(data: Dataset, arm: int, t: ByRow, found: Estimates) -> bool:
-    """Whether the average over the groups t is clearly noisier than an experiment's would be."""
-    own, inside = slice(t.width), t.values >= 0
-    sizes, by_arm = found.sizes[own], np.bincount(data.essentials["arm"], data.weight * inside)
-    if_randomized = np.average(found.noise[own], weights=sizes) * (1 / by_arm[[0, arm]]).sum()
-    variance = found.covariance[own, own].sum() / sizes.sum() ** 2
-    return bool(variance > CLEAR_GAIN * if_randomized)
+    """Whether the weights of the groups t are clearly wider than an experiment's would be."""
+    own, arms = slice(t.width), data.essentials["arm"].to_numpy()
+    sums = np.array(
+        [
+            np.bincount(t.values + 1, data.weight * (arms == k), len(found.sizes[own]) + 1)[1:]
+            for k in (0, arm)
+        ]
+    )
+    if_randomized = found.sizes[own] ** 2 @ (1 / sums).sum(axis=0)
+    return bool(found.squares[own, 1].sum() > CLEAR_GAIN * if_randomized)
 
 
 def _gains_by_own_weights(store: ScoreStore, arm: int, target: str, inside: ByRow) -> bool:

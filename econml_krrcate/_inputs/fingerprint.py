@@ -1,6 +1,6 @@
 """A few sums by which a model knows its training rows again, in any order.
 
-Each row gets K signs s_k from a hash of its covariates and arm, and a column v is kept as the K
+Each row gets K signs s_k from a hash of its covariates, and a column v is kept as the K
 sums of s_k v over the rows. For two sets of rows, the mean product of their sums estimates the sum
 of v v' over the rows that they share. Every sum mixes all rows, and there are fewer sums than
 rows, so no outcome can be read from them.
@@ -14,6 +14,7 @@ from scipy.linalg import hadamard
 from .._solver.rows import Rows, uniform_hash
 
 SUMS = 256  # a correlation between two fingerprints has an error of 1 / sqrt(SUMS)
+_CHECKS = 8  # sums that are enough to tell whether two tables are the same
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -28,9 +29,9 @@ def content_hashes(z: np.ndarray, last: np.ndarray) -> np.ndarray:
     return uniform_hash(hashes, 0)
 
 
-def slots(z: np.ndarray, arm: np.ndarray) -> np.ndarray:
+def slots(z: np.ndarray) -> np.ndarray:
     """Which of 2 SUMS patterns of signs each compact row gets."""
-    return (content_hashes(z, arm) * 2 * SUMS).astype(int)
+    return (content_hashes(z, np.zeros(len(z))) * 2 * SUMS).astype(int)
 
 
 def signed_sums(slot: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
@@ -40,10 +41,13 @@ def signed_sums(slot: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
 
 
 def fingerprint(rows: Rows) -> np.ndarray:
-    """The sums of 1, of the standardized outcome, and of a mix of weight and known chance."""
+    """Shape (3, SUMS): the sums of 1; those of the standardized outcome; and, repeated, a few that
+    change with any row's arm, weight, known chance or outcome."""
     chance = rows.propensity[np.arange(len(rows)), rows.arm] if rows.propensity.shape[1] else 0
-    columns = [np.ones(len(rows)), rows.y, rows.weight * (1 + chance)]
-    return signed_sums(slots(rows.z, rows.arm), columns)
+    mixed = rows.weight * (1 + chance) * (np.pi + rows.y) * (1 + content_hashes(rows.z, rows.arm))
+    sums = signed_sums(slots(rows.z), [np.ones(len(rows)), rows.y, mixed])
+    sums[2] = np.resize(sums[2, :_CHECKS], SUMS)
+    return sums
 
 
 def to_save(sums: np.ndarray, n: int) -> np.ndarray:

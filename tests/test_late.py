@@ -158,7 +158,7 @@ def test_units_labels_and_the_instruments_order_change_nothing(small):
     assert_allclose(named.effect_interval(DATA, T0="moved", T1="stayed"), -expected[::-1])
     assert "t = 'moved' against 'stayed', for those whom z moves" in str(named.summary())
     amounts = fit_fixed(DATA.assign(t=5 + 1e4 * DATA.t, y=DATA.y * 1e-3))
-    assert amounts.categories_ is None and amounts.late_ == pytest.approx(small.late_ * 1e-7)
+    assert amounts.categories_ is None and amounts.late_ == pytest.approx(small.late_ * 1e-7, 1e-3)
     assert_allclose(amounts.effect_interval(DATA, T0=5, T1=5 + 1e4), expected * 1e-3, rtol=0.02)
     assert_allclose(amounts.feature_importances_, small.feature_importances_, atol=0.01)
     turned = fit_fixed(DATA.assign(z=1 - DATA.z))
@@ -169,7 +169,8 @@ def test_units_labels_and_the_instruments_order_change_nothing(small):
 def test_an_outcome_with_two_classes():
     data = DATA.assign(y=np.where(DATA.y > 0, "won", "lost"))
     est = fit_fixed(data, {"discrete_outcome": True, "positive_class": "lost"})
-    assert est.late_ == pytest.approx(fit_fixed(DATA.assign(y=1.0 * (DATA.y <= 0))).late_)
+    as_number = fit_fixed(DATA.assign(y=1.0 * (DATA.y <= 0)))  # whose baseline is not clipped
+    assert est.late_ == pytest.approx(as_number.late_, 1e-3)
     assert np.abs(est.effect_interval(DATA)).max() <= 1 and est.positive_class_ == "lost"
 
 

@@ -21,8 +21,8 @@ from .._solver.rows import cluster_sums
 from .._warnings import quietly, warn
 from .compliers import describe_compliers
 from .joint import rescaled
-from .offers import by_row, offer_as_arm
-from .procedure import LateFit, in_our_terms, remainder_of, row_scores
+from .offers import offer_as_arm
+from .procedure import LateFit, in_our_terms, row_scores
 from .ratio import WEAK_F, Ratio
 from .report import limited, ratio_table
 
@@ -43,15 +43,16 @@ class LateAnalysis:
 
         scores = row_scores(fit.intention, fit.uptake, fit.taken, fit.weight_sizes, arguments)
         with quietly():
-            of_rows = by_row(scores, arguments, (3,))  # first, as its errors name T and Z rightly
+            fitted = scores.at(arguments)  # first, as its errors name T and Z rightly
         with in_our_terms():
-            self._intention = analyze(fit.intention, arguments["Y"])
+            self._intention = self._third = analyze(fit.intention, arguments["Y"])
         with quietly():
-            less = remainder_of(fit.intention, fit.taken, fit.curve.late.offset, arguments)
-            is_own = fit.remainder is fit.intention or fit.curve.late.offset == 0
-            self._remainder = self._intention if is_own else analyze(fit.remainder, less)
             self._uptake = analyze(fit.uptake, arguments["T"])
-        self._fit, self._of_rows = fit, of_rows
+            if not fit.curve.is_perfect:
+                outcome = fit.intention._fit.schema.outcome
+                given = fit.curve.remainder.arguments(outcome, fit.taken, arguments, fitted)
+                self._third = fit.third.analyze(**given)
+        self._fit, self._fitted = fit, fitted
 
     def __repr__(self) -> str:
         data = self._intention._data
@@ -62,7 +63,7 @@ class LateAnalysis:
     def _scores(self) -> np.ndarray:
         """Of Y - b T and of T: shape (rows, 2)."""
         with quietly():
-            of_y, of_t, _ = self._intention._data.values(self._of_rows, "scores").to_numpy().T
+            of_y, of_t = self._intention._data.values(self._fitted[:, :2], "scores").to_numpy().T
         return np.column_stack([of_y - self._fit.curve.late.offset * of_t, of_t])
 
     def _groups(self, by: Any, subset: Any) -> Groups:
@@ -99,14 +100,16 @@ class LateAnalysis:
 
     def _ratios(self, groups: Groups) -> tuple[GroupEstimates, Ratio, np.ndarray]:
         """For the usable groups, their LATEs, and the covariance of all tops and then bottoms."""
-        of_r = GroupEstimates.of(self._remainder._store, 1, groups)
+        of_t = GroupEstimates.of(self._uptake._store, 1, groups)
         with quietly():
-            of_t = GroupEstimates.of(self._uptake._store, 1, groups)
-        (top, top_errors), (bottom, bottom_errors) = (
-            own.estimates.averages() for own in (of_r, of_t)
-        )
+            of_g = GroupEstimates.of(self._third._store, 1, groups).estimates
+        # Sums of the third fit, whose weights have the factor q, over the groups' plain sizes.
+        mean_q = self._third._data.schema.mean_weight / self._uptake._data.schema.mean_weight
+        factors = mean_q / of_t.estimates.sizes
+        top, top_errors = factors * of_g.sums, np.outer(factors, factors) * of_g.covariance
+        bottom, bottom_errors = of_t.estimates.averages()
         k, late = len(top), self._fit.curve.late
-        codes = np.append(np.where(of_r.usable, of_r.usable.cumsum() - 1, -1), -1)[groups.codes]
+        codes = np.append(np.where(of_t.usable, of_t.usable.cumsum() - 1, -1), -1)[groups.codes]
         variances = np.append(top_errors.diagonal(), bottom_errors.diagonal()).clip(0)
         joint = rescaled(self._score_covariance(codes, k), variances)
         ratio = Ratio(late.offset, top, bottom, variances[:k], variances[k:], joint.diagonal(k))
@@ -116,13 +119,13 @@ class LateAnalysis:
         # What the groups' errors share beyond their scores, such as bias, is kept.
         joint[:k, :k], joint[k:, k:] = top_errors, bottom_errors
         if (weak := ~(ratio.strength >= WEAK_F)).any():
-            shown = np.array(groups.names())[of_r.usable][weak].tolist()
+            shown = np.array(groups.names())[of_t.usable][weak].tolist()
             warn(
                 f"The instrument is weak for {shown[:5]}, with a first-stage F down to "
                 f"{ratio.strength.min():.3g}. There, only the intervals and p-values of average() "
                 "hold. Widen the groups or the subset."
             )
-        return of_r, ratio, joint
+        return of_t, ratio, joint
 
     def _subset(self, chosen: np.ndarray) -> Ratio:
         _, ratio, _ = self._ratios(self._groups(None, chosen))

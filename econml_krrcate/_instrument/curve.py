@@ -1,14 +1,11 @@
 """The effect at x for those whom the offer moves, and its error.
 
-Let p(x) be the uptake, and r(x) the offer's effect on Y - b T for a number b near the LATE, less
-its average. Then r(x) = p(x) h(x), where h is the effect less the LATE. The fit of r shrinks as if
-r were as large everywhere, whereas it is h that has no reason to be small where p is. Exchanging
-the one prior for the other gives
+The third fit's curve g(x) is typical (tau(x) - b), as :mod:`.remainder` explains. So
 
-    h(x) = p(x) a(x)^2 r(x),    a(x)^2 = (P + c) / (P (p(x)^2 + c)),
+    tau(x) = LATE + F(x) (g(x) - its average) / typical.
 
-for the mean square P of p, and a damping c that is the noise in r over the variance of h. So h is
-r / p where p is typical or the data are ample, and 0 where p is 0. Its error is a(x) times r's.
+F is 1 unless the uptake is below the floor of q. There the rows say little of the effect: F falls
+to 0 with the uptake, and the effect's whole spread becomes error.
 """
 
 from __future__ import annotations
@@ -20,67 +17,72 @@ import numpy as np
 from scipy.stats import norm
 
 from .._inference.bands import Spread
+from .._interface import reports
 from .._model.fitting import Fit
 from .._model.prediction import Query
 from .ratio import Ratio
+from .remainder import Remainder
 
-# The fit of r pools rows with large and small uptake, so it knows more at a small one than its
-# noise alone would say.
-_DAMPING = 0.25
+_LEAST_FLOOR = 0.25  # dividing by less would let a few rows' noise lead the third fit's search
+# Where no one is moved, the effect may lie this many of the curve's errors beyond its fitted spread.
+_UNSEEN_ERRORS = 3.0
 
 
-def _at_reference(fit: Fit) -> tuple[np.ndarray, float]:
-    """The curve on the model's sample of X, and its mean squared error there."""
+def _at_reference(fit: Fit, centre: float) -> tuple[float, float]:
+    """Over the model's sample of X: the curve's mean square about the centre, and its error's."""
     model, scale = fit.model, fit.schema.outcome.scale
     found = model.loadings(model.reference, np.full((len(model.reference), 1), scale))
+    squares = (model.effects(model.reference)[:, 0] * scale - centre) ** 2
     variances = (found.shared**2).sum(axis=1) + found.own
-    effects = model.effects(model.reference)[:, 0] * scale
-    return effects, float(np.average(variances, weights=model.reference_weight))
+    signal, noise = np.average([squares, variances], axis=1, weights=model.reference_weight)
+    return float(signal), float(noise)
+
+
+def _average(fit: Fit) -> float:
+    return float(reports.average_values(fit, "ate")[0])
+
+
+def plan_remainder(uptake: Fit, slope: float) -> Remainder:
+    """The typical uptake is its root mean square, and the floor is at least its error."""
+    signal, noise = np.sqrt(_at_reference(uptake, 0.0))
+    size = max(signal, noise)
+    return Remainder(
+        slope, float(np.copysign(size, _average(uptake))), max(_LEAST_FLOOR, noise / size)
+    )
 
 
 @dataclass(frozen=True)
 class LateCurve:
-    """``remainder`` fits r. ``mean_square`` is P, and ``damping`` is c."""
+    """``unseen`` is the error of an effect where no one is moved, and ``bound`` clips effects."""
 
-    remainder: Fit
+    third: Fit
     uptake: Fit
+    remainder: Remainder
     late: Ratio
-    mean_square: float
-    damping: float
+    unseen: float
     bound: float
 
     @classmethod
-    def of(cls, remainder: Fit, uptake: Fit, late: Ratio, bound: float) -> LateCurve:
-        (r, r_noise), (p, p_noise) = _at_reference(remainder), _at_reference(uptake)
-        mean_square = np.average(p**2, weights=uptake.model.reference_weight) + p_noise
-        signal = np.average((r - late.top) ** 2, weights=remainder.model.reference_weight)
-        unknown = r_noise / (signal + r_noise) if r_noise > 0 else 0.0
-        damping = _DAMPING * mean_square * unknown + p_noise
-        return cls(remainder, uptake, late, float(mean_square), float(damping), bound)
-
-    @property
-    def typical_variance(self) -> float:
-        """The order of an effect's square, in the units of Y over those of T."""
-        return self.remainder.schema.outcome.scale**2 / self.mean_square
+    def of(
+        cls, third: Fit, uptake: Fit, remainder: Remainder, late: Ratio, bound: float
+    ) -> LateCurve:
+        signal, noise = _at_reference(third, _average(third))
+        unseen = np.sqrt(signal + _UNSEEN_ERRORS**2 * noise) / abs(remainder.typical)
+        return cls(third, uptake, remainder, late, float(unseen), bound)
 
     @property
     def is_perfect(self) -> bool:
         """Whether everyone complies, so that the uptake is known."""
         return not self.late.bottom_variance
 
-    def squared_gain(self, p: np.ndarray) -> np.ndarray:
-        """a^2."""
-        if self.is_perfect:
-            return np.full(p.shape, self.late.bottom**-2)
-        return (1 + self.damping / self.mean_square) / (p**2 + self.damping)
+    def trust(self, p: np.ndarray) -> np.ndarray:
+        """F, from the fitted uptake."""
+        own = self.remainder
+        return np.ones(p.shape) if self.is_perfect else (p / own.typical / own.floor).clip(0, 1)
 
-    def departure(self, p: np.ndarray, r: np.ndarray) -> np.ndarray:
-        """h, from the two fitted curves."""
-        return (
-            (self.late.bottom if self.is_perfect else p)
-            * self.squared_gain(p)
-            * (r - self.late.top)
-        )
+    def departure(self, p: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """The effect less the LATE, from the two fitted curves."""
+        return self.trust(p) * (g - _average(self.third)) / self.remainder.typical
 
 
 @dataclass(frozen=True)
@@ -121,10 +123,9 @@ class LateQuery:
 
     @cached_property
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """a^2 and h, each of shape (rows,)."""
-        curve = self.curve
-        p, r = (self._of(fit).effects()[:, 0] for fit in (curve.uptake, curve.remainder))
-        return curve.squared_gain(p), curve.departure(p, r)
+        """The uptake, and the effect less the LATE, each of shape (rows,)."""
+        p, g = (self._of(fit).effects()[:, 0] for fit in (self.curve.uptake, self.curve.third))
+        return p, self.curve.departure(p, g)
 
     def effects(self) -> np.ndarray:
         """Of one unit of T: shape (rows, 1)."""
@@ -134,19 +135,21 @@ class LateQuery:
     def errors(self, steps: np.ndarray, uniform: bool = False) -> Errors:
         """For the effects of ``steps`` units of T, of shape (rows,).
 
-        The variance is a^2 (var r + h^2 var p). The first part holds the LATE's own error, though
-        too little of it where a is small, so the rest of that is added.
+        With h for the effect less the LATE, the variance is
+
+            (var g + h^2 var p / q^2) / typical^2 + ((1 - F^2) unseen)^2.
+
+        The first part holds the LATE's own error, or else the rest of that is added.
         """
-        (squares, h), curve, late = self._parts, self.curve, self.curve.late
-        factors = (steps * np.sqrt(squares))[:, None]
-        of_r = self._of(curve.remainder).spread(factors, uniform)
-        of_p = self._of(curve.uptake).spread(factors * h[:, None] * (not curve.is_perfect))
-        held = factors[:, 0] * np.sqrt(late.top_variance)
-        lacking = ((steps * late.stderr) ** 2 - held**2).clip(0)
-        of_mean = max((steps.mean() * late.stderr) ** 2 - held.mean() ** 2, 0)
-        spread = replace(
-            of_r,
-            rows=np.sqrt(of_r.rows**2 + of_p.rows**2 + lacking),
-            mean=float(np.sqrt(of_r.mean**2 + of_p.mean**2 + of_mean)),
-        )
+        (p, h), curve, late = self._parts, self.curve, self.curve.late
+        factors = steps / curve.remainder.typical
+        of_g = self._of(curve.third).spread(factors[:, None], uniform)
+        leverage = factors * h / curve.remainder.q(p) * (not curve.is_perfect)
+        of_p = self._of(curve.uptake).spread(leverage[:, None])
+        unseen = steps * (1 - curve.trust(p) ** 2) * curve.unseen
+        held = reports.average_stderrs(curve.third, "ate")[0] / curve.remainder.typical
+        lacking = np.clip(late.stderr**2 - held**2, 0, None)
+        of_mean = of_g.mean**2 + of_p.mean**2 + unseen.mean() ** 2 + lacking * steps.mean() ** 2
+        rows = of_g.rows**2 + of_p.rows**2 + unseen**2 + lacking * steps**2
+        spread = replace(of_g, rows=np.sqrt(rows), mean=float(np.sqrt(of_mean)))
         return Errors(self.effects()[:, 0] * steps, spread, late, steps)

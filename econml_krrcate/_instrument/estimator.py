@@ -32,9 +32,10 @@ class _OnEncodedRows:
     reference_weight: np.ndarray
 
     def effects(self, z: np.ndarray) -> np.ndarray:
-        fits = self.curve.uptake, self.curve.remainder
-        p, r = (own.model.effects(z) * own.schema.outcome.scale for own in fits)
-        return self.curve.departure(p, r) / np.sqrt(self.curve.typical_variance)
+        fits = self.curve.uptake, self.curve.third
+        p, g = (own.model.effects(z) * own.schema.outcome.scale for own in fits)
+        unit = fits[1].schema.outcome.scale / self.curve.remainder.typical
+        return self.curve.departure(p, g) / unit
 
 
 class KRRLate(LateEffects, BaseEstimator):
@@ -164,13 +165,13 @@ class KRRLate(LateEffects, BaseEstimator):
     @property
     def heterogeneity_pvalue_(self) -> float:
         """P-value of the hypothesis that the effect does not vary with X; NaN if there is no X."""
-        return self._fit.remainder.heterogeneity_pvalue_
+        return self._fit.third.heterogeneity_pvalue_
 
     @property
     def feature_importances_(self) -> np.ndarray:
         """Each original X column's share of the effect's variation; zeros if it does not vary."""
         curve = self._fit.curve
-        model, covariates = curve.remainder.model, curve.remainder.schema.covariates
+        model, covariates = curve.uptake.model, curve.uptake.schema.covariates
         whole = _OnEncodedRows(curve, model.reference, model.reference_weight)
         with use_threads(1):
             return Model.importances(cast(Model, whole), covariates.spans[: covariates.n_x])

@@ -21,7 +21,7 @@ from .._inputs.tables import Table
 from .._interface import reports
 from .._model.fitting import Fit
 from .._model.prediction import Query
-from .offers import Offers, Taken, each_partition
+from .offers import Fitted, Offers, Taken, by_row, each_partition
 
 
 @dataclass(frozen=True)
@@ -43,22 +43,21 @@ class RowScores:
         return Query.of(self.uptake, {"X": None, "W": None} | given, 1).compact
 
     def __call__(self, offers: Offers) -> np.ndarray:
-        """Shape (rows, 3): Y's score, T's score, and the fitted uptake."""
+        """The columns of :class:`Fitted`: shape (rows, 5)."""
         table, schema = offers.table, self.intention.schema
         rows, arm = self._compact(table), schema.treatment.codes(offers.z, "Z")
-
-        def score(fit: Fit, y: np.ndarray) -> np.ndarray:
+        values = schema.outcome.values(table.y), self.taken.amounts(table.t)
+        scores, baselines = [], []
+        for fit, y in zip((self.intention, self.uptake), values, strict=True):
             f = Query(fit, rows, self.n_jobs).outcomes()
             residuals = y - f[np.arange(len(y)), arm]
-            return f[:, 1] - f[:, 0] + (self.sizes * [-1, 1])[arm] * residuals
+            scores.append(f[:, 1] - f[:, 0] + (self.sizes * [-1, 1])[arm] * residuals)
+            baselines.append(f @ schema.arm_weight / schema.arm_weight.sum())
+        uptake = Query(self.uptake, rows[:, : schema.covariates.n_x], self.n_jobs).effects()
+        return np.column_stack([*scores, *baselines, uptake])
 
-        return np.column_stack(
-            [
-                score(self.intention, schema.outcome.values(table.y)),
-                score(self.uptake, self.taken.amounts(table.t)),
-                Query(self.uptake, rows[:, : schema.covariates.n_x], self.n_jobs).effects(),
-            ]
-        )
+    def at(self, arguments: dict[str, Any]) -> Any:
+        return by_row(self, arguments, (len(Fitted._fields),))
 
 
 def _squared_weights(fit: Fit, offers: Offers) -> np.ndarray:
@@ -89,7 +88,7 @@ class Moments:
     opposed_units: float  # the effective number of rows or clusters
 
 
-def _sums(scores: RowScores, offers: Offers) -> tuple[np.ndarray, Any]:
+def _sums(average: float, mean_weight: float, offers: Offers) -> tuple[np.ndarray, Any]:
     """For u = w (1, Y's score, T's score, opposed, opposed T's score): its sum, and that of u u'.
 
     Clusters may straddle partitions, so with groups the second is each cluster's sum of u.
@@ -97,17 +96,18 @@ def _sums(scores: RowScores, offers: Offers) -> tuple[np.ndarray, Any]:
     table = offers.table
     if not len(table.y):
         return np.zeros(5), None
-    of_y, of_t, uptake = scores(offers).T
-    opposed = uptake * reports.average_values(scores.uptake, "ate")[0] < 0
+    of_y, of_t, _, _, uptake = offers.fitted
+    opposed = uptake * average < 0
     u = np.column_stack([np.ones(len(of_t)), of_y, of_t, opposed, opposed * of_t])
-    u *= table.weight[:, None] / scores.intention.schema.mean_weight
+    u *= table.weight[:, None] / mean_weight
     if table.groups is None:
         return u.sum(axis=0), u.T @ u
     return u.sum(axis=0), pd.DataFrame(u).groupby(table.groups.to_numpy(), sort=False).sum()
 
 
-def measure_moments(scores: RowScores, arguments: dict[str, Any]) -> Moments:
-    totals, parts = zip(*each_partition(partial(_sums, scores), arguments), strict=True)
+def measure_moments(uptake: Fit, arguments: dict[str, Any], fitted: Any) -> Moments:
+    sums = partial(_sums, reports.average_values(uptake, "ate")[0], uptake.schema.mean_weight)
+    totals, parts = zip(*each_partition(sums, arguments, fitted), strict=True)
     total, held = np.sum(totals, axis=0), [own for own in parts if own is not None]
     if arguments["groups"] is not None:
         by_cluster = pd.concat(held).groupby(level=0, sort=False).sum().to_numpy()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,16 +20,33 @@ from .._inputs.treatment import Treatment
 from .._model.parameters import is_auto
 
 
+class Fitted(NamedTuple):
+    """What the fits of Y and of T say about each row. :mod:`.joint` defines the scores."""
+
+    outcome_score: np.ndarray
+    treatment_score: np.ndarray
+    outcome_baseline: np.ndarray
+    treatment_baseline: np.ndarray
+    uptake: np.ndarray
+
+
 @dataclass(frozen=True)
 class Offers:
-    """Some rows. ``table.t`` is the treatment, and ``z`` the instrument."""
+    """Some rows. T is the treatment in ``table``, and the instrument in ``by_offer``.
+
+    The latter's X carries the columns of :class:`Fitted`, once there are any.
+    """
 
     table: Table
-    z: pd.Series
+    by_offer: Table
 
-    @classmethod
-    def of(cls, table: Table, by_offer: Table) -> Offers:
-        return cls(table, by_offer.t)
+    @property
+    def z(self) -> pd.Series:
+        return self.by_offer.t
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(*self.by_offer.x.to_numpy().T)
 
 
 ByRow = Callable[[Offers], np.ndarray]
@@ -46,20 +63,25 @@ def _check_one_instrument(Z: Any) -> None:
         )
 
 
-def _partitions(arguments: dict[str, Any]) -> Offers | list[Any]:
+def _partitions(arguments: dict[str, Any], fitted: Any) -> Offers | list[Any]:
     """All rows; or if they are on Dask, delayed partitions."""
     _check_one_instrument(arguments["Z"])
-    by_offer = {name: arguments[name] for name in ("Y", "sample_weight")} | {"T": arguments["Z"]}
+    by_offer = {name: arguments[name] for name in ("Y", "sample_weight")} | {"X": fitted}
     if not any(map(is_lazy, arguments.values())):
         table = Table.of(arguments)
-        return Offers.of(table, Table.of(by_offer | {"T": as_frame(arguments["Z"], "Z")}))
+        z = as_frame(arguments["Z"], "Z")
+        index = next((own.index for own in by_offer.values() if hasattr(own, "iloc")), z.index)
+        return Offers(table, Table.of(by_offer | {"T": z.set_axis(index)}))
     from dask import delayed
 
-    return list(map(delayed(Offers.of), lazy_tables(arguments), lazy_tables(by_offer)))
+    tables = lazy_tables(arguments), lazy_tables(by_offer | {"T": arguments["Z"]})
+    return list(map(delayed(Offers), *tables))
 
 
-def each_partition(function: Callable[[Offers], Any], arguments: dict[str, Any]) -> list[Any]:
-    if isinstance(parts := _partitions(arguments), Offers):
+def each_partition(
+    function: Callable[[Offers], Any], arguments: dict[str, Any], fitted: Any = None
+) -> list[Any]:
+    if isinstance(parts := _partitions(arguments, fitted), Offers):
         return [function(parts)]
     from dask import compute, delayed
 
@@ -79,9 +101,11 @@ def _at_every_row(function: ByRow, shape: tuple[int, ...], offers: Offers) -> np
     return values
 
 
-def by_row(function: ByRow, arguments: dict[str, Any], shape: tuple[int, ...] = ()) -> Any:
+def by_row(
+    function: ByRow, arguments: dict[str, Any], shape: tuple[int, ...], fitted: Any = None
+) -> Any:
     """The function's value at each row, or 0 at a weight of 0; lazy if the rows are on Dask."""
-    if isinstance(parts := _partitions(arguments), Offers):
+    if isinstance(parts := _partitions(arguments, fitted), Offers):
         return _at_every_row(function, shape, parts)
     import dask.array as da
     from dask import delayed

@@ -5,34 +5,36 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._inputs.outcome import Outcome
 from .._inputs.tables import has_names, is_lazy
 from .._interface import reports
 from .._interface.estimator import KRRCate
 from .._model import saving
 from .._model.parameters import check_parameters, draw_seed, is_auto
 from .._warnings import quietly, warn
-from .curve import LateCurve
+from .curve import LateCurve, plan_remainder
 from .doubts import find_doubts
 from .joint import Moments, RowScores, measure_moments, rescaled, weight_sizes
-from .offers import Offers, Taken, by_row, offer_as_arm, read_design
+from .offers import Taken, offer_as_arm, read_design
 from .ratio import Ratio
+from .remainder import Remainder
 
-_LEARNERS = ("intention", "uptake", "remainder")
+_LEARNERS = ("intention", "uptake", "third")
+_OF_NUMBERS = {"discrete_outcome": False, "positive_class": None, "truncation": "auto"}
+# The uptake's error enters the effects only times their spread, so it needs fewer landmarks.
+_UPTAKE_RANKS = (32, 256)
 
 
 @dataclass(frozen=True)
 class LateFit:
-    """The offer's effects on Y, on T, and on Y - b T, where b is ``curve.late.offset``."""
+    """The offer's effects on Y, on T, and on the outcome that :mod:`.remainder` makes."""
 
     intention: KRRCate
     uptake: KRRCate
-    remainder: KRRCate
+    third: KRRCate
     taken: Taken
     curve: LateCurve
     weight_sizes: np.ndarray
@@ -49,19 +51,21 @@ class LateFit:
         return {name: getattr(self, name).__getstate__() for name in _LEARNERS} | {
             "taken": asdict(self.taken),
             "late": asdict(curve.late),
-            "curve": [curve.mean_square, curve.damping, curve.bound],
+            "curve": [curve.unseen, curve.bound],
+            "remainder": asdict(curve.remainder),
             "weight_sizes": self.weight_sizes,
             "doubts": self.doubts,
         }
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> LateFit:
-        intention, uptake, remainder = learners = [KRRCate() for _ in _LEARNERS]
+        intention, uptake, third = learners = [KRRCate() for _ in _LEARNERS]
         for learner, name in zip(learners, _LEARNERS, strict=True):
             learner.__setstate__(saved[name])
-        curve = LateCurve(remainder._fit, uptake._fit, Ratio(**saved["late"]), *saved["curve"])
+        remainder, late = Remainder(**saved["remainder"]), Ratio(**saved["late"])
+        curve = LateCurve(third._fit, uptake._fit, remainder, late, *saved["curve"])
         taken, rest = Taken(**saved["taken"]), (saved["weight_sizes"], saved["doubts"])
-        return cls(intention, uptake, remainder, taken, curve, *rest)
+        return cls(intention, uptake, third, taken, curve, *rest)
 
 
 def save(params: dict[str, Any], fit: LateFit | None) -> dict[str, Any]:
@@ -84,16 +88,6 @@ def in_our_terms(outcome: str = "outcome Y") -> Iterator[None]:
         raise
 
 
-def _less_treatment(outcome: Outcome, taken: Taken, slope: float, offers: Offers) -> np.ndarray:
-    return outcome.values(offers.table.y) - slope * taken.amounts(offers.table.t)
-
-
-def remainder_of(intention: KRRCate, taken: Taken, slope: float, arguments: dict[str, Any]) -> Any:
-    """The column Y - slope * T."""
-    outcome = intention._fit.schema.outcome
-    return by_row(partial(_less_treatment, outcome, taken, slope), arguments)
-
-
 def row_scores(
     intention: KRRCate, uptake: KRRCate, taken: Taken, sizes: np.ndarray, arguments: dict[str, Any]
 ) -> RowScores:
@@ -103,13 +97,28 @@ def row_scores(
 
 
 def _ratio(top: KRRCate, uptake: KRRCate, offset: float, moments: Moments) -> Ratio:
-    """``top`` is the fit of Y - offset * T."""
+    """``top`` gives the offer's effect on Y - offset * T, over the mean of any weights q."""
     fits = top._fit, uptake._fit
-    of_top, of_uptake = (float(reports.average_values(fit, "ate")[0]) for fit in fits)
-    variances = np.array([reports.average_stderrs(fit, "ate")[0] for fit in fits]) ** 2
+    factors = np.array([fits[0].schema.mean_weight / fits[1].schema.mean_weight, 1])
+    values = (factors * [reports.average_values(fit, "ate")[0] for fit in fits]).tolist()
+    stderrs = factors * [reports.average_stderrs(fit, "ate")[0] for fit in fits]
     mixing = np.array([[1, -offset], [0, 1]])
-    errors = rescaled(mixing @ moments.covariance @ mixing.T, variances).tolist()
-    return Ratio(offset, of_top, of_uptake, errors[0][0], errors[1][1], errors[0][1])
+    errors = rescaled(mixing @ moments.covariance @ mixing.T, stderrs**2).tolist()
+    return Ratio(offset, values[0], values[1], errors[0][0], errors[1][1], errors[0][1])
+
+
+def _uptake_params(params: dict[str, Any], taken: Taken, n: int) -> dict[str, Any]:
+    own = dict(_OF_NUMBERS)
+    if taken.labels:
+        own |= {"discrete_outcome": True, "positive_class": taken.labels[1]}
+    if all(is_auto(params[name]) for name in ("rank", "nuisance_kernel")):
+        own["rank"] = int(np.clip(np.sqrt(n) / 2, *_UPTAKE_RANKS))
+    return own
+
+
+def _bound(params: dict[str, Any], taken: Taken) -> float:
+    truncation = np.inf if is_auto(params["truncation"]) else params["truncation"] or np.inf
+    return min(float(truncation), 1.0 if taken.labels and params["discrete_outcome"] else np.inf)
 
 
 def fit_late(arguments: dict[str, Any], params: dict[str, Any], inference: Any) -> LateFit:
@@ -117,35 +126,30 @@ def fit_late(arguments: dict[str, Any], params: dict[str, Any], inference: Any) 
     design = read_design(arguments, params["categories"])
     taken, seed = design.taken, draw_seed(params["random_state"])
 
-    def offers_effect_on(outcome: Any, **changes: Any) -> KRRCate:
+    def fit(given: dict[str, Any], changes: dict[str, Any]) -> KRRCate:
         learner = KRRCate(**params | {"categories": design.arms, "random_state": seed} | changes)
-        return learner.fit(**offer_as_arm(arguments, outcome), inference=inference)
+        return learner.fit(**given, inference=inference)
 
-    of_numbers = {"discrete_outcome": False, "positive_class": None, "truncation": "auto"}
-    of_labels = {"discrete_outcome": True, "positive_class": [None, *taken.labels][-1]}
     with in_our_terms():
-        intention = offers_effect_on(arguments["Y"])
+        intention = fit(offer_as_arm(arguments, arguments["Y"]), {})
+    schema = intention._fit.schema
     # Only a number can raise a doubt that the first fit has not: a wild value, or a code.
     with in_our_terms("treatment T"), quietly() if taken.labels else nullcontext():
-        uptake = offers_effect_on(
-            arguments["T"], **of_numbers | (of_labels if taken.labels else {})
-        )
-    sizes = weight_sizes(intention._fit, arguments)
-    scores = row_scores(intention, uptake, taken, sizes, arguments)
+        of_uptake = _uptake_params(params, taken, schema.arm_count.sum())
+        uptake = fit(offer_as_arm(arguments, arguments["T"]), of_uptake)
     with quietly():
-        moments = measure_moments(scores, arguments)
-        remainder, slope = intention, 0.0
+        sizes = weight_sizes(intention._fit, arguments)
+        fitted = row_scores(intention, uptake, taken, sizes, arguments).at(arguments)
+        moments = measure_moments(uptake._fit, arguments, fitted)
+        first = _ratio(intention, uptake, 0.0, moments)
         if design.known is None:
-            slope = float(_ratio(intention, uptake, 0.0, moments).fuller())
-            less = remainder_of(intention, taken, slope, arguments)
-            remainder = offers_effect_on(less, **of_numbers)
-    late = _ratio(remainder, uptake, slope, moments)
-    if design.known is not None:
-        late = replace(late, bottom=design.known, bottom_variance=0.0, covariance=0.0)
-    bound = 1.0 if taken.labels and params["discrete_outcome"] else np.inf
-    if params["truncation"] is not None and not is_auto(params["truncation"]):
-        bound = min(bound, float(params["truncation"]))
-    curve = LateCurve.of(remainder._fit, uptake._fit, late, bound)
+            remainder = plan_remainder(uptake._fit, float(first.fuller()))
+            third = fit(remainder.arguments(schema.outcome, taken, arguments, fitted), _OF_NUMBERS)
+            late = _ratio(third, uptake, remainder.slope, moments)
+        else:
+            remainder, third = Remainder(0.0, design.known, 1.0), intention
+            late = replace(first, bottom=design.known, bottom_variance=0.0, covariance=0.0)
+    curve = LateCurve.of(third._fit, uptake._fit, remainder, late, _bound(params, taken))
     for doubt in (doubts := find_doubts(late, uptake._fit, moments)):
         warn(doubt)
-    return LateFit(intention, uptake, remainder, taken, curve, sizes, doubts)
+    return LateFit(intention, uptake, third, taken, curve, sizes, doubts)

@@ -80,7 +80,7 @@ def summary(fit: LateFit, importances: pd.Series, alpha: float, decimals: int) -
     if len(leading):
         shares = (f"{name} ({share:.0%})" for name, share in leading.items())
         lines.append(f"Leading columns: {', '.join(shares)}")
-    if np.isfinite(pvalue := fit.remainder.heterogeneity_pvalue_):
+    if np.isfinite(pvalue := fit.third.heterogeneity_pvalue_):
         lines.append(f"Test that the effect does not vary with X: p = {pvalue:.3g}")
     lines += filter(None, [extrapolation_message(fit), *fit.doubts, *fits[0].model.doubts])
     report.add_extra_txt([textwrap.fill(line, 90, subsequent_indent="  ") for line in lines])

@@ -24,7 +24,7 @@ from .ratio import Ratio
 from .remainder import Remainder
 
 _LEAST_FLOOR = 0.25  # dividing by less would let a few rows' noise lead the third fit's search
-# Where no one is moved, the effect may lie this many of the curve's errors beyond its fitted spread.
+# Where no one is moved, an effect may lie this many of the curve's errors beyond its spread.
 _UNSEEN_ERRORS = 3.0
 
 

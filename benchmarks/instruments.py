@@ -76,12 +76,16 @@ def score_offer(seed: int) -> dict[str, Any]:
 
 
 def score_weak(strength: int, draw: int) -> dict[str, Any]:
-    """The effect is 1. What decides who is treated also makes most of the outcome's noise."""
+    """The effect is 1. What decides who is treated also makes most of the outcome's noise.
+
+    Every other draw is fitted without its column.
+    """
     rng, n = np.random.default_rng([draw, strength]), WEAK_ROWS
-    X, unseen, Z = rng.normal(size=(n, 1)), rng.random(n), rng.integers(2, size=n)
+    x, unseen, Z = rng.normal(size=(n, 1)), rng.random(n), rng.integers(2, size=n)
     uptake = np.sqrt(strength * 4 * 0.25 * 0.75 / n)
-    T = (unseen < 0.25 + 0.1 * np.tanh(X[:, 0]) + uptake * Z).astype(int)
-    est, scores = _fit(np.sin(X[:, 0]) + T + 4 * unseen + rng.normal(0, 0.5, n), T, Z=Z, X=X)
+    T = (unseen < 0.25 + 0.1 * np.tanh(x[:, 0]) + uptake * Z).astype(int)
+    Y, X = np.sin(x[:, 0]) + T + 4 * unseen + rng.normal(0, 0.5, n), x if draw % 2 else None
+    est, scores = _fit(Y, T, Z=Z, X=X)
     low, high = est.effect_interval(X)
     return scores | _late(est, 1.0) | {"coverage": np.mean((low <= 1) & (1 <= high))}
 
@@ -198,6 +202,8 @@ def college(*_: int) -> None:
             "Method": "Two-stage least squares",
             "Effect": f"{slope:.3f}",
             "Standard error": f"{stderr:.3f}",
+            "`late_interval`": "",
+            "First-stage F": "",
         }
     ]
     for role in "XW":

@@ -88,6 +88,14 @@ def test_small_groups_say_what_they_cannot_tell(analysis):
         analysis.average(subset=DATA.age < -2)
 
 
+def test_if_everyone_complies_groups_are_krrcates():
+    data = DATA[:400].assign(t=DATA.z)
+    est = fit_fixed(data)
+    ours = est.analyze(**arguments(data)).average("site")
+    theirs = est.intention_.analyze(**arguments(data, Z=None)).average("site")
+    assert_allclose(ours[theirs.columns], theirs)
+
+
 @pytest.mark.parametrize("by", ["t", "z", DATA.t])
 def test_groups_must_come_before_the_offer(analysis, by):
     with pytest.raises(ValueError, match="known before the offer"):

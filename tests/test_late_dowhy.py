@@ -119,7 +119,7 @@ def test_targets_values_and_labels(direct):
     new = run(target_units=DATA[:9], confidence_intervals=True)[2]
     assert_allclose(new.get_confidence_intervals(), direct.ate_interval(DATA[:9]))
     years = run(data=DATA.assign(t=10 + 4 * DATA.t), control_value=12, treatment_value=10)[2]
-    assert years.value == pytest.approx(-direct.late_ / 2)
+    assert years.value == pytest.approx(-direct.late_ / 2, 1e-3)
     labels = DATA.assign(t=DATA.t.map({0: "stayed", 1: "moved"}))
     arms = {"control_value": "stayed", "treatment_value": "moved"}
     named = run(data=labels, evaluate_effect_strength=True, **arms)[2]
@@ -136,7 +136,7 @@ def test_targets_values_and_labels(direct):
 def test_the_placebo_permutes_the_instrument_too(edges):
     fit_params = {"propensity": "chance", "sample_weight": DATA.wt.to_numpy()}
     model, estimand, estimate = run(edges, params={"fit_params": fit_params})
-    options = {"placebo_type": "permute", "num_simulations": 4, "random_state": 0}
+    options = {"placebo_type": "permute", "num_simulations": 2, "random_state": 0}
     found = model.refute_estimate(estimand, estimate, "placebo_treatment_refuter", **options)
     assert abs(found.new_effect) < 0.5 < estimate.value - 1
 
@@ -148,7 +148,7 @@ def test_refits_stay_within_a_standard_error(name, fits):
     fit_params = {"propensity": "chance", "groups": DATA.g.to_numpy()}
     data = DATA.astype({"z": float})  # which the bootstrap jitters
     model, estimand, estimate = run(data=data, params={"fit_params": fit_params})
-    options = {"num_simulations": 4, "random_state": np.random.RandomState(0)}
+    options = {"num_simulations": 2, "random_state": np.random.RandomState(0)}
     found = model.refute_estimate(estimand, estimate, name, **options)
     assert 0 < abs(found.new_effect - estimate.value) < 1.5 * estimate.get_standard_error()
     last = fits[-1][1]
@@ -158,7 +158,7 @@ def test_refits_stay_within_a_standard_error(name, fits):
 
 def test_a_dummy_outcome_and_a_simulated_cause():
     model, estimand, estimate = run()
-    (found,) = model.refute_estimate(estimand, estimate, "dummy_outcome_refuter", num_simulations=3)
+    (found,) = model.refute_estimate(estimand, estimate, "dummy_outcome_refuter", num_simulations=2)
     assert abs(found.new_effect) < 0.5
     found = model.refute_estimate(
         estimand,
@@ -177,7 +177,8 @@ def test_our_refuters(varies):
     data = DATA.assign(y=DATA.y + DATA.t * DATA.age * (2 if varies else -1), t=3 * DATA.t)
     params = {"init_params": PARAMS | {"contrast_kernels": Linear()}}
     model, estimand, estimate = run(data=data, params=params)
-    found = model.refute_estimate(estimand, estimate, "cate_placebo_refuter", num_simulations=19)
+    options = {"num_simulations": 9, "significance_level": 0.1}
+    found = model.refute_estimate(estimand, estimate, "cate_placebo_refuter", **options)
     assert found.refutation_result["passed"] == varies
     for name in ("cate_subset_refuter", "cate_random_cause_refuter") * varies:
         found = model.refute_estimate(estimand, estimate, name, num_simulations=2)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import sparse
 
-from .._analysis.averages import GroupEstimates
+from .._analysis.averages import GroupEstimates, contrasts_table, indicators
 from .._analysis.columns import Groups
+from .._analysis.events import warn_of_no_events, without_events
 from .._analysis.labels import Results
 from .._analysis.origins import refuse_outcome
-from .._analysis.results import inference_table
 from .._interface.analysis import Analysis
 from .._interface.effects import check_alpha
 from .._interface.estimator import KRRCate
@@ -100,16 +100,21 @@ class LateAnalysis:
 
     def _ratios(self, groups: Groups) -> tuple[GroupEstimates, Ratio, np.ndarray]:
         """For the usable groups, their LATEs, and the covariance of all tops and then bottoms."""
-        of_t = GroupEstimates.of(self._uptake._store, 1, groups)
+        of_g = GroupEstimates.of(self._third._store, 1, groups).estimates
         with quietly():
-            of_g = GroupEstimates.of(self._third._store, 1, groups).estimates
+            of_t = GroupEstimates.of(self._uptake._store, 1, groups)
         # Sums of the third fit, whose weights have the factor q, over the groups' plain sizes.
         mean_q = self._third._data.schema.mean_weight / self._uptake._data.schema.mean_weight
         factors = mean_q / of_t.estimates.sizes
         top, top_errors = factors * of_g.sums, np.outer(factors, factors) * of_g.covariance
         bottom, bottom_errors = of_t.estimates.averages()
         k, late = len(top), self._fit.curve.late
-        codes = np.append(np.where(of_t.usable, of_t.usable.cumsum() - 1, -1), -1)[groups.codes]
+        data, labels = self._intention._data, np.array(groups.names())[of_t.usable]
+        codes = indicators(data, groups, of_t.usable).values
+        if self._fit.curve.is_perfect:
+            bottom, bottom_errors = np.full(k, late.bottom), np.zeros((k, k))
+        elif (idle := without_events(data, 1, codes, k)).any():
+            warn_of_no_events(str(labels[idle][:5].tolist()), False)
         variances = np.append(top_errors.diagonal(), bottom_errors.diagonal()).clip(0)
         joint = rescaled(self._score_covariance(codes, k), variances)
         ratio = Ratio(late.offset, top, bottom, variances[:k], variances[k:], joint.diagonal(k))
@@ -119,11 +124,10 @@ class LateAnalysis:
         # What the groups' errors share beyond their scores, such as bias, is kept.
         joint[:k, :k], joint[k:, k:] = top_errors, bottom_errors
         if (weak := ~(ratio.strength >= WEAK_F)).any():
-            shown = np.array(groups.names())[of_t.usable][weak].tolist()
             warn(
-                f"The instrument is weak for {shown[:5]}, with a first-stage F down to "
-                f"{ratio.strength.min():.3g}. There, only the intervals and p-values of average() "
-                "hold. Widen the groups or the subset."
+                f"The instrument is weak for {labels[weak][:5].tolist()}, with a first-stage F "
+                f"down to {ratio.strength.min():.3g}. There, only the intervals and p-values of "
+                "average() hold. Widen the groups or the subset."
             )
         return of_t, ratio, joint
 
@@ -185,24 +189,12 @@ class LateAnalysis:
         check_alpha(alpha)
         groups = self._groups(by, subset)
         found, ratio, joint = self._ratios(groups)
-        if not (k := len(ratio.top) - 1):
-            raise ValueError("by must make two or more groups that hold both values of Z.")
-        slopes = np.hstack([np.diag(np.ones(k + 1)), np.diag(ratio.offset - ratio.point)])
+        slopes = np.hstack([np.eye(len(ratio.top)), np.diag(ratio.offset - ratio.point)])
         slopes /= ratio.bottom[:, None]
-        gaps, slopes = ratio.point[1:] - ratio.point[0], slopes[1:] - slopes[0]
-        covariance, first = slopes @ joint @ slopes.T, found.usable.argmax()
-        names = groups.names()
-        point, variance = (
-            np.append(np.delete(found.expand(np.append(0, own)), first), np.nan)
-            for own in (gaps, covariance.diagonal())
-        )
-        index = [f"{own} - {names[first]}" for j, own in enumerate(names) if j != first]
-        table = inference_table(point, variance, [*index, "all equal"], alpha)
-        if (count := self._intention._data.schema.n_clusters) > k and np.isfinite(gaps).all():
-            wald = gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps
-            hotelling = wald * (count - k) / (k * (count - 1))
-            table.loc["all equal", "pvalue"] = stats.f.sf(hotelling, k, count - k)
-        return table
+        clusters = self._intention._data.essentials.get("cluster")
+        count = groups.chosen.sum() if clusters is None else clusters[groups.chosen].nunique()
+        covariance = slopes @ joint @ slopes.T
+        return contrasts_table(ratio.point, covariance, groups, found.usable, count, alpha)
 
     def compliers(self, columns: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate each column's mean among those whom the offer moves, beside everyone's.

@@ -23,7 +23,11 @@ from .ratio import Ratio
 from .remainder import Remainder
 
 _LEARNERS = ("intention", "uptake", "third")
-_OF_NUMBERS: dict[str, Any] = {"discrete_outcome": False, "positive_class": None, "truncation": "auto"}
+_OF_NUMBERS: dict[str, Any] = {
+    "discrete_outcome": False,
+    "positive_class": None,
+    "truncation": "auto",
+}
 # The uptake's error enters the effects only times their spread, so it needs fewer landmarks.
 _UPTAKE_RANKS = (32, 256)
 

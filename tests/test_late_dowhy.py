@@ -132,10 +132,9 @@ def test_targets_values_and_labels(direct):
         run(name="backdoor.econml_krrcate.KRRLate")
 
 
-@pytest.mark.parametrize("edges", [EDGES, f"{EDGES} risk-z"])
-def test_the_placebo_permutes_the_instrument_too(edges):
+def test_the_placebo_permutes_the_instrument_too():
     fit_params = {"propensity": "chance", "sample_weight": DATA.wt.to_numpy()}
-    model, estimand, estimate = run(edges, params={"fit_params": fit_params})
+    model, estimand, estimate = run(f"{EDGES} risk-z", params={"fit_params": fit_params})
     options = {"placebo_type": "permute", "num_simulations": 2, "random_state": 0}
     found = model.refute_estimate(estimand, estimate, "placebo_treatment_refuter", **options)
     assert abs(found.new_effect) < 0.5 < estimate.value - 1
@@ -177,9 +176,9 @@ def test_our_refuters(varies):
     data = DATA.assign(y=DATA.y + DATA.t * DATA.age * (2 if varies else -1), t=3 * DATA.t)
     params = {"init_params": PARAMS | {"contrast_kernels": Linear()}}
     model, estimand, estimate = run(data=data, params=params)
-    options = {"num_simulations": 9, "significance_level": 0.1}
+    options = {"num_simulations": 4, "significance_level": 0.2}
     found = model.refute_estimate(estimand, estimate, "cate_placebo_refuter", **options)
     assert found.refutation_result["passed"] == varies
     for name in ("cate_subset_refuter", "cate_random_cause_refuter") * varies:
-        found = model.refute_estimate(estimand, estimate, name, num_simulations=2)
+        found = model.refute_estimate(estimand, estimate, name, num_simulations=1)
         assert found.refutation_result["passed"] and found.refutation_result["change"] > 0

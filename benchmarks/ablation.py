@@ -11,11 +11,11 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from econml_krrcate._default.score import Assignment
 
 from benchmarks import problems, records
 from econml_krrcate import KRRCate
 from econml_krrcate._default import learning, outcome, plan, reliability, scouting
-from econml_krrcate._default.score import Assignment
 from econml_krrcate._model import procedure as fit
 from econml_krrcate.kernels import Linear, Matern
 

@@ -54,12 +54,11 @@ def score_study(study: random_studies.Study, **params: Any) -> dict[str, Any]:
     }
 
 
-def score_learner(seed: int, least: int, most: int) -> dict[str, Any]:
-    return score_study(random_studies.study(seed, rows=(least, most)))
+def draw(seed: int, least: int, most: int) -> random_studies.Study:
+    return random_studies.study(seed, rows=(least, most))
 
 
-def score_peers(seed: int, least: int, most: int) -> dict[str, Any]:
-    study = random_studies.study(seed, rows=(least, most))
+def score_peers(study: random_studies.Study, seed: int) -> dict[str, Any]:
     data, noise = (study.Y, study.T, study.X), study.traits["noise"]
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -73,7 +72,10 @@ def score_peers(seed: int, least: int, most: int) -> dict[str, Any]:
         else:
             found["linear"] = peers.least_squares(*data, study.X_new, True)[2]
     ate, stderr = boosting.average()
-    averages = {"error": ate - study.ate, "lean": ate - study.oracle, "stderr": stderr}
-    return (
-        {name: _rmse(own, study) for name, own in found.items()} | averages | {"seconds": seconds}
-    )
+    return {
+        "best_peer": min(_rmse(own, study) for own in found.values()),
+        "aipw_error": ate - study.ate,
+        "aipw_lean": ate - study.oracle,
+        "aipw_stderr": stderr,
+        "dr_seconds": seconds,
+    }

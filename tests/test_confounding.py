@@ -2,7 +2,6 @@
 
 import pickle
 
-import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,10 +11,8 @@ from scipy.special import expit
 
 from benchmarks import worlds
 from econml_krrcate import DataWarning, KRRCate
-from econml_krrcate._default import balance
-from econml_krrcate._default.imbalance import Imbalance, slope_pvalues
-from econml_krrcate._default.search.bins import Bins
-from econml_krrcate._default.trees import Trees
+from econml_krrcate._default.treatment import balance
+from econml_krrcate._default.treatment.imbalance import Imbalance, slope_pvalues
 from econml_krrcate._inference.implied import implied_weights, imputed_sums, representer
 from econml_krrcate._inference.residuals import noise_residuals
 from econml_krrcate._method.imputation import SwitchImputation
@@ -69,16 +66,6 @@ def test_shared_terms_and_implied_weights_match_one_dense_ridge():
         assert_allclose(residuals, (left @ rows.y / np.sqrt(kept))[mask], rtol=0.01)
 
 
-def test_saved_trees_predict_as_lightgbm_does():
-    rng = np.random.default_rng(0)
-    z = np.column_stack([rng.normal(size=900), rng.integers(4, size=900), rng.random(900) < 0.2])
-    bins, label = Bins.of(z, np.arange(3)), rng.random(900) < expit(z @ [1, 0.5, -2] - 0.5)
-    settings = {"objective": "binary", "verbosity": -1, "num_threads": 1}
-    booster = lightgbm.train(settings, lightgbm.Dataset(bins.codes.astype(float), label), 10)
-    expected = booster.predict(bins.codes.astype(float), raw_score=True, num_threads=1)
-    assert_allclose(Trees.of(booster, 10, bins)(z), expected, atol=1e-12)
-
-
 @pytest.mark.parametrize("size", [1, 10], ids=["rows", "clusters"])
 def test_the_test_of_imbalance_holds_its_level_and_sees_many_weak_columns(size):
     rng, group = np.random.default_rng(0), np.arange(600 * size) // size
@@ -120,10 +107,10 @@ def test_columns_too_many_to_balance_warn():
     assert "Confounding may remain" in str(est.summary())
 
 
-def test_an_experiment_gets_nothing_extra():
+def test_an_experiment_is_neither_balanced_nor_undersmoothed():
     data = worlds.draw("trial-200", 0)
     (contrast,) = KRRCate().fit(data.Y, data.T, X=data.X, inference=None)._fit.model.contrasts
-    assert contrast.adjustment is None
+    assert not len(contrast.adjustment.columns)
     assert_allclose(contrast.average_diagonals, contrast.nuisance_diagonals)
 
 

@@ -1,70 +1,24 @@
-"""Kernel learning, the library of structures, and the default's invariances."""
+"""The library of structures, and the default's invariances."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import multivariate_normal
 from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import problems
 from econml_krrcate import KRRCate
-from econml_krrcate._default.likelihood import (
-    LEVEL_VARIANCE,
-    NOISE_FLOOR,
-    Block,
-    Evaluation,
-    Layout,
-)
 from econml_krrcate.kernels import Linear, Matern
 from tests.studies import X_NAMES, fixed, make_study, rms
-
-
-def test_the_likelihood_and_its_gradient():
-    rng, layout = np.random.default_rng(0), Layout(5, 6)
-    block = Block(
-        rng.standard_normal((11, 40)),
-        rng.standard_normal(40),
-        rng.integers(2, size=40),
-        rng.integers(9, size=40),
-    )
-    theta, free = 0.3 * rng.standard_normal(layout.size), np.ones(layout.size, bool)
-    theta[layout.weights] -= 3
-    free[layout.weights[0, 2]] = False
-
-    gaps, sign = block.coordinates.T[:, None] - block.coordinates.T, 2 * block.arm - 1
-    db, dc = theta[layout.loadings]
-    covariance = LEVEL_VARIANCE * np.equal.outer(sign, sign) + np.diag(
-        np.exp(theta[layout.noises])[block.arm] + NOISE_FLOOR
-    )
-    covariance += np.exp(theta[layout.cluster]) * np.equal.outer(block.group, block.group)
-    for q, loading in enumerate((1 + db * sign, dc + sign / 2)):
-        w = np.exp(theta[layout.weights[q]]) * free[layout.weights[q]]
-        distance = (
-            gaps[..., :5] ** 2 @ w[:5]
-            + np.abs(gaps[..., 5:]) @ w[5:]
-            + (gaps[..., :5] @ theta[layout.directions[q]]) ** 2
-        )
-        covariance += np.outer(loading, loading) * np.exp(theta[layout.amplitudes[q]] - distance)
-    evaluation = Evaluation(block, layout, theta, free)
-    assert evaluation.loss + 20 * np.log(2 * np.pi) == pytest.approx(
-        -multivariate_normal(cov=covariance).logpdf(block.y)
-    )
-
-    def loss(step):
-        return Evaluation(block, layout, theta + step, free).loss
-
-    differences = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(layout.size)[free]]
-    assert_allclose(evaluation.derivatives()[0], differences, atol=1e-5)
 
 
 @pytest.mark.parametrize(
     ("effect", "winner"),
     [
-        (lambda x: 2.0 * (x[:, 0] > 0.4) - 1.5 * (x[:, 3] > -0.5), {"additive steps"}),
+        (lambda x: 2.0 * (x[:, 0] > 0.4) - 1.5 * (x[:, 3] > -0.5), "terms"),
         (
             lambda x: 2 * np.tanh(x[:, :4] @ [1, -1, 1, 1]),
-            {"projection on 1 direction", "learned weights"},
+            "terms",
         ),
         (lambda x: 2 * np.sin(x[:, 1] * x[:, 4]), None),
     ],
@@ -77,7 +31,7 @@ def test_it_finds_the_structure(effect, winner):
     est = KRRCate().fit(Y, T, X=X, inference=None)
     assert rms(est.effect(new) - effect(new)) < 0.2 * effect(new).std()
     if winner:
-        assert est.selection_.groupby("kernel")["weight"].sum().idxmax() in winner
+        assert winner in est.selection_.groupby("kernel")["weight"].sum().idxmax()
     else:
         assert est.feature_importances_[[1, 4]].sum() > 0.95
 

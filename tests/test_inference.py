@@ -4,7 +4,7 @@ from econml.inference import BootstrapInference
 from numpy.testing import assert_allclose
 
 from econml_krrcate import KRRCate, OverlapWarning
-from econml_krrcate._default import folds as method
+from econml_krrcate._inference import priors as method
 from econml_krrcate._inference.bands import BIAS_TAIL, Loadings, measure_spread
 from econml_krrcate.datasets import load_lalonde
 from econml_krrcate.kernels import RBF

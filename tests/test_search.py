@@ -1,4 +1,4 @@
-"""The search of the large sample, and the default on more rows than it learns kernels from."""
+"""The search for terms, and the default on large studies."""
 
 import pickle
 
@@ -12,12 +12,16 @@ from scipy.stats import multivariate_normal
 
 from benchmarks import worlds
 from econml_krrcate import KRRCate
+from econml_krrcate._default.outcome.terms import find_terms
 from econml_krrcate._default.search.bins import Bins
-from econml_krrcate._default.search.scale import fit_log_linear, fit_precision
+from econml_krrcate._default.search.gaussian import Sample
+from econml_krrcate._default.search.linked import Columns
 from econml_krrcate._default.search.shapes import weigh_levels
 from econml_krrcate._default.search.stepwise import Rules, Stepwise
 from econml_krrcate._solver.threads import use_threads
-from tests.studies import plain_rows, rms
+from econml_krrcate.kernels._base import Context
+from econml_krrcate.kernels._learned import Warp
+from tests.studies import rms
 
 
 def search(z, y, clusters=None, rivals=False):
@@ -27,7 +31,8 @@ def search(z, y, clusters=None, rivals=False):
         if rivals:
             found.advance(8)
             found = found.or_with_regions().or_with_indices()
-        found.run()
+        for _ in range(3):
+            found.advance()
     return found.result()
 
 
@@ -88,18 +93,32 @@ def test_noise_alone_seldom_yields_a_term(noise):
     assert found <= 3
 
 
+def findings(z, y):
+    ones, t = np.ones(len(y)), np.arange(len(y)) % 2.0
+    warp = Warp.fit(Context.of_array(z, ones))
+    with use_threads(1) as threads:
+        columns = Columns(warp, Bins.of(z, warp.columns), {}, threads)
+        return find_terms(Sample(z, y / y.std(), t, ones, None), ones / 2, columns, columns)
+
+
 def test_the_level_and_the_noise_of_zero_inflated_amounts():
     rng, n = np.random.default_rng(0), 20_000
     z = rng.normal(size=(n, 5))
     mean = np.exp(0.6 * z[:, 0] - 0.3 * z[:, 1])
     y = mean * (rng.random(n) < 0.25) * rng.gamma(2, 2, n)
-    bins, rows = Bins.of(z, np.arange(5)), plain_rows(z, y, np.arange(n) % 2)
-    with use_threads(1) as threads:
-        assert rms(np.log(fit_log_linear(bins, rows, y, threads)(z) / mean)) < 0.08
-        precision = fit_precision(bins, rows, y - mean, threads)(z)
-        assert fit_precision(bins, rows, rng.normal(size=n), threads) is None
-    assert precision.mean() == pytest.approx(1)
-    assert np.log(precision * mean**2).std() < 0.3
+    fit = findings(z, y).fit
+    assert rms(np.log(y.std() * fit.link.mean(fit.eta) / mean)) < 0.08
+    assert np.log((fit.root / fit.slope * mean) ** 2).std() < 0.3
+
+
+def test_uneven_noise_is_found_and_even_noise_is_left_alone():
+    rng, n = np.random.default_rng(0), 10_000
+    z, noise = rng.normal(size=(n, 5)), rng.normal(size=n)
+    found = findings(z, z[:, 0] + np.exp(z[:, 1] / 2) * noise)
+    assert not found.fit.link.bends
+    assert found.precision(z).mean() == pytest.approx(1)
+    assert (np.log(found.precision(z)) + z[:, 1]).std() < 0.2
+    assert findings(z, z[:, 0] + noise).precision is None
 
 
 @pytest.fixture(scope="module")
@@ -146,7 +165,9 @@ def test_an_effect_that_is_a_share_of_a_rare_outcomes_chance():
     x, t = rng.normal(size=(n, 3)), rng.integers(2, size=n)
     base = expit(-3.5 + x[:, 0])
     est = KRRCate().fit(rng.random(n) < base * (1 + 0.5 * t), t, X=x)
-    assert est.selection_.groupby("kernel")["weight"].sum().idxmax() == "share of the baseline"
+    assert (
+        est.selection_.groupby("kernel")["weight"].sum().idxmax() == "constant, through the logit"
+    )
     assert rms(est.effect(x) - 0.5 * base) < 0.4 * rms(0.5 * base)
 
 
@@ -213,10 +234,10 @@ def test_an_effect_along_two_indices_under_confounding():
     data = worlds.draw("nwD-10000", 0)
     est = KRRCate(n_jobs=1).fit(data.Y, data.T, X=data.X)
     low, high = est.effect_interval(data.X_test)
-    adjustment = est._fit.model.contrasts[0].adjustment
-    assert len(adjustment.effect.indices) == 2
-    assert len(adjustment.baseline.scales) <= 4
-    least_squares_error = np.sqrt(4 * len(adjustment.effect.scales) / len(data.Y))
+    parts = est._fit.model.contrasts[0].adjustment.surface.parts
+    (terms,) = [own.features for own in parts if own.by and hasattr(own.features, "indices")]
+    assert len(terms.indices) == 2
+    least_squares_error = np.sqrt(4 * len(terms.scales) / len(data.Y))
     assert rms(est.effect(data.X_test) - data.effect_test) < least_squares_error < 0.15
     assert np.mean((low < data.effect_test) & (data.effect_test < high)) > 0.9
     assert_array_equal(pickle.loads(pickle.dumps(est)).effect_interval(data.X_test), (low, high))

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._default.score import Score
+from .._default.treatment.score import Score
 from .._inference.averages import AVERAGES
 from .._inference.implied import ImputedSums, representer
 from .._inference.residuals import noise_residuals

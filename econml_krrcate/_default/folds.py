@@ -10,26 +10,36 @@ from .._method.folds import ALL_SPLITS, Configuration, Fold, Penalty
 from .._solver.basis import Basis, exact_basis, landmark_basis
 from .._solver.regressions import Space
 from .._solver.study import Study
-from .adjustment import Terms
-from .plan import Candidate, Plan, landmark_tolerance
-from .reliability import Precision
-from .settings import Settings
+from .candidate import Candidate
+from .plan import Plan
+from .settings import Given
 
 MAX_RANK = 1000  # a pass costs the square of the rank for each row
 _POOL_PER_LANDMARK = 3  # leaves the pivots a choice
+_LEAST_POOL = 500  # rows to draw a learned candidate's landmarks from
+# The landmarks' error, as a share of the estimation variance, and the rows that it is reckoned for.
+_LANDMARK_ERROR, _LANDMARK_ROWS = 0.03, (1500, 5000)
+
+
+def landmark_tolerance(noise: float, n: int) -> float:
+    """Landmarks suffice once their error is 3% of the estimation variance, noise * rank / n.
+
+    Few rows can afford better. With many, ranks stop growing, and so does the fitted model.
+    """
+    return _LANDMARK_ERROR * noise / float(np.clip(n, *_LANDMARK_ROWS))
 
 
 def _fold(plan: Plan, splits: tuple[int, ...], bases: list[Basis]) -> Fold:
     """``bases`` are the two arms', and then the candidates' if any."""
     pairs = zip(bases[2:], plan.candidates, strict=False)
     configurations = [Configuration(basis, candidate.penalty) for basis, candidate in pairs]
-    return Fold(splits, Space(bases[:2]), plan.nuisance_penalty, configurations)
+    return Fold(splits, Space(bases[:2]), plan.nuisances.penalty, configurations)
 
 
 def _exact_fold(study: Study, plan: Plan, arm: int, splits: tuple[int, ...], trains: bool) -> Fold:
     rows = study.sample[np.isin(study.sample.split, splits)]
-    arms = zip(plan.nuisance_kernels, (0, arm), strict=True)
-    jobs = [(kernel, rows.z[rows.arm == own], plan.nuisance_intercept) for kernel, own in arms]
+    kernel, intercept = plan.nuisances.kernel, plan.nuisances.intercept
+    jobs = [(kernel, rows.z[rows.arm == own], intercept) for own in (0, arm)]
     jobs += [(c.kernel, rows.z[:, : study.x_width], c.intercept) for c in plan.candidates * trains]
     return _fold(plan, splits, study.threads.map(lambda job: exact_basis(*job), jobs))
 
@@ -37,17 +47,18 @@ def _exact_fold(study: Study, plan: Plan, arm: int, splits: tuple[int, ...], tra
 def _landmark_fold(study: Study, plan: Plan, arm: int, rank: int | None) -> Fold:
     def choose(job: int | Candidate) -> Basis:
         if isinstance(job, Candidate):
-            if job.basis:
-                return job.basis
+            if job.rank is not None:
+                pool = study.pool[: max(_LEAST_POOL, 6 * job.rank), : study.x_width]
+                return landmark_basis(job.kernel, pool, job.intercept, job.rank)
             kernel, intercept, n = job.kernel, job.intercept, study.n
             pool = (study.sample.z if rank else study.pool)[:, : study.x_width]
             diagonal = job.penalty.diagonal(study.n / 3).min()
         else:
             own = (0, arm)[job]
-            kernel, intercept = plan.nuisance_kernels[job], plan.nuisance_intercept
+            kernel, intercept = plan.nuisances.kernel, plan.nuisances.intercept
             n, size = study.arm_count[own], _POOL_PER_LANDMARK * max(MAX_RANK, rank or 0)
             pool = study.sample.z[study.sample.arm == own][:size]
-            diagonal = plan.nuisance_penalty.diagonal(study.n)[job]
+            diagonal = plan.nuisances.penalty.diagonal(study.n)[job]
         tolerance = 0 if rank else landmark_tolerance(diagonal, n)
         return landmark_basis(kernel, pool, intercept, rank or MAX_RANK, tolerance)
 
@@ -55,11 +66,10 @@ def _landmark_fold(study: Study, plan: Plan, arm: int, rank: int | None) -> Fold
     return _fold(plan, ALL_SPLITS, study.threads.map(choose, jobs))
 
 
-def _is_exact(study: Study, settings: Settings) -> bool:
-    if settings.rank == "auto":
-        fixed = settings.nuisance_kernel is not None and settings.contrast_kernels is not None
-        return fixed and study.n <= MAX_RANK
-    return (settings.fixed_rank or study.n) >= study.n
+def _is_exact(study: Study, given: Given) -> bool:
+    if given.rank is None:
+        return bool(given.nuisance_kernel and given.contrasts) and study.n <= MAX_RANK
+    return given.rank >= study.n
 
 
 def _for_refit(fold: Fold, n: int) -> Fold:
@@ -70,23 +80,23 @@ def _for_refit(fold: Fold, n: int) -> Fold:
     return replace(fold, configurations=configurations)
 
 
-def _kernel_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> list[Fold]:
+def _kernel_folds(study: Study, given: Given, plan: Plan, arm: int) -> list[Fold]:
     """Return the fold of all rows and then, if there is a choice to make, those of single splits.
 
     Landmarks are shared by all folds, so one pass serves them all. An exact fit on a split takes
     only that split's rows as landmarks, which is 27 times cheaper to decompose.
     """
     wanted: list[tuple[tuple[int, ...], bool]] = [
-        (ALL_SPLITS, not plan.selects or settings.selection == "refit")
+        (ALL_SPLITS, not plan.selects or given.selection == "refit")
     ]
-    if plan.selects and settings.selection == "single":
+    if plan.selects and given.selection == "single":
         wanted += [((0,), True), ((1,), False)]
     elif plan.selects:
         wanted += [((split,), True) for split in ALL_SPLITS]
-    if _is_exact(study, settings):
+    if _is_exact(study, given):
         folds = [_exact_fold(study, plan, arm, *own) for own in wanted]
     else:
-        shared = _landmark_fold(study, plan, arm, settings.fixed_rank)
+        shared = _landmark_fold(study, plan, arm, given.rank)
         folds = [
             replace(shared, splits=splits, configurations=shared.configurations * trains)
             for splits, trains in wanted
@@ -94,17 +104,19 @@ def _kernel_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> lis
     return [_for_refit(folds[0], study.n), *folds[1:]] if plan.selects else folds
 
 
-def make_folds(study: Study, settings: Settings, plan: Plan, arm: int) -> tuple[list[Fold], Fold]:
+def make_folds(study: Study, given: Given, plan: Plan, arm: int) -> tuple[list[Fold], Fold]:
     """Return the curve's folds, and the fold of the averages' nuisances."""
-    folds = _kernel_folds(study, settings, plan, arm)
-    terms = Terms(plan.adjustment) if plan.adjustment else None
+    folds = _kernel_folds(study, given, plan, arm)
+    terms, precision = plan.nuisances.terms, plan.nuisances.precision
     of_curve, of_averages = terms.diagonals().T if terms else (None, None)
-    model = plan.beliefs.outcome.precision if plan.beliefs else None
-    precision = Precision(model) if model else None
-    average = Fold(
-        ALL_SPLITS, Space(folds[0].space.bases, terms, of_averages), plan.average_penalty, []
-    )
-    folds = [replace(f, space=Space(f.space.bases, terms, of_curve, precision)) for f in folds]
-    if not study.x_width and settings.nuisance_penalty is None:  # the effect is an average
+    space = Space(folds[0].space.bases, terms, of_averages)
+    average = Fold(ALL_SPLITS, space, plan.nuisances.average_penalty, [])
+    if terms:
+        bases = space.bases
+        if precision:  # its sums are its own anyway; a level beside a link's would only add noise
+            bases = [replace(basis, intercept=False) for basis in bases]
+        space = Space(bases, terms, of_curve, precision, terms.centres())
+        folds = [replace(fold, space=space) for fold in folds]
+    if not study.x_width and given.nuisance_penalty is None:  # the effect is an average
         folds[0] = replace(average, configurations=folds[0].configurations)
     return folds, average

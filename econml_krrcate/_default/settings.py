@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._method.folds import Penalty
+from .._solver.study import Study
 from ..kernels import Kernel
+from .candidate import Candidate
 
 
 @dataclass(frozen=True)
@@ -22,15 +24,48 @@ class Settings:
     intercept: bool
     rank: int | str | None
 
-    @property
-    def fixed_rank(self) -> int | None:
-        return self.rank if isinstance(self.rank, int) else None
+
+@dataclass(frozen=True)
+class Given:
+    """The settings, with kernels bound to a study's columns. ``rank`` is None if "auto"."""
+
+    nuisance_kernel: Kernel | None
+    nuisance_penalty: float | None
+    contrasts: list[tuple[str, Kernel]]
+    penalty: Penalty | None
+    selection: str
+    intercept: bool
+    rank: int | None
+
+    @classmethod
+    def of(cls, settings: Settings, study: Study) -> Given:
+        kernel, rank = settings.nuisance_kernel, settings.rank
+        return cls(
+            kernel and kernel._bind(study.context),
+            settings.nuisance_penalty,
+            [(repr(own), own._bind(study.x_context)) for own in settings.contrast_kernels or []],
+            None if settings.penalties is None else Penalty(settings.penalties, True),
+            settings.selection,
+            settings.intercept,
+            None if isinstance(rank, str) else min(rank or study.n, study.n),
+        )
 
     @property
-    def all_automatic(self) -> bool:
-        fixed = self.nuisance_kernel, self.nuisance_penalty, self.contrast_kernels, self.penalties
-        return all(value is None for value in fixed)
+    def nothing(self) -> bool:
+        """Whether every kernel and penalty is left to the default, which may then weight rows."""
+        return not (self.nuisance_kernel or self.nuisance_penalty or self.contrasts or self.penalty)
 
     @property
-    def given_penalty(self) -> Penalty | None:
-        return None if self.penalties is None else Penalty(self.penalties, True)
+    def candidates(self) -> list[Candidate]:
+        """The user's, if they gave both kernels and penalties."""
+        penalty = self.penalty
+        return [Candidate(*named, self.intercept, penalty) for named in self.contrasts if penalty]
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.nuisance_kernel and self.candidates)
+
+    def with_penalties(self, candidates: list[Candidate]) -> list[Candidate]:
+        if not self.penalty:
+            return candidates
+        return [replace(own, penalty=self.penalty, log_odds=None) for own in candidates]

@@ -13,9 +13,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.stats import chi2
 
-from .._default.plan import Plan
 from .._default.search.shapes import LEVELS
-from .._default.search.terms import as_kernel
+from .._default.search.terms import Sum, as_kernel
 from .._method.imputation import SwitchImputation
 from .._solver.basis import Expansion, landmark_basis
 from .._solver.blocks import Block
@@ -25,7 +24,6 @@ from ..kernels._products import Products
 from .variance import Errors
 
 AVERAGES = ("ate", "att", "atc")
-_BASE_COST = 3.0  # in log odds, for a coefficient of unknown scale
 _LEAD_SHARE = 0.2  # of the test's level, which goes to the search's first term
 _TEST_FUNCTIONS = 40  # more would add little but noise to the test
 # They are found on a sample at a low rank, and the faintest are left out.
@@ -59,18 +57,13 @@ class Lead:
         return float(np.exp(-max(z_squared / 2 - self.cost, 0)))
 
     @classmethod
-    def of(cls, plan: Plan) -> Lead | None:
-        scouted = plan.beliefs and plan.beliefs.scouted
-        if not scouted or not (effect := scouted.for_test):
+    def of(cls, terms: Sum | None, n_columns: int) -> Lead | None:
+        if not terms:
             return None
-        # If no term was found, the effect's one term is its share of the base.
-        lead, cost = effect.lead or [None], effect.lead_cost if effect.lead else _BASE_COST
-        term, last = as_kernel([(lead, 1.0)], effect.base), lead[-1]
-        if last and last.kind == LEVELS:
-            return cls(
-                term, float(np.log(len(scouted.balance.study.x_context.names))), len(last.knots) - 1
-            )
-        return cls(term, cost)
+        term, last = as_kernel([(terms.lead, 1.0)]), terms.lead[-1]
+        if last.kind == LEVELS:
+            return cls(term, float(np.log(n_columns)), len(last.knots) - 1)
+        return cls(term, terms.lead_cost)
 
 
 @dataclass(frozen=True)

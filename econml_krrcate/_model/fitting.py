@@ -109,7 +109,6 @@ def _study(
         bound,
         threads,
         large,
-        -schema.outcome.centre / schema.outcome.scale,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._default.adjustment import Adjustment
+from .._default.outcome.adjustment import Adjustment
 from .._inference.bands import Loadings
 from .._inference.uncertainty import Uncertainty
 from .._solver.basis import Expansion

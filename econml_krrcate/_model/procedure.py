@@ -9,12 +9,12 @@ import numpy as np
 
 from .._default.folds import make_folds
 from .._default.plan import Plan, make_plan
-from .._default.priors import prior_bases, search_spread
-from .._default.reliability import stage_two_weights
-from .._default.scouting import Scout
-from .._default.settings import Settings
+from .._default.settings import Given, Settings
+from .._default.treatment.assignment import Assignments
+from .._default.treatment.known import doubts_of_chances
 from .._inference.agreement import hold_to_average, start_agreement
 from .._inference.averages import Averages, Lead, Targets, make_test_functions
+from .._inference.priors import make_priors
 from .._inference.uncertainty import Estimates, Extras, measure_uncertainty
 from .._inference.variance import Request, Statistic
 from .._method.folds import ALL_SPLITS
@@ -43,35 +43,40 @@ class _Stages:
     gap: float
 
     def contrast(self) -> Contrast:
-        plan, functions = self.plan, self.full.functions
+        plan, functions, terms = self.plan, self.full.functions, self.plan.nuisances.terms
         return Contrast(
             self.curve.parts,
             functions.expansions,
             self.full.solver.diagonals,
             self.of_averages.solver.diagonals,
-            plan.nuisance_intercept,
+            plan.nuisances.intercept,
             self.averages.values,
             self.curve.table,
             None,
-            plan.adjustment,
-            functions.coefficients,
-            bool(plan.beliefs and plan.beliefs.scouted),
+            terms.adjustment if terms else None,
+            terms.own_coefficients(c)
+            if terms and (c := functions.coefficients) is not None
+            else None,
+            bool(terms),
         )
 
 
 def _run_stages(
-    scout: Scout, settings: Settings, arm: int, test_functions: Expansion | None, with_errors: bool
+    assignments: Assignments,
+    given: Given,
+    arm: int,
+    test_functions: Expansion | None,
+    with_errors: bool,
 ) -> _Stages:
-    study, plan = scout.study, make_plan(scout, settings, arm, with_errors)
-    folds, average_fold = make_folds(study, settings, plan, arm)
+    study, plan = assignments.study, make_plan(assignments, given, arm, with_errors)
+    folds, average_fold = make_folds(study, given, plan, arm)
     D = Data(Passes(study.source, arm), folds, study.threads, [average_fold])
     full, of_averages = study.threads.map(D.solve, (folds[0], average_fold))
-    targets = Targets(arm, test_functions, lead=Lead.of(plan), coded=study.context.coded)
+    lead = Lead.of(plan.beliefs.terms, len(study.x_context.names)) if plan.beliefs else None
+    targets = Targets(arm, test_functions, lead=lead, coded=study.context.coded)
     average_sums = D.passes.defer(partial(targets.sums, SwitchImputation(of_averages.functions)))
     agreement = start_agreement(D, plan, average_fold, of_averages.solver)
-    curve = learn_curve(
-        D, study, plan, settings.selection, stage_two_weights(study, plan, full.solver)
-    )
+    curve = learn_curve(D, study, plan, given.selection, plan.v)
     averages, gap = average_sums(), 0.0
     if agreement:
         parts, gap = hold_to_average(curve.parts, curve.bases, averages.values[0], agreement)
@@ -83,10 +88,7 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
     """Write the averages and the curve as statistics that are linear in y."""
     plan, targets, curve = stages.plan, stages.targets, stages.curve
     assert plan.beliefs
-    outcome, variances, missed = plan.beliefs.outcome, None, 0.0
-    if plan.adjustment and (coefficients := stages.of_averages.functions.coefficients) is not None:
-        variances = plan.adjustment.prior_variances(coefficients, outcome.noise.mean())
-        missed = plan.adjustment.missed_confounding(coefficients, study.sample)
+    priors = make_priors(study, plan, stages.of_averages.functions.coefficients)
     smoothers, of_curve = curve.statistics(study.has_w)
     of_averages = Statistic(targets, ALL_SPLITS, stages.of_averages.solver, stages.averages.centre)
     request = Request(
@@ -94,26 +96,24 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
         [of_averages, *of_curve],
         stages.full,
         study.arm_count[[0, targets.arm]],
-        prior_bases(study, plan, curve.weights),
+        priors.bases,
         targets.count,
-        outcome.noise,
-        variances,
+        np.full(2, plan.beliefs.noise.typical),
+        priors.term_variances,
         study.context.coded,
     )
-    spread, scouted = search_spread(study, plan, curve.weights), plan.beliefs.scouted
-    searched = bool(scouted and (scouted.searched or study.x_context.coded) and study.x_varies)
-    extras = Extras(
-        missed, stages.gap, plan.beliefs.effect_noise / study.n, spread, targets.lead, searched
-    )
+    plain = plan.beliefs.noise.of_average
+    extras = Extras(0.0, stages.gap, plain, priors.spread, targets.lead, study.x_varies)
     return Estimates(stages.averages, smoothers, request, extras)
 
 
 def fit_model(study: Study, settings: Settings, with_errors: bool) -> Model:
-    scout, test_functions = Scout(study), make_test_functions(study) if with_errors else None
+    assignments, given = Assignments(study), Given.of(settings, study)
+    test_functions = make_test_functions(study) if with_errors else None
     contrasts, estimates = [], []
-    doubts = scout.doubts(uses_score=settings.nuisance_kernel is None)
+    doubts = doubts_of_chances(study, uses_them=given.nuisance_kernel is None)
     for arm in range(1, len(study.arm_count)):
-        stages = _run_stages(scout, settings, arm, test_functions, with_errors)
+        stages = _run_stages(assignments, given, arm, test_functions, with_errors)
         contrasts.append(stages.contrast())
         estimates += [_estimates(study, stages)] if with_errors else []
         doubts += stages.plan.doubts

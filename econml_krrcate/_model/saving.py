@@ -10,10 +10,19 @@ from dataclasses import fields
 from typing import Any
 
 from .. import kernels
-from .._default.adjustment import Adjustment
-from .._default.score import Score
-from .._default.spline import Spline
-from .._default.trees import Trees
+from .._default.effect.linked import (
+    Completion,
+    FittedBaseline,
+    LinkedEffect,
+    LinkedError,
+    LinkedSlope,
+)
+from .._default.outcome.adjustment import Adjustment
+from .._default.search.links import Link
+from .._default.search.surface import Part, Surface
+from .._default.treatment.score import Score
+from .._default.treatment.spline import Spline
+from .._default.treatment.trees import Trees
 from .._inference.overlap import Support
 from .._inference.uncertainty import Uncertainty
 from .._inputs.column import Column
@@ -63,6 +72,14 @@ _RECORDS: dict[str, Any] = {
     "spline": Spline,
     "score": Score,
     "trees": Trees,
+    "link": Link,
+    "part": Part,
+    "surface": Surface,
+    "completion": Completion,
+    "fitted_baseline": FittedBaseline,
+    "linked_effect": LinkedEffect,
+    "linked_error": LinkedError,
+    "linked_slope": LinkedSlope,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _TAG_KEY = "__record__"

@@ -11,7 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from .._default.adjustment import Terms, no_adjustment
+from .._default.outcome.adjustment import no_adjustment
+from .._default.outcome.at_rows import Terms
+from .._default.treatment.known import KnownChances
 from .._inference.averages import Targets
 from .._inference.variance import Request, Statistic, measure_errors
 from .._method.folds import ALL_SPLITS, Fold, Penalty
@@ -21,6 +23,7 @@ from .._solver.basis import exact_basis
 from .._solver.blocks import Block, Passes
 from .._solver.regressions import ArmRegressions, Space
 from .._solver.rows import Source
+from .._solver.study import SAMPLE_PER_ARM
 from .._solver.threads import Threads
 from .model import Contrast
 
@@ -45,9 +48,15 @@ def restore_nuisances(
         exact_basis(f.kernel, f.landmarks, contrast.nuisance_intercept) for f in contrast.nuisances
     ]
     spaces = [Space(bases)] * 2
-    if contrast.adjustment or (targets and contrast.learned):
-        terms = Terms(contrast.adjustment or no_adjustment(), targets)
-        spaces = [Space(bases, terms, own) for own in terms.diagonals(n_targets).T]
+    if contrast.learned:
+        known = KnownChances.of(passes.source.sample(SAMPLE_PER_ARM), passes.arm)
+        terms = Terms(contrast.adjustment or no_adjustment(), known, targets)
+    if contrast.learned and len(terms.diagonals(n_targets)):
+        of_curve, of_means = terms.diagonals(n_targets).T
+        spaces = [
+            Space(bases, terms, of_curve, None, terms.centres(n_targets)),
+            Space(bases, terms, of_means),
+        ]
     folds = [
         Fold(ALL_SPLITS, space, Penalty(diagonals, False), [])
         for space, diagonals in zip(

@@ -39,12 +39,16 @@ class ArmMoments:
 
 @dataclass(frozen=True)
 class Space:
-    """Each arm's basis; the shared terms with their d; and rows' precisions, if unequal."""
+    """Each arm's basis; the shared terms with their d; and rows' precisions, if unequal.
+
+    The terms' coefficients are shrunk towards ``term_centres``, or else towards zero.
+    """
 
     bases: list[Basis]
     terms: SharedTerms | None = None
     term_diagonals: np.ndarray | None = None
     precision: RowWeights | None = None
+    term_centres: np.ndarray | None = None
 
     def same_features(self, other: Space) -> bool:
         """Whether the two have the same moments."""
@@ -132,6 +136,8 @@ class ArmRegressions:
         couplings, schur, shared_cross = [], None, None
         if space.term_diagonals is not None:
             complement, shared_cross = np.diag(space.term_diagonals), 0 * space.term_diagonals
+            if space.term_centres is not None:
+                shared_cross += space.term_diagonals * space.term_centres
             for own, inverse in zip(moments, inverses, strict=True):
                 assert own.shared and own.between is not None and own.shared_cross is not None
                 couplings.append(own.between @ inverse)

@@ -25,8 +25,7 @@ _POOL_ROWS, _POOL_PER_ARM = 2000, 300
 class Study:
     """Arm 0 is the baseline. Weights average 1, and ``arm_weight`` adds them up by arm.
 
-    ``sample`` and ``large`` are bounded samples of each arm, in random order. ``zero`` is where the
-    standardized outcome is 0 in its own units.
+    ``sample`` and ``large`` are bounded samples of each arm, in random order.
     """
 
     source: Source
@@ -39,7 +38,6 @@ class Study:
     bound: float
     threads: Threads
     large: Rows
-    zero: float
 
     @property
     def n(self) -> int:

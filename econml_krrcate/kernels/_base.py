@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ._compiled.terms import Columns, Fused, KernelFunction, Plain, Term
 
 # Codings of one set of rows, which the terms of a sum share.
-Memo = dict[Hashable, np.ndarray]
+Memo = dict[Hashable, Any]
 
 
 def check_positive(name: str, value: object, *, whole: bool = False) -> None:
@@ -218,6 +218,9 @@ class Product(Kernel):
     def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         return np.prod([term._matrix(A, B) for term in self.terms], axis=0)
 
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return np.prod([term._diagonal(self._view(rows)) for term in self.terms], axis=0)
+
     def __repr__(self) -> str:
         return " * ".join(map(_bracket, self.terms))
 
@@ -250,6 +253,20 @@ class Function(Kernel):
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", repr(self.function))
+
+
+ZERO = Sum([Constant()], [0.0])
+
+
+def add_kernels(kernels: Sequence[Kernel], factors: Sequence[float] | np.ndarray) -> Sum:
+    """Add kernels, evaluating each distinct one once."""
+    terms: dict[int, tuple[Kernel, float]] = {}
+    for kernel, factor in zip(kernels, factors, strict=True):
+        parts = kernel if isinstance(kernel, Sum) else Sum([kernel], [1.0])
+        for term, own in zip(parts.terms, parts.factors, strict=True):
+            terms[id(term)] = term, terms.get(id(term), (term, 0.0))[1] + factor * own
+    kept = [(term, float(factor)) for term, factor in terms.values() if factor > 0]
+    return Sum([term for term, _ in kept], [factor for _, factor in kept]) if kept else ZERO
 
 
 def _bracket(kernel: Kernel) -> str:

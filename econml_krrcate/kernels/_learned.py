@@ -145,7 +145,7 @@ class SmoothRough(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class Warped(Kernel):
-    """A kernel on the smooth coding of some columns, or on projections of it."""
+    """A kernel on the smooth coding of some columns, times a ``matrix`` or its diagonal."""
 
     kernel: Kernel
     warp: Warp
@@ -155,7 +155,9 @@ class Warped(Kernel):
         return self._projected(self.warp.smooth(rows))
 
     def _projected(self, coded: np.ndarray) -> np.ndarray:
-        return coded if self.matrix is None else coded @ self.matrix
+        if self.matrix is None:
+            return coded
+        return coded * self.matrix if self.matrix.ndim == 1 else coded @ self.matrix
 
     def _settle(self, context: Context) -> Kernel:
         sample = self._view(context.sample[:300])  # plenty for a median distance

@@ -1,1 +1,1 @@
-"""A search of a large sample for the columns, cuts and pairs that matter."""
+"""Which terms and kernels explain these residuals, given this multiplier?"""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -87,6 +87,12 @@ class Bins:
         codes = np.ascontiguousarray(self.codes[:, mask])
         parts = self.columns[mask], edges, codes, self.points[mask], self.shares[mask]
         return Bins(self.z, *parts, self._sorted)
+
+    def first(self, count: int) -> Bins:
+        """The same bins, of the first rows alone."""
+        if count >= len(self.z):
+            return self
+        return replace(self, z=self.z[:count], codes=self.codes[:count], _sorted={})
 
     def sums(self, first: np.ndarray, second: np.ndarray, j: int | None = None) -> np.ndarray:
         """Add two values of each row by bin, in column j or in all: shape (2, columns, BINS).

@@ -18,12 +18,12 @@ _PROPOSED = 3
 
 def _is_indicator(factor: Factor) -> bool:
     shape = factor.shape
-    return bool(shape and shape.kind == STEP and {*shape.values[[0, -1]].round(9)} == {0, 1})
+    return bool(shape.kind == STEP and {*shape.values[[0, -1]].round(9)} == {0, 1})
 
 
 def propose_regions(terms: list[Term], G: np.ndarray, H: np.ndarray) -> list[Term]:
     """The regions of the terms' steps that gain most alone, given each row's G and H."""
-    by_column = {f.shape.column: f for term in terms for f in term if f.shape and _is_indicator(f)}
+    by_column = {f.shape.column: f for term in terms for f in term if _is_indicator(f)}
     steps = list(by_column.values())[:_MOST_STEPS]
     if len(steps) < 2:
         return []

@@ -20,19 +20,17 @@ _COLLINEAR = 1e-7  # a feature with less than this share outside the others' spa
 
 
 class TermRegression:
-    """``clusters`` numbers the clusters from 0. A ``root`` is a first term that always stays."""
+    """``clusters`` numbers the clusters from 0."""
 
     def __init__(
         self,
         bins: Bins,
         clusters: np.ndarray | None,
-        root: Factor | None,
         most_terms: int,
-        curve_share: float,
     ) -> None:
-        self._bins, self._clusters, self._root = bins, clusters, root
-        self._most_terms, self._curve_share, self._noise = most_terms, curve_share, 1.0
-        self.terms: list[Term] = [(root,)] if root else []
+        self._bins, self._clusters = bins, clusters
+        self._most_terms, self._noise = most_terms, 1.0
+        self.terms: list[Term] = []
 
     def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
         """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it."""
@@ -54,7 +52,6 @@ class TermRegression:
             gains = ((inverse @ cross[kept]) ** 2 / inverse.diagonal() / (2 * self._noise))[
                 n_fixed:
             ]
-            gains[: bool(self._root)] = np.inf  # the base stays, as the constant does
             if gains.min() >= _LEAST_GAIN:
                 break
             kept = np.delete(kept, n_fixed + gains.argmin())
@@ -110,6 +107,11 @@ class TermRegression:
         self._rank, self.terms = self._rank + len(terms), self.terms + terms
         self._measure_noise()
 
+    def fitted(self) -> np.ndarray:
+        """The terms' sum at the rows, without the multiplier."""
+        pairs = zip(self.terms, self.coefficients[self._fixed.shape[1] :], strict=True)
+        return sum((product(term, c) for term, c in pairs), np.zeros(len(self._target)))
+
     def polish(self, turns: bool = True) -> None:
         """Choose each factor's shape again, given all the others; then prune.
 
@@ -117,7 +119,7 @@ class TermRegression:
         """
         coefficients = self.coefficients[self._fixed.shape[1] :]
         for factor in dict.fromkeys(factor for term in self.terms for factor in term):
-            if factor.shape is None or factor.shape.kind == LEVELS:
+            if factor.shape.kind == LEVELS:
                 continue
             scaled = sum(
                 product((other for other in term if other is not factor), c * self._multiplier)
@@ -134,12 +136,11 @@ class TermRegression:
         self, factor: Factor, turns: bool, G: np.ndarray, H: np.ndarray, least: float
     ) -> None:
         old, bins = factor.shape, self._bins
-        assert old
         if old.index:
             shape = refit_index(bins, old, G, H, turns)
         else:
-            j, share = int(bins.columns.searchsorted(old.column)), self._curve_share
-            choice = choose(bins, bins.sums(G, H, j), np.array([j]), least, share)
+            j = int(bins.columns.searchsorted(old.column))
+            choice = choose(bins, bins.sums(G, H, j), np.array([j]), least)
             shape = fit_shape(bins, choice, G, H, least) if choice.odds >= 0 else None
         if not shape:
             return

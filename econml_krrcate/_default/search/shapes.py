@@ -126,13 +126,8 @@ def weigh_curve(bins: Bins, j: int, G: np.ndarray, H: np.ndarray) -> tuple[float
     return float(log_mean_exp(factors.ravel(), factors.size)), shape
 
 
-def choose(
-    bins: Bins, sums: np.ndarray, places: np.ndarray, least_information: float, curve_share: float
-) -> Choice:
-    """The likeliest shape in any of the columns ``places``, whose ``sums`` by bin are G and H.
-
-    A curve yields to a line or step in its column that has ``curve_share`` of its log odds.
-    """
+def choose(bins: Bins, sums: np.ndarray, places: np.ndarray, least_information: float) -> Choice:
+    """The likeliest shape in any of the columns ``places``, whose ``sums`` by bin are G and H."""
     G, H = _centred(*sums), sums[1]
     total = H.sum(axis=1, keepdims=True).clip(1e-300)
     x = bins.points[places] - (H * bins.points[places]).sum(axis=1, keepdims=True) / total
@@ -148,7 +143,6 @@ def choose(
         if cuts[k] >= CURVE_BINS and step[k] > _CURVE_HINT:
             curve[k] = weigh_curve(bins, places[k], G[k], H[k])[0]
     odds = np.array([line, step, curve]) - _LOG_KINDS * (cuts > 1)
-    odds[2, odds[:2].max(axis=0) > curve_share * odds[2].clip(0)] = -np.inf
     kind, k = np.unravel_index(odds.argmax(), odds.shape)
     return Choice(float(odds[kind, k]), int(places[k]), (LINE, STEP, CURVE)[kind])
 

@@ -14,7 +14,6 @@ from functools import partial
 import numpy as np
 
 from ..._solver.threads import Threads
-from ...kernels._products import LogLinear
 from .bins import Bins
 from .indices import COLUMN_COST, pursue
 from .pairs import screen_pairs
@@ -26,9 +25,7 @@ from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, is_by_level, produc
 # A scan ignores the terms already in, and so understates odds. Those this near are tried exactly.
 _SLACK = 3.0
 _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
-_BASE_SHARE = 0.7  # where an outcome has a base, most of what acts on it acts in proportion
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
-_ROUNDS = 3  # of growing, and then refitting shapes and pruning
 _TERM_COST = 8.0  # about what a term must gain to enter, in log odds
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
 _CLEAR_Z = 2.0  # by which one sum of terms beats another
@@ -36,7 +33,7 @@ _CLEAR_Z = 2.0  # by which one sum of terms beats another
 
 @dataclass(frozen=True)
 class Rules:
-    """A term needs ``margin`` in log odds. ``curve_share`` is as in :func:`shapes.choose`.
+    """A term needs ``margin`` in log odds.
 
     A parent goes ahead once it has ``lead_share`` of its best rival's log odds; under 1 saves
     scans.
@@ -44,7 +41,6 @@ class Rules:
 
     most_terms: int
     margin: float
-    curve_share: float = 1.0
     lead_share: float = 1.0
 
 
@@ -70,34 +66,26 @@ class Stepwise(TermRegression):
         clusters: np.ndarray | None,
         rules: Rules,
         threads: Threads,
-        base: LogLinear | None = None,
         coded: Mapping[int, int] | None = None,
     ) -> None:
-        root = Factor(None, base(bins.z)) if base else None
-        super().__init__(bins, clusters, root, rules.most_terms, rules.curve_share)
-        self._rules, self._base, self._coded, self._threads = rules, base, coded or {}, threads
-        self._odds, self._rounds = 0.0, _ROUNDS
-        self._lead: tuple[list[Shape | None], float] = [], 0.0
-
-    def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
-        super().aim(target, multiplier, fixed)
-        self._rounds = _ROUNDS
+        super().__init__(bins, clusters, rules.most_terms)
+        self._rules, self._coded, self._threads = rules, coded or {}, threads
+        self._lead: tuple[list[Shape], float] = [], 0.0
 
     def _scan(self, parent: _Parent, n_parents: int) -> Choice:
         bins, used = self._bins, columns_of(parent.term)
         G, H, least = self._working(product(parent.term, self._multiplier), self.residual)
-        best, share = Choice(-np.inf, 0, STEP), self._rules.curve_share
+        best = Choice(-np.inf, 0, STEP)
         width = max(len(bins.columns) + len(self._coded), 1)
         # Half of the prior is for single columns; the rest is shared by the parents.
-        prior = _BASE_SHARE if parent.term else 1 - _BASE_SHARE * bool(self._root)
-        cost = np.log(width) + np.log(2 * n_parents if used else 1 / prior)
+        cost = np.log(width) + np.log(2 * n_parents if used else 1)
         if parent.only is not None:
-            best = choose(bins, bins.sums(G, H, parent.only), np.array([parent.only]), least, share)
+            best = choose(bins, bins.sums(G, H, parent.only), np.array([parent.only]), least)
             cost = 2 * np.log(2 * width)
         elif (
             len(places := np.flatnonzero(~np.isin(bins.columns, used + parent.refused))) and H.any()
         ):
-            best = choose(bins, bins.sums(G, H)[:, places], places, least, share)
+            best = choose(bins, bins.sums(G, H)[:, places], places, least)
         for column, count in self._coded.items() if not parent.term else ():
             if not any(column in own for own in (parent.refused, *map(columns_of, self.terms))):
                 odds = weigh_levels(column, bins.z[:, column], count, G, H)[0]
@@ -121,10 +109,9 @@ class Stepwise(TermRegression):
         direction = self._outside(scaled * factor.at, rank)
         if (
             direction is None
-            or (odds := self._robust_gain(direction, choice.kind) - cost) < self._rules.margin
+            or self._robust_gain(direction, choice.kind) - cost < self._rules.margin
         ):
             return False
-        self._odds += odds
         self._room[rank] = direction
         self._enter([*terms, (*parent, factor)])
         if not self._lead[0]:
@@ -179,8 +166,7 @@ class Stepwise(TermRegression):
         """Add single columns, then products, then pure pairs. Return whether any term entered."""
         before = len(self.terms)
         most = min(self._rules.most_terms, before + (most_new or self._rules.most_terms))
-        roots = [_Parent((self._root,))] if self._root else []
-        self._grow([*roots, _Parent(())], None, most)
+        self._grow([_Parent(())], None, most)
         known: set[Term] = set()
         self._grow(self._parents_from(self.terms, known), known, most)
         if len(self._bins.columns) > 1 and len(self.terms) < most:
@@ -191,38 +177,22 @@ class Stepwise(TermRegression):
         self._refit(prune=False)
         return len(self.terms) > before
 
-    def advance(self, most_new: int | None = None) -> int:
-        """Make one round, and return how many terms entered. A round cut short does not count."""
-        before = len(self.terms)
-        self.grow(most_new)
-        if count := len(self.terms) - before:
+    def advance(self, most_new: int | None = None) -> None:
+        """Grow, and then refit the shapes and prune."""
+        if self.grow(most_new):
             self.polish()
-        self._rounds = self._rounds - (not most_new or count < most_new) if count else 0
-        return count
-
-    def run(self) -> None:
-        while self._rounds:
-            self.advance()
-
-    def drop_levels(self) -> None:
-        if any(map(is_by_level, self.terms)):
-            self.terms = [term for term in self.terms if not is_by_level(term)]
-            self._refit(prune=False)
 
     def adopt(self, terms: list[Term]) -> None:
         """Take in copies of another search's terms, and keep those that pay."""
         copies = {factor: copy(factor) for term in terms for factor in term}
-        own = [
-            tuple(copies[f] if f.shape or not self._root else self._root for f in t) for t in terms
-        ]
-        self.terms = self.terms + [term for term in own if term not in self.terms]
+        self.terms = self.terms + [tuple(copies[factor] for factor in term) for term in terms]
         self._refit(prune=True)
         for sweep in range(_SETTLING_SWEEPS + 1):
             self.polish(turns=sweep == _SETTLING_SWEEPS)
 
-    def _price(self) -> float:
+    def price(self) -> float:
         shapes = {factor: factor.shape for term in self.terms for factor in term}.values()
-        indexed = sum(len(shape.columns) for shape in shapes if shape and shape.index)
+        indexed = sum(len(shape.columns) for shape in shapes if shape.index)
         return _TERM_COST * len(self.terms) + COLUMN_COST * indexed
 
     def _with_terms(self, terms: list[Term]) -> Stepwise:
@@ -235,13 +205,13 @@ class Stepwise(TermRegression):
         """The rival, if it fits clearly better for its price."""
         gains = (self.residual**2 - rival.residual**2) / (2 * rival._noise)
         gains = gains if self._clusters is None else np.bincount(self._clusters, gains)
-        net = gains.sum() + self._price() - rival._price()
+        net = gains.sum() + self.price() - rival.price()
         return rival if net > _CLEAR_Z * np.linalg.norm(gains) + 1e-6 else self
 
     def or_with_indices(self) -> Stepwise:
         """Start again from curves in indices, with no more terms. Return the better search."""
         used = list(dict.fromkeys(j for term in self.terms for j in columns_of(term)))
-        rival = self._with_terms(self.terms[: bool(self._root)])
+        rival = self._with_terms([])
         G, H, _ = self._working(self._multiplier, rival.residual)
         if not (shapes := pursue(self._bins, used, G, H)):
             return self
@@ -252,7 +222,7 @@ class Stepwise(TermRegression):
 
     def or_with_regions(self) -> Stepwise:
         """Offer regions, each of which may take the place of several terms."""
-        best, bare = self, self._with_terms(self.terms[: bool(self._root)])
+        best, bare = self, self._with_terms([])
         G, H, _ = self._working(self._multiplier, bare.residual)
         for region in propose_regions(self.terms, G, H):
             rival = best._with_terms([*best.terms, region])
@@ -266,4 +236,4 @@ class Stepwise(TermRegression):
         own = slice(self._fixed.shape[1], None)
         shapes = [[factor.shape for factor in term] for term in self.terms]
         scaled = list(zip(shapes, self.coefficients[own].tolist(), strict=True))
-        return Sum(scaled, self._errors[own], self._base, *self._lead, self._odds)
+        return Sum(scaled, self._errors[own], *self._lead)

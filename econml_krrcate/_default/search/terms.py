@@ -9,19 +9,18 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ...kernels._learned import interpolate_values
-from ...kernels._products import BASE, FIRST_CURVE, ONE, LogLinear, Products
+from ...kernels._products import FIRST_CURVE, ONE, Products
 from .shapes import LEVELS, STEP, Shape
 
 MAX_ORDER = 3  # factors in a term: deeper interactions are left to the learned kernels
-BAR = 4.2  # about the z at which a term repays its search
 _MOST_CURVES = 6  # each brings about twenty features to every pass
 
 
 @dataclass(eq=False)
 class Factor:
-    """A shape, or with none the base, and its values at the rows. Terms share their factors."""
+    """A shape and its values at the rows. Terms share their factors."""
 
-    shape: Shape | None
+    shape: Shape
     at: np.ndarray
 
     @classmethod
@@ -31,7 +30,7 @@ class Factor:
 
     def complement(self) -> Factor | None:
         """The other side of a step."""
-        if self.shape is None or self.shape.kind != STEP:
+        if self.shape.kind != STEP:
             return None
         total = self.shape.values[0] + self.shape.values[-1]
         return Factor(replace(self.shape, values=total - self.shape.values), total - self.at)
@@ -40,25 +39,25 @@ class Factor:
 Term = tuple[Factor, ...]
 
 
-def product(term: Iterable[Factor], start: np.ndarray) -> np.ndarray:
-    return reduce(np.multiply, (factor.at for factor in term), start)
+def product(term: Iterable[Factor], start: np.ndarray | float) -> np.ndarray:
+    return np.asarray(reduce(np.multiply, (factor.at for factor in term), start))
 
 
 def columns_of(term: Term) -> list[int]:
-    return [j for factor in term if factor.shape for j in factor.shape.columns]
+    return [j for factor in term for j in factor.shape.columns]
 
 
 def is_by_level(term: Term) -> bool:
-    return any(factor.shape and factor.shape.kind == LEVELS for factor in term)
+    return any(factor.shape.kind == LEVELS for factor in term)
 
 
-# A term for export: its factors' shapes, with None for the base, and its scale.
-Scaled = tuple[list[Shape | None], float]
+# A term for export: its factors' shapes and its scale.
+Scaled = tuple[list[Shape], float]
 
 
-def as_kernel(terms: list[Scaled], base: LogLinear | None) -> Products:
-    curves = {id(shape): shape for shapes, _ in terms for shape in shapes if shape}
-    places = {key: FIRST_CURVE + k for k, key in enumerate(curves)} | {id(None): BASE}
+def as_kernel(terms: list[Scaled]) -> Products:
+    curves = {id(shape): shape for shapes, _ in terms for shape in shapes}
+    places = {key: FIRST_CURVE + k for k, key in enumerate(curves)}
     members = np.full((len(terms), MAX_ORDER), ONE)
     for row, (shapes, _) in zip(members, terms, strict=True):
         row[: len(shapes)] = [places[id(shape)] for shape in shapes]
@@ -73,8 +72,7 @@ def as_kernel(terms: list[Scaled], base: LogLinear | None) -> Products:
         [shape.values for shape in curves.values()],
         members,
         np.array([scale for _, scale in terms]),
-        base if (members == BASE).any() else None,
-        weights if indices else None,
+        indices=weights if indices else None,
     )
 
 
@@ -83,41 +81,36 @@ class Sum:
     """A fitted sum of terms. ``errors`` are the coefficients' standard errors.
 
     The ``lead`` term was found first, at a ``lead_cost`` in log odds for all that it was chosen
-    from. ``odds`` are those of all the terms that were searched for, net of such costs.
+    from.
     """
 
     terms: list[Scaled]
     errors: np.ndarray
-    base: LogLinear | None
-    lead: list[Shape | None]
+    lead: list[Shape]
     lead_cost: float
-    odds: float
 
     @property
     def columns(self) -> list[int]:
-        used = [j for shapes, _ in self.terms for shape in shapes if shape for j in shape.columns]
+        used = [j for shapes, _ in self.terms for shape in shapes for j in shape.columns]
         return list(dict.fromkeys(used))
 
     @property
     def is_sparse(self) -> bool:
         """If not, the terms only approximate something else, and curves keep their shapes."""
-        curves = [s for shapes, _ in self.terms for s in shapes if s and s.basis is not None]
+        curves = [s for shapes, _ in self.terms for s in shapes if s.basis is not None]
         return len(curves) <= _MOST_CURVES
 
-    @property
-    def near_misses(self) -> float:
-        """sum_t min(1, bar / z_t) over the terms that were searched for: how near they came.
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self.fitted().features(z).sum(axis=1)
 
-        If the k-th largest term has z = c / k, those under the bar hold 2 bar^2 times this sum, in
-        units of one coefficient's variance. So only faint finds foretell fainter ones.
-        """
-        pairs = zip(self.terms, self.errors, strict=True)
-        ratios = [BAR * error / max(abs(c), 1e-300) for (shapes, c), error in pairs if any(shapes)]
-        return float(np.minimum(ratios, 1).sum())
+    def without_levels(self) -> Sum | None:
+        kept = [k for k, (shapes, _) in enumerate(self.terms) if shapes[0].kind != LEVELS]
+        terms = [self.terms[k] for k in kept]
+        return replace(self, terms=terms, errors=self.errors[kept]) if kept else None
 
     def fitted(self) -> Products:
         """Features that add up to the fitted function."""
-        return as_kernel(self.terms, self.base)
+        return as_kernel(self.terms)
 
     @cached_property
     def prior(self) -> Products:
@@ -132,19 +125,19 @@ class Sum:
         for (shapes, scale), error in zip(self.terms, self.errors, strict=True):
             size = float(np.hypot(scale, error))
             for k, shape in enumerate(shapes):
-                if shape and shape.kind == LEVELS and shape.spread is not None:
+                if shape.kind == LEVELS and shape.spread is not None:
                     size = shape.spread[0] / np.linalg.norm(shape.values)
-                if shape and shape.basis is not None and self.is_sparse:
+                if shape.basis is not None and self.is_sparse:
                     own = [replace(shape, values=values) for values in shape.basis.T]
                     own = expanded.setdefault(id(shape), own)
                     terms += [([*shapes[:k], part, *shapes[k + 1 :]], scale) for part in own]
-                if shape and shape.index and len(shapes) < MAX_ORDER:
+                if shape.index and len(shapes) < MAX_ORDER:
                     slope = replace(shape, values=np.gradient(shape.values, shape.knots))
                     others = [*shapes[:k], slope, *shapes[k + 1 :]]
                     terms += [([*others, turn], scale) for turn in shape.index.turns]
-            if not self.is_sparse or all(shape is None or shape.basis is None for shape in shapes):
+            if not self.is_sparse or all(shape.basis is None for shape in shapes):
                 terms.append((shapes, size))
-        return as_kernel(terms, self.base)
+        return as_kernel(terms)
 
     def spread(self) -> Products:
         """A kernel whose diagonal is the variance that steps' places and levels' noise leave."""
@@ -152,6 +145,6 @@ class Sum:
             ([*shapes[:k], replace(shape, values=shape.spread), *shapes[k + 1 :]], scale)
             for shapes, scale in self.terms
             for k, shape in enumerate(shapes)
-            if shape and shape.spread is not None
+            if shape.spread is not None
         ]
-        return as_kernel(terms, self.base)
+        return as_kernel(terms)

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.special import expit
 from scipy.stats import chi2
 
-from .._solver.rows import Rows, cluster_sums
+from ..._solver.rows import Rows, cluster_sums
 
 _NEWTON_STEPS = 12  # each moves a level's log odds by at most 1
 _MOST_CELLS = 4_000_000  # a bounded part of the rows gives the correlations between columns

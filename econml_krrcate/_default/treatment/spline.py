@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solver.study import Study
+from ..._solver.study import Study
+from ..search.surface import Part, curves_in
 from .score import Score
 
 _KNOT_POWER, _MOST_KNOT_PAIRS = 0.25, 7  # the bends grow in number as this power of the rows
@@ -37,5 +38,12 @@ class Spline:
         s = ((scores - self.centre) / self.scale).clip(*self.ends)[:, None]
         return np.hstack([s, (np.abs(s - self.knots) + np.sign(self.knots) * (s - self.knots)) / 2])
 
+    def as_part(self, column: int) -> Part:
+        """The same features, of a column that holds the score; together of about unit size."""
+        knots = np.unique(np.append(self.ends, self.knots)) * self.scale + self.centre
+        return Part(curves_in(column, knots, self.features(knots)))
+
     def diagonals(self, line: tuple[float, float], bend: tuple[float, float]) -> np.ndarray:
-        return np.array([line, *[bend] * len(self.knots)])
+        """A score whose log odds hardly vary can hardly confound, so its terms are shrunk more."""
+        diagonals = np.array([line, *[bend] * len(self.knots)])
+        return diagonals / ([1, min(self.scale**2, 1)] if self.score.surface else 1)

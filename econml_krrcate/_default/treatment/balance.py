@@ -7,17 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._solver.study import Study
-from .score import Assignment
+from ..._solver.study import Study
+from ..search.surface import Part
+from .assignment import Assignment
 from .spline import Spline
 
-# Kernels cannot learn from more balanced columns than this, and leave their slopes to the terms.
-_MANY_COLUMNS = 100
-# Balancing k columns on n rows adds k / (n - k) to the variance. It is done on no more than this
-# share of the rows; and up to the second share it is cheap enough to need no evidence.
-_MOST_BALANCED, _CHEAP_BALANCE = 0.5, 0.02
+_MOST_BALANCED = 0.5  # of the rows: balancing k columns on n rows adds k / (n - k) to the variance
 _MOST_LEVEL_SLOPES = 2000  # each fold's solve costs their cube
-_OTHERS_LEVEL = 0.2  # lenient, as many weak confounders bias by more than they show
 _PLAIN_LEVEL = 1e-3  # for a warning, which must not fire on sound data
 
 
@@ -31,7 +27,7 @@ class Balance:
 
     @property
     def observational(self) -> bool:
-        return any(own.score for own in self.assignments)
+        return any(own.observational for own in self.assignments)
 
     @property
     def levels(self) -> set[int]:
@@ -39,15 +35,9 @@ class Balance:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """A mask of the warp's columns."""
-        differing = np.any([own.differing for own in self.assignments], axis=0)
-        if not any(own.score and not own.score.known for own in self.assignments):
-            return differing
-        room = self._room
-        cheap = len(differing) <= _CHEAP_BALANCE * min(self.rows, self.study.n_clusters)
-        if len(differing) <= room and (cheap or self._others_pvalue < _OTHERS_LEVEL):
-            return differing | True
-        return differing & (differing.sum() <= room)
+        """All of them if the arms differ and there is room, and else none."""
+        columns = self.study.warp.columns
+        return columns[: len(columns) * (self.observational and len(columns) <= self._room)]
 
     @cached_property
     def _differing_slopes(self) -> list[tuple[tuple[int, int], float]]:
@@ -61,24 +51,25 @@ class Balance:
     def level_slopes(self) -> list[tuple[int, int]]:
         """Those of the pairs for which there is room."""
         coded, pairs = self.study.context.coded, list(dict(self._differing_slopes))
-        room = min(self._room - self.columns.sum(), _MOST_LEVEL_SLOPES)
+        room = min(self._room - len(self.columns), _MOST_LEVEL_SLOPES)
         return pairs[: np.cumsum([coded[j] for j, _ in pairs]).searchsorted(room, "right")]
 
     @property
     def _room(self) -> float:
         return _MOST_BALANCED * self.rows - sum(self.study.context.coded[j] for j in self.levels)
 
-    @property
-    def is_wide(self) -> bool:
-        return bool(self.columns.sum() > _MANY_COLUMNS)
-
     @cached_property
     def splines(self) -> list[Spline]:
         return [Spline.of(own.score, self.study) for own in self.assignments if own.score]
 
     @property
-    def _others_pvalue(self) -> float:
-        return min(own.others_pvalue for own in self.assignments)
+    def score_parts(self) -> list[Part]:
+        """The splines as features of the columns that follow z."""
+        return [own.as_part(len(self.study.context.low) + k) for k, own in enumerate(self.splines)]
+
+    @property
+    def has_known_chances(self) -> bool:
+        return any(own.score.known for own in self.splines)
 
     def doubts(self) -> list[str]:
         """Say so, if the arms plainly differ in what cannot be balanced."""
@@ -96,9 +87,8 @@ class Balance:
         ]
 
     def _doubts_of_columns(self) -> list[str]:
-        left = int((~self.columns).sum())
-        differs = any((own.differing & ~self.columns).any() for own in self.assignments)
-        if not left or not (differs or self._others_pvalue < _PLAIN_LEVEL):
+        left = len(self.study.warp.columns) - len(self.columns)
+        if not left or min(own.pvalue for own in self.assignments) >= _PLAIN_LEVEL:
             return []
         return [
             f"Confounding may remain: the arms differ across {left:,} columns of X and W, which is "

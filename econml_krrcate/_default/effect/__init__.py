@@ -1,0 +1,1 @@
+"""What might the effect look like? Hands over structures with their evidence."""

@@ -1,0 +1,87 @@
+"""Stage two's candidates: a kernel and penalties for each structure, with its odds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._method.folds import Penalty
+from ...kernels import Kernel
+from ...kernels._base import Sum, add_kernels
+from ..candidate import Candidate
+from ..search.smooth import features_of
+from ..search.surface import Part, kernel_of
+from .evidence import Evidence, Structure
+from .library import LEVEL_SCALE, TERMS, Effect
+from .linked import Completion, LinkedEffect
+
+_GIVEN_RANK = 150  # enough to weigh the evidence for a user's contrast kernel
+_PILOT_PENALTY = 1e-3  # a fit through a link is shrunk already, so stage two sets its size freely
+
+
+def kernel_of_parts(parts: list[Part]) -> Sum:
+    """Their prior covariance, but for any constant."""
+    parts = [part for part in parts if part.features]
+    return add_kernels([kernel_of(own.features) for own in parts], [own.scale**2 for own in parts])
+
+
+def is_through_link(effect: Effect, evidence: Evidence) -> bool:
+    return effect.model.baseline.link.bends and not evidence.structure.known[0].additive
+
+
+def prior_kernel(evidence: Evidence) -> Sum:
+    """The structure's kernel, at its mean amplitude."""
+    known, rest = evidence.structure.known, evidence.structure.rest
+    return kernel_of_parts(known + ([rest.scaled(np.sqrt(evidence.amplitude))] if rest else []))
+
+
+def learned_candidates(
+    effect: Effect, noise: float, completion: Completion, columns: str
+) -> list[Candidate]:
+    """A structure at the amplitude a is ridge regression with the diagonal noise / a.
+
+    One that acts through a link proposes its fitted effect as a feature.
+    """
+    candidates, kind = [], effect.model.baseline.link.kind
+    for own in effect.evidence:
+        structure, odds = own.structure, np.array([own.total])
+        name = f"terms in {columns}" if structure.name == TERMS else structure.name
+        rank = sum(part.size for part in structure.parts) - 1
+        if is_through_link(effect, own):
+            name = f"{name}, through the {kind}"
+            kernel: Kernel = LinkedEffect(effect.model.surface([own]), completion)
+            penalty = Penalty(np.array([_PILOT_PENALTY * noise]), False)
+            candidates.append(Candidate(name, kernel, False, penalty, odds, 1))
+        elif structure.rest and len(structure.known) == 1:
+            penalty, kernel = (
+                Penalty(noise / own.amplitudes, False),
+                kernel_of_parts([structure.rest]),
+            )
+            candidates.append(Candidate(name, kernel, True, penalty, own.log_odds, rank))
+        else:
+            penalty = Penalty(np.array([noise]), False)
+            candidates.append(Candidate(name, prior_kernel(own), True, penalty, odds, rank))
+    return candidates
+
+
+def given_candidate(
+    name: str,
+    kernel: Kernel,
+    intercept: bool,
+    effect: Effect,
+    noise: float,
+    x: np.ndarray,
+) -> Candidate:
+    """A user's kernel, with the penalties that its amplitudes stand for."""
+    features, factor = features_of(kernel, x, _GIVEN_RANK)
+    additive, unit = effect.model.baseline.link.bends, effect.model.unit
+    level, rest = (
+        Part(own, unit * scale, effect.by, additive)
+        for own, scale in ((None, LEVEL_SCALE), (features, 1.0))
+    )
+    found = effect.model.weigh(
+        Structure(name, [level], rest if rest.size else None), effect.amplitudes
+    )
+    penalties = noise / (effect.amplitudes * unit**2 * factor)
+    return Candidate(
+        name, kernel, intercept, Penalty(penalties, False), found.log_odds + 0 * penalties
+    )

@@ -1,0 +1,1 @@
+"""What moves the outcome, and how noisy is it? Hands over features, and rows' precisions."""

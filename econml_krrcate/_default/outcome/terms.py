@@ -1,0 +1,113 @@
+"""Choose the link, and search for the terms of the baseline and of the effect in turn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...kernels._products import LogLinear
+from ..search.gaussian import Sample
+from ..search.linked import (
+    FIRST_TERMS,
+    NUISANCE_RULES,
+    Columns,
+    aim_through,
+    grow_through,
+    settle,
+    with_rivals,
+)
+from ..search.links import LOG, Linearised, Link
+from ..search.stepwise import Rules
+from ..search.terms import Sum
+from .noise import POWERS, fit_precision, power_losses
+
+# The effect takes in doubtful terms too, since its structures are weighed by their odds.
+_EFFECT_RULES = Rules(24, 0.5)
+_MOST_SWEEPS = 3  # they end once one adds hardly a term
+_LINK_ROWS, _LINK_TERMS = 4000, 6  # enough to tell links apart
+_LINK_POWERS = np.array([1.0, 1.5, 2.0])  # of the mean in the variance, from counts' to amounts'
+_REACH = 2.5  # standard deviations: a floor further from the mean cannot bend it much
+# The log odds are for the link if this share of the outcomes lie on its floor, and else against it.
+_FLOOR_SHARE, _LINK_ODDS = 0.02, 4.0
+
+
+@dataclass(frozen=True)
+class Findings:
+    """``fit`` holds the predictor that all the terms give, and the rows' weights and precisions."""
+
+    fit: Linearised
+    precision: LogLinear | None
+    baseline: Sum | None
+    effect: Sum | None
+
+
+def choose_link(sample: Sample, columns: Columns) -> Link:
+    """The log is kept if a few terms fit the mean better through it, at their price."""
+    link = Link.bounded(sample.y, sample.weight)
+    if link.kind != LOG:
+        return link
+    if abs(link.span) > _REACH * sample.y.std():
+        return Link()
+    some, odds = sample.first(_LINK_ROWS), 0.0
+    fits = [Linearised(own, some.y, some.weight) for own in (Link(), link)]
+    for fit, sign in zip(fits, (1, -1), strict=True):
+        search = columns.search(some, NUISANCE_RULES)
+        grow_through(search, fit, np.column_stack([np.ones(len(some)), some.t]), _LINK_TERMS)
+        odds += sign * search.price()
+    plain, bent = (
+        power_losses(fits[1].eta, some.weight * (some.y - fit.link.mean(fit.eta)) ** 2, powers)
+        for fit, powers in zip(fits, (POWERS, _LINK_POWERS), strict=True)
+    )
+    has_floor = np.mean(some.y == link.floor) > _FLOOR_SHARE
+    odds += plain.min() - bent.min() + (_LINK_ODDS if has_floor else -_LINK_ODDS)
+    return replace(link, power=float(_LINK_POWERS[bent.argmin()])) if odds > 0 else Link()
+
+
+def find_terms(sample: Sample, expected: np.ndarray, of_all: Columns, of_x: Columns) -> Findings:
+    """Search link(y) = baseline(x, w) + (t - expected) effect(x), each in turn.
+
+    Centring the treatment, as the R-learner does, keeps what the baseline's terms miss from passing
+    for an effect. Holding the effect apart in turn keeps it from passing for a baseline.
+    """
+    fit = Linearised(choose_link(sample, of_all), sample.y, sample.weight)
+    ones, excess = np.ones(len(sample)), sample.t - expected
+    fixed = np.column_stack([ones, sample.t])
+    baseline = of_all.search(sample, NUISANCE_RULES)
+    grow_through(baseline, fit, fixed, FIRST_TERMS)
+    baseline = with_rivals(baseline)
+    settle(baseline, fit, fixed)
+
+    def reweigh(left: np.ndarray) -> LogLinear | None:
+        """Weight the rows by the precision that the working residuals ``left`` show."""
+        found = fit_precision(sample, left * fit.slope / np.sqrt(fit.link.variance(fit.eta)), of_x)
+        fit.weight = sample.weight * (found(sample.z) if found else 1)
+        fit.move(fit.eta)
+        return found
+
+    precision = reweigh(fit.target - fit.eta)
+
+    def aim_at_effect(found: np.ndarray) -> None:
+        target, multiplier = fit.target - fit.eta + excess * found, fit.root * excess
+        effect.aim(fit.root * target, multiplier, np.column_stack([fit.root, multiplier]))
+
+    effect = of_x.search(sample, _EFFECT_RULES)
+    aim_at_effect(0 * ones)
+    effect.advance(FIRST_TERMS)
+    effect = with_rivals(effect)
+
+    for _ in range(_MOST_SWEEPS):
+        found, before = effect.fitted(), len(baseline.terms) + len(effect.terms)
+        apart = np.column_stack([fixed, found, sample.t * found]) if effect.terms else fixed
+        aim_through(baseline, fit, apart)
+        settle(baseline, fit, apart)
+        baseline.polish()
+        grow_through(baseline, fit, apart, NUISANCE_RULES.most_terms)
+        if precision and effect.terms:  # what passed for noise may have been the effect
+            precision = reweigh(fit.target - fit.eta)
+        aim_at_effect(found * (baseline.coefficients[3] if effect.terms else 0))
+        effect.polish()
+        effect.advance()
+        if len(baseline.terms) + len(effect.terms) <= before + 1:
+            break
+    return Findings(fit, precision, baseline.result(), effect.result())

@@ -1,0 +1,72 @@
+"""The search for terms, run through a link."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._solver.threads import Threads
+from ...kernels._learned import Warp
+from .bins import Bins
+from .gaussian import Sample
+from .links import Linearised
+from .stepwise import Rules, Stepwise
+
+_LEAST_FOR_INDICES = 2  # a curve in an index passes for at least this many other terms
+FIRST_TERMS = 10  # a search pauses here, to look for a shorter way
+NUISANCE_RULES = Rules(100, 2.0, 0.5)  # each term costs a little in every pass
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a search may use: a warp's columns in bins, and the coded ones' numbers of levels."""
+
+    warp: Warp
+    bins: Bins
+    coded: Mapping[int, int]
+    threads: Threads
+
+    def search(self, sample: Sample, rules: Rules) -> Stepwise:
+        bins = self.bins.first(len(sample))
+        return Stepwise(bins, sample.clusters, rules, self.threads, self.coded)
+
+    def among_first(self, width: int) -> Columns:
+        mask, coded = self.warp.columns < width, {j: k for j, k in self.coded.items() if j < width}
+        return Columns(self.warp.keep(mask), self.bins.keep(mask), coded, self.threads)
+
+
+def aim_through(search: Stepwise, fit: Linearised, fixed: np.ndarray) -> None:
+    """Aim at eta = fixed . b + terms, for ``fixed`` of shape (rows, k)."""
+    search.aim(fit.root * fit.target, fit.root, fit.root[:, None] * fixed)
+
+
+def settle(search: Stepwise, fit: Linearised, fixed: np.ndarray) -> None:
+    """Take one step of Newton's method."""
+    fit.move(fit.target - search.residual / fit.root)
+    if fit.link.bends:
+        aim_through(search, fit, fixed)
+
+
+def grow_through(search: Stepwise, fit: Linearised, fixed: np.ndarray, most: int) -> None:
+    """Grow to ``most`` terms at the most, a few at a time lest any be spent on the link's bend."""
+    aim_through(search, fit, fixed)
+    while (room := most - len(search.terms)) > 0:
+        wanted = min(max(len(search.terms), 3), room) if fit.link.bends else room
+        before = len(search.terms)
+        search.grow(wanted)
+        entered = len(search.terms) - before
+        settle(search, fit, fixed)
+        if entered:
+            search.polish()
+            settle(search, fit, fixed)
+        if entered < wanted or len(search.terms) <= before:
+            break
+
+
+def with_rivals(search: Stepwise) -> Stepwise:
+    """Let regions and indices take the place of terms that only approximate them."""
+    if len(search.terms) < _LEAST_FOR_INDICES:
+        return search
+    return search.or_with_regions().or_with_indices()

@@ -1,0 +1,129 @@
+"""The priors under which an estimate's bias is averaged, once the candidates have their weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._default.effect.candidates import (
+    is_through_link,
+    kernel_of_parts,
+    prior_kernel,
+)
+from .._default.effect.evidence import shares_of
+from .._default.effect.library import TERMS
+from .._default.effect.linked import LinkedError, LinkedSlope
+from .._default.folds import landmark_tolerance
+from .._default.outcome.adjustment import FREE
+from .._default.outcome.at_rows import Terms
+from .._default.plan import Beliefs, Plan
+from .._default.search.smooth import smooth_kernel
+from .._default.search.surface import spans_of
+from .._solver.basis import Basis, landmark_basis
+from .._solver.study import Study
+from ..kernels import Kernel
+from ..kernels._base import ZERO, Product, add_kernels
+from ..kernels._products import Products
+
+_RANK = 100  # what a prior holds beyond this many directions counts as unexplained
+_POOL_ROWS = 500
+_LINK_DIRECTIONS = 40
+
+
+@dataclass(frozen=True)
+class Priors:
+    """``bases`` are the baseline's and the effect's prior kernels, as features of unit variance.
+
+    ``term_variances`` is the prior of the nuisances' shared terms, and the diagonal of ``spread``
+    the variance that the places of steps and the noise in levels leave.
+    """
+
+    bases: list[Basis]
+    term_variances: np.ndarray | None
+    spread: Kernel | None
+
+
+def _term_variances(terms: Terms, coefficients: np.ndarray, noise: float) -> np.ndarray:
+    """The baseline's parts have unit variance. Columns and levels have theirs, if not balanced."""
+    own, coefficients = terms.adjustment, terms.own_coefficients(coefficients)
+    assert own.surface
+    variances, parts = np.zeros(len(coefficients)), own.surface.parts
+    start = own.n_dense - own.surface.size
+    for part, span in zip(parts, spans_of(parts), strict=True):
+        variances[start:][span] = part.by is None
+    ends = np.cumsum([own.n_dense, *own.sparse_counts])
+    for span in map(slice, ends[:-1], ends[1:]):
+        diagonals, seen = own.diagonals[span, 1], np.mean(coefficients[span] ** 2)
+        variances[span] = np.where(diagonals > FREE, noise / diagonals, seen)
+    return np.insert(variances, own.n_dense, np.zeros(len(terms.diagonals()) - len(variances)))
+
+
+def _linked_error(beliefs: Beliefs, x: np.ndarray) -> Kernel:
+    """The posterior covariance of the effect through the link, in its leading directions."""
+    effect = beliefs.effect
+    evidence = [own for own in effect.evidence if is_through_link(effect, own)]
+    values, vectors = np.linalg.eigh(effect.model.covariance(evidence))
+    root = vectors * np.sqrt(values.clip(0))
+    whole = LinkedError(effect.model.surface(evidence), beliefs.completion, root)._at(x, {})
+    directions = np.linalg.eigh(whole.T @ whole)[1][:, -_LINK_DIRECTIONS:]
+    return LinkedError(effect.model.surface(evidence), beliefs.completion, root @ directions)
+
+
+def _remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
+    """A broad kernel for whatever the structures leave."""
+    effect, warp = beliefs.effect, study.x_warp
+    if not len(warp.columns):
+        return ZERO
+    kernel = smooth_kernel(warp, (effect.weights + 1 / len(warp.columns)) / 2, x)
+    variation = max(1 - kernel._matrix(x[:200], x[:200]).mean(), 1e-9)
+    variance = effect.variance * len(effect.model.rows.sample) / min(study.n, len(study.large))
+    if effect.model.baseline.link.bends:
+        slope = LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion)
+        kernel = Product([kernel, slope])
+    return 12.0 * variance / variation * kernel
+
+
+def _effect_prior(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
+    """The structures' priors, or through a link their posteriors, by their shares; and the rest."""
+    effect, shares = beliefs.effect, shares_of(beliefs.effect.evidence)
+    linked = np.array([is_through_link(effect, own) for own in effect.evidence])
+    kernels = [*map(prior_kernel, effect.evidence), _remainder(study, beliefs, x)]
+    kernels.append(_linked_error(beliefs, x) if linked.any() else ZERO)
+    return add_kernels(kernels, [*shares * ~linked, 1.0, shares @ linked])
+
+
+def _baseline_prior(beliefs: Beliefs, width: int) -> Kernel:
+    """For a user's nuisance kernel: the baseline's parts, less the scores that lie past z."""
+    model = beliefs.effect.model
+    parts = [
+        own.scaled(model.unit)
+        for own in model.baseline.parts
+        if not (isinstance(own.features, Products) and own.features.curve_columns.max() >= width)
+    ]
+    return kernel_of_parts(parts)
+
+
+def _spread(beliefs: Beliefs) -> Kernel | None:
+    if not beliefs.terms:
+        return None
+    effect = beliefs.effect
+    has_terms = [TERMS in own.structure.name for own in effect.evidence]
+    share = float(shares_of(effect.evidence) @ has_terms)
+    return add_kernels([beliefs.terms.spread()], [share * effect.model.unit**2])
+
+
+def make_priors(study: Study, plan: Plan, coefficients: np.ndarray | None) -> Priors:
+    """``coefficients`` are those of the averages' shared terms."""
+    beliefs, terms, pool = plan.beliefs, plan.nuisances.terms, study.pool[:_POOL_ROWS]
+    assert beliefs
+    baseline: Kernel = ZERO  # learned nuisances hold all of it in their terms
+    variances, x = None, pool[:, : study.x_width]
+    if terms and coefficients is not None:
+        variances = _term_variances(terms, coefficients, beliefs.noise.mean)
+    else:
+        baseline = _baseline_prior(beliefs, pool.shape[1])
+    tolerance = landmark_tolerance(beliefs.noise.mean, study.n)
+    jobs = (baseline, pool), (_effect_prior(study, beliefs, x), x)
+    bases = study.threads.map(lambda job: landmark_basis(*job, False, _RANK, tolerance), jobs)
+    return Priors(bases, variances, _spread(beliefs))

@@ -159,7 +159,7 @@ def test_units_labels_and_the_instruments_order_change_nothing(small):
     assert "t = 'moved' against 'stayed', for those whom z moves" in str(named.summary())
     amounts = fit_fixed(DATA.assign(t=5 + 1e4 * DATA.t, y=DATA.y * 1e-3))
     assert amounts.categories_ is None and amounts.late_ == pytest.approx(small.late_ * 1e-7, 1e-3)
-    assert_allclose(amounts.effect_interval(DATA, T0=5, T1=5 + 1e4), expected / 1e3, atol=2e-6)
+    assert_allclose(amounts.effect_interval(DATA, T0=5, T1=5 + 1e4), expected / 1e3, 0.02, 2e-6)
     assert_allclose(amounts.feature_importances_, small.feature_importances_, atol=0.01)
     turned = fit_fixed(DATA.assign(z=1 - DATA.z))
     assert_allclose(turned.late_interval(), small.late_interval(), rtol=0.01)

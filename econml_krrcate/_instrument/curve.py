@@ -28,14 +28,18 @@ _LEAST_FLOOR = 0.25  # dividing by less would let a few rows' noise lead the thi
 _UNSEEN_ERRORS = 3.0
 
 
-def _at_reference(fit: Fit, centre: float) -> tuple[float, float]:
-    """Over the model's sample of X: the curve's mean square about the centre, and its error's."""
+def at_reference(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The curve on the model's sample of X, and the variance of its error there."""
     model, scale = fit.model, fit.schema.outcome.scale
     found = model.loadings(model.reference, np.full((len(model.reference), 1), scale))
-    squares = (model.effects(model.reference)[:, 0] * scale - centre) ** 2
-    variances = (found.shared**2).sum(axis=1) + found.own
-    signal, noise = np.average([squares, variances], axis=1, weights=model.reference_weight)
-    return float(signal), float(noise)
+    return model.effects(model.reference)[:, 0] * scale, (found.shared**2).sum(axis=1) + found.own
+
+
+def _mean_squares(fit: Fit, centre: float) -> np.ndarray:
+    """Of the curve about the centre, and of its error."""
+    effects, variances = at_reference(fit)
+    squares = [(effects - centre) ** 2, variances]
+    return np.average(squares, axis=1, weights=fit.model.reference_weight)
 
 
 def _average(fit: Fit) -> float:
@@ -44,7 +48,7 @@ def _average(fit: Fit) -> float:
 
 def plan_remainder(uptake: Fit, slope: float) -> Remainder:
     """The typical uptake is its root mean square, and the floor is at least its error."""
-    signal, noise = np.sqrt(_at_reference(uptake, 0.0))
+    signal, noise = np.sqrt(_mean_squares(uptake, 0.0))
     size = max(signal, noise)
     return Remainder(
         slope, float(np.copysign(size, _average(uptake))), max(_LEAST_FLOOR, noise / size)
@@ -66,7 +70,7 @@ class LateCurve:
     def of(
         cls, third: Fit, uptake: Fit, remainder: Remainder, late: Ratio, bound: float
     ) -> LateCurve:
-        signal, noise = _at_reference(third, _average(third))
+        signal, noise = _mean_squares(third, _average(third))
         unseen = np.sqrt(signal + _UNSEEN_ERRORS**2 * noise) / abs(remainder.typical)
         return cls(third, uptake, remainder, late, float(unseen), bound)
 

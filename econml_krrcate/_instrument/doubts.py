@@ -5,22 +5,19 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from .._inference.bands import measure_spread
 from .._model.fitting import Fit
+from .curve import at_reference
 from .joint import Moments
 from .ratio import WEAK_F, Ratio
 
-_SCORE_LEVEL = 1e-3  # far below the usual one, since the same data picked the rows
-_BAND_LEVEL = 0.1  # over both sides, of which one counts
+_SCORE_LEVEL = 1e-4  # far below the usual one, since the same data picked the rows
+_CURVE_ERRORS = 1.645  # a one-sided test at 5%
 
 
-def _band_is_opposed(uptake: Fit, sign: float) -> bool:
-    """Whether a band over the model's sample of X lies wholly on the other side of 0 somewhere."""
-    model, z = uptake.model, uptake.model.reference
-    spread = measure_spread(
-        lambda rows: model.loadings(z[rows], np.ones((len(z[rows]), 1))), len(z), map, True
-    )
-    return bool((sign * model.effects(z)[:, 0] + spread.band_margin(_BAND_LEVEL) < 0).any())
+def _curve_is_opposed(uptake: Fit, sign: float) -> bool:
+    """Whether the uptake lies clearly on the other side of 0, somewhere in the sample of X."""
+    effects, variances = at_reference(uptake)
+    return bool((sign * effects + _CURVE_ERRORS * np.sqrt(variances) < 0).any())
 
 
 def _scores_are_opposed(moments: Moments, sign: float) -> bool:
@@ -37,8 +34,8 @@ def find_doubts(late: Ratio, uptake: Fit, moments: Moments) -> list[str]:
             "standard error and the effects can be far off. Report late_interval(), which stays "
             "valid, and may have no ends."
         )
-    # The band alone would trust the curve's shape, and the scores alone its choice of rows.
-    if _scores_are_opposed(moments, sign) and _band_is_opposed(uptake, sign):
+    # The curve alone would be trusted for its shape, and the scores alone for its choice of rows.
+    if _scores_are_opposed(moments, sign) and _curve_is_opposed(uptake, sign):
         doubts.append(
             "The instrument moves some rows the other way: it changes the treatment by "
             f"{late.bottom:.3g} on average, but by {moments.opposed_mean:.3g} in "

@@ -239,6 +239,17 @@ def test_econmls_trees(scale):
     assert policy.treat(np.array([[-1.5], [1.5]])).tolist() == [0, 1]
 
 
+def test_importances_are_those_of_the_effects_themselves():
+    data = DATA[:256].assign(y=lambda d: d.y + d.t * d.risk * d.age)
+    est = fit_fixed(data, X=["age", "risk"], W=None)
+    model, covariates = est.uptake_._fit.model, est.uptake_._fit.schema.covariates
+    rows, changes = model.reference * covariates.moments[:, 1] + covariates.moments[:, 0], [0, 0]
+    for j, shift in [(0, 1), (0, 128), (1, 1), (1, 128)]:
+        moved = np.where(np.arange(2) == j, np.roll(rows, shift, axis=0), rows)
+        changes[j] += ((est.effect(moved) - est.effect(rows)) ** 2).sum()
+    assert_allclose(est.feature_importances_, changes / np.sum(changes))
+
+
 def test_shap_values_are_named_and_additive(small):
     found = small.shap_values(DATA[:30])["y"]["t_1"]
     assert found.feature_names == COLUMNS

@@ -25,7 +25,10 @@ from .effects import LateEffects
 
 @dataclass(frozen=True)
 class _OnEncodedRows:
-    """What :meth:`Model.importances` reads of a model."""
+    """What :meth:`Model.importances` reads of a model.
+
+    Two fits may scale the columns differently, so a row holds the uptake's and then the third's.
+    """
 
     curve: LateCurve
     reference: np.ndarray
@@ -33,7 +36,8 @@ class _OnEncodedRows:
 
     def effects(self, z: np.ndarray) -> np.ndarray:
         fits = self.curve.uptake, self.curve.third
-        p, g = (own.model.effects(z) * own.schema.outcome.scale for own in fits)
+        pairs = zip(fits, np.hsplit(z, 2), strict=True)
+        p, g = (fit.model.effects(own) * fit.schema.outcome.scale for fit, own in pairs)
         unit = fits[1].schema.outcome.scale / self.curve.remainder.typical
         return self.curve.departure(p, g) / unit
 
@@ -172,9 +176,14 @@ class KRRLate(LateEffects, BaseEstimator):
         """Each original X column's share of the effect's variation; zeros if it does not vary."""
         curve = self._fit.curve
         model, covariates = curve.uptake.model, curve.uptake.schema.covariates
-        whole = _OnEncodedRows(curve, model.reference, model.reference_weight)
+        rows, width = (
+            np.hstack([model.reference, curve.third.model.reference]),
+            model.reference.shape[1],
+        )
+        whole = _OnEncodedRows(curve, rows, model.reference_weight)
+        spans = [own + [j + width for j in own] for own in covariates.spans[: covariates.n_x]]
         with use_threads(1):
-            return Model.importances(cast(Model, whole), covariates.spans[: covariates.n_x])
+            return Model.importances(cast(Model, whole), spans)
 
     @property
     def categories_(self) -> list[Any] | None:

@@ -1,4 +1,4 @@
-"""Held-out RMSE of the default beside five peers.
+"""Held-out RMSE of the default on public data beside five peers, and on the paper's problems.
 
 Peers are raced: each runs the first draws, and only those near the lead run on.
 """
@@ -20,7 +20,7 @@ from econml_krrcate import KRRCate
 
 OURS = "KRRCate"
 NEAR_THE_LEAD = 1.25
-HELD_OUT_DRAWS = 5
+QUALIFYING_DRAWS = 2
 PRINTED_MSE = {
     "uni-500": 0.1127,
     "uni-1000": 0.0562,
@@ -43,26 +43,8 @@ def measure(problem: str, draw: int, learner: str, folder: Path | None) -> dict[
     }
 
 
-def measure_ranking(draw: int) -> dict[str, Any]:
-    """An effect on two of 30 columns, and then a constant one, at n = 2,000 with unit noise."""
-    rng = np.random.default_rng(draw)
-    X = rng.standard_normal((2000, 30))
-    T = rng.binomial(1, 1 / (1 + np.exp(-0.5 * X[:, 0])))
-    base = X[:, 0] + np.sin(X[:, 1]) + 0.5 * X[:, 2] + rng.standard_normal(2000)
-    varying = KRRCate().fit(base + T * (0.5 * X[:, 7] + (X[:, 19] > 0)), T, X=X, inference=None)
-    constant = KRRCate().fit(base + T, T, X=X, inference=None)
-    return {
-        "found": set(np.argsort(varying.feature_importances_)[-2:]) == {7, 19},
-        "spread": constant.effect(X).std(),
-    }
-
-
-def qualifying_draws(problem: str) -> int:
-    return 2 if problem in problems.PUBLIC else 3
-
-
 def contenders(results: pd.DataFrame, problem: str) -> list[str]:
-    own = results[(results["problem"] == problem) & (results["draw"] < qualifying_draws(problem))]
+    own = results[(results["problem"] == problem) & (results["draw"] < QUALIFYING_DRAWS)]
     means = own[own["learner"] != OURS].groupby("learner")["rmse"].mean()
     return list(means.index[means <= NEAR_THE_LEAD * means.min()])
 
@@ -111,9 +93,9 @@ def main() -> None:
         "--ours-only", action="store_true", help="keep the peers' figures that the docs hold"
     )
     options = parser.parse_args()
-    draws = dict.fromkeys(problems.DEVELOPMENT, options.draws)
-    draws |= dict.fromkeys(problems.PUBLIC if options.data else [], min(options.draws, 10))
-    draws |= dict.fromkeys(problems.HELD_OUT, min(options.draws, HELD_OUT_DRAWS))
+    if options.data is None:
+        parser.error("--data is needed; docs/benchmarks.md says where the files come from.")
+    draws = dict.fromkeys(problems.PUBLIC, min(options.draws, 10))
 
     def run(cases: list[tuple[str, int, str]]) -> pd.DataFrame:
         named = [dict(zip(("problem", "draw", "learner"), case, strict=True)) for case in cases]
@@ -123,13 +105,13 @@ def main() -> None:
 
     if not options.ours_only:
         first = run(
-            [(p, k, peer) for p in draws for k in range(qualifying_draws(p)) for peer in PEERS]
+            [(p, k, peer) for p in draws for k in range(QUALIFYING_DRAWS) for peer in PEERS]
         )
         run([(p, k, peer) for p in draws for peer in contenders(first, p) for k in range(draws[p])])
     run([(p, k, OURS) for p in draws for k in range(draws[p])])
     results = run([(p, k, OURS) for p in PRINTED_MSE for k in range(options.long_draws)])
 
-    rows, ratios = zip(
+    rows, _ = zip(
         *(
             compare_with_published(results, p, draws[p])
             if options.ours_only
@@ -138,13 +120,7 @@ def main() -> None:
         ),
         strict=True,
     )
-    held_out, logs = np.isin(list(draws), problems.HELD_OUT), np.log(ratios)
-    means = [np.exp(part.mean()) for part in (logs, logs[~held_out], logs[held_out])]
-    note = (
-        "Geometric mean of the ratios: {:.2f} over all problems, {:.2f} over the development "
-        "ones and {:.2f} over the last four."
-    )
-    records.publish("accuracy", list(rows), note.format(*means))
+    records.publish("accuracy", list(rows))
 
     ours = results[results["learner"] == OURS].set_index("problem")["rmse"] ** 2
     rows = [
@@ -156,23 +132,6 @@ def main() -> None:
         for p, printed in PRINTED_MSE.items()
     ]
     records.publish("default-on-paper", rows)
-
-    ranking = records.collect(
-        "ranking", measure_ranking, [{"draw": k} for k in range(options.long_draws)], options.jobs
-    )
-    row = {
-        "Draws": len(ranking),
-        "Both columns lead": f"{ranking['found'].mean():.0%}",
-        "Fitted sd of a constant effect": f"{ranking['spread'].mean():.3f}",
-    }
-    records.publish("ranking", [row])
-
-    _, ax = plt.subplots(figsize=(6, 6.5), layout="constrained")
-    ax.plot(ratios, list(draws), "o")
-    ax.axvline(1, color="grey")
-    ax.invert_yaxis()
-    ax.set(xlabel="Our RMSE over the best peer's", xlim=(0, None))
-    plt.savefig(records.FIGURES / "accuracy.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -1,31 +1,27 @@
-"""Large experiments: accuracy beside boosting, error against n, the test, and time.
-
-Run the item "time" on an idle machine.
-"""
+"""Large studies: accuracy and time beside boosting, and both as the rows grow."""
 
 from __future__ import annotations
 
 import time
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from benchmarks import held_out, peers, records, worlds
-from benchmarks.runs import BOOSTING, LINEAR, OUR_CURVE, OURS, run
+from benchmarks import awkward, records, worlds
+from benchmarks.runs import BOOSTING, LINEAR, OURS, rms, run
 from econml_krrcate import KRRCate
 
-DEVELOPMENT = ["faint-100000", "uplift-200000", "revenue-50000", "rules-50000", "hidden-100000"]
-GROWING = ["faint", "uplift", "threshold", "nwD"]
-SIZES = [10**4, 10**5, 10**6]
-NULL, PAIR = "flat-100000", "pair-100000"
-NULL_DRAWS_PER_DRAW = 12  # a level needs more draws than an RMSE does
+PROBLEMS = ["faint-100000", "uplift-200000", "revenue-50000", "rules-50000", "hidden-100000"]
+PEER_DRAWS = 2  # their errors vary little from draw to draw
+GROWING, SIZES = ["threshold", "nwD", "revenue"], [3000, 4400, 6500, 9500, 14_000, 21_000, 30_000]
+STEP_SIZES, STEP_TEST_ROWS = [10**5, 10**6], 200_000
 LEVELS, LEVEL_ROWS, LEVEL_COLUMNS = 990, 200_000, 20
 
 
 def accuracy(name: str, names: list[str], draws: int, jobs: int) -> None:
-    found = run({(p, own): draws for p in names for own in (OURS, BOOSTING, LINEAR)}, jobs)
+    counts = {OURS: draws, BOOSTING: PEER_DRAWS, LINEAR: PEER_DRAWS}
+    found = run({(p, own): k for p in names for own, k in counts.items()}, jobs)
     rows, ratios = [], []
     for problem in names:
         ours, boosting = found[problem, OURS], found[problem, BOOSTING]
@@ -37,97 +33,71 @@ def accuracy(name: str, names: list[str], draws: int, jobs: int) -> None:
         ratios.append(ours["rmse"].mean() / min(others.values()))
         rmse = {k: f"{v:.3g}" for k, v in ({OURS: ours["rmse"].mean()} | others).items()}
         last = {"Ratio": f"{ratios[-1]:.2f}", "Our coverage": f"{ours['coverage'].mean():.0%}"}
+        last["Time over boosting's"] = f"{ours['seconds'].mean() / boosting['seconds'].mean():.1f}"
         rows.append({"Problem": problem} | rmse | last)
     note = f"{draws} draws. Geometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f}."
     records.publish(name, rows, note)
 
 
 def growth(draws: int, jobs: int) -> None:
-    sizes = list(zip(SIZES, (OUR_CURVE, OURS, OUR_CURVE), strict=True))
-    found = run({(f"{family}-{n}", ours): draws for n, ours in sizes for family in GROWING}, jobs)
-    _, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
-    rows = []
-    for family in GROWING:
-        rmse = np.array([found[f"{family}-{n}", ours]["rmse"].mean() for n, ours in sizes])
-        cells = {f"n = {n:,}": f"{value:.3g}" for n, value in zip(SIZES, rmse, strict=True)}
-        cuts = " and ".join(f"{cut:.0%}" for cut in 1 - rmse[1:] / rmse[:-1])
-        coverage = found[f"{family}-{SIZES[1]}", OURS]["coverage"].mean()
-        rows.append(
-            {"Problem": family} | cells | {"Cuts": cuts, "Coverage at 100,000": f"{coverage:.0%}"}
-        )
-        ax.loglog(SIZES, rmse, "o-", label=family)
-    ax.set(xlabel="rows", ylabel="RMSE of the effect")
-    ax.legend()
-    plt.savefig(records.FIGURES / "growth.png", dpi=100)
-    records.publish("growth", rows, f"Draws: {draws}.")
+    found = run({(f"{family}-{n}", OURS): draws for n in SIZES for family in GROWING}, jobs)
 
+    def cell(own: pd.DataFrame) -> str:
+        return f"{own['rmse'].mean():.3f}, {own['seconds'].median():.1f} s"
 
-def heterogeneity_test(draws: int, jobs: int) -> None:
-    found = run({(NULL, OURS): NULL_DRAWS_PER_DRAW * draws, (PAIR, OURS): 2 * draws}, jobs)
     rows = [
-        {
-            "Problem": problem,
-            "Rejects at 5%": f"{(own['pvalue'] < 0.05).sum()} of {len(own)}",
-            "Fitted spread over the ATE's error": f"{(own['spread'] / own['stderr']).mean():.2f}",
-        }
-        for (problem, _), own in found.items()
+        {"Rows": f"{n:,}"} | {family: cell(found[f"{family}-{n}", OURS]) for family in GROWING}
+        for n in SIZES
     ]
-    records.publish("large-test", rows)
+    records.publish("growth", rows, f"{draws} draws.")
 
 
-def _our_seconds(Y: Any, T: Any, X: Any, rows: Any) -> float:
-    start = time.perf_counter()
-    KRRCate().fit(Y, T, X=X).effect_interval(rows)
-    return time.perf_counter() - start
+def measure_steps(n: int, draw: int) -> dict[str, Any]:
+    data = worlds.draw(f"steps-{n}", draw)
+    new = worlds.steps(np.random.default_rng(0), STEP_TEST_ROWS)
+    est = KRRCate().fit(data.Y, data.T, X=data.X, inference=None)
+    return {"rmse": rms(est.effect(new.X) - new.effect)}
 
 
-def measure_time(problem: str) -> dict[str, Any]:
-    data = worlds.draw(problem, 0)
-    ours, start = _our_seconds(data.Y, data.T, data.X, data.X_test), time.perf_counter()
-    peers.Boosting.fit(data.Y, data.T, data.X, 0).dr_learner(data.X_test)
-    return {"ours": ours, "other": time.perf_counter() - start}
+def steps(draws: int, jobs: int) -> None:
+    cases = [{"n": n, "draw": k} for n in STEP_SIZES for k in range(draws)]
+    found = records.collect("steps", measure_steps, cases, jobs).groupby("n")["rmse"]
+    rows = [{"Rows": f"{n:,}", "Draws": len(own), "RMSE": f"{own.mean():.4f}"} for n, own in found]
+    records.publish("steps", rows)
 
 
-def measure_levels(problem: str) -> dict[str, Any]:
+def measure_levels(count: int) -> dict[str, Any]:
     """A category that confounds and changes the effect, against numeric columns that do."""
-    rng = np.random.default_rng(0)
-    x, level = rng.normal(size=(LEVEL_ROWS, LEVEL_COLUMNS)), rng.integers(LEVELS, size=LEVEL_ROWS)
+    rng, seconds = np.random.default_rng(0), []
+    x, level = rng.normal(size=(LEVEL_ROWS, LEVEL_COLUMNS)), rng.integers(count, size=LEVEL_ROWS)
     category = pd.DataFrame({"x": x[:, 1], "site": pd.Categorical(level)})
-    seconds = []
-    for X, driver in ((category, rng.normal(size=LEVELS)[level]), (x, x[:, 0])):
+    for X, driver in ((x, x[:, 0]), (category, rng.normal(size=count)[level])):
         T = rng.random(LEVEL_ROWS) < 1 / (1 + np.exp(-driver / 2))
         Y = driver + x[:, 1] + T * (1 + driver / 4) + rng.normal(size=LEVEL_ROWS)
-        seconds.append(_our_seconds(Y, T, X, X[: worlds.TEST_ROWS]))
-    return dict(zip(("ours", "other"), seconds, strict=True))
+        start = time.process_time()
+        KRRCate().fit(Y, T, X=X).effect_interval(X[: worlds.TEST_ROWS])
+        seconds.append(time.process_time() - start)
+    return dict(zip(("numeric", "category"), seconds, strict=True))
 
 
-def timing() -> None:
-    measure_time("rules-6000")  # compiles
-    records.collect("large-time", measure_time, [{"problem": p} for p in DEVELOPMENT], 1)
-    found = records.collect("large-time", measure_levels, [{"problem": f"{LEVELS} levels"}], 1)
-    rows = [
-        {
-            "Problem": own["problem"],
-            OURS: f"{own['ours']:.1f} s",
-            "Beside": "Boosted DR"
-            if own["problem"] in DEVELOPMENT
-            else "Ours on 20 numeric columns",
-            "Its time": f"{own['other']:.1f} s",
-            "Ratio": f"{own['ours'] / own['other']:.1f}",
-        }
-        for _, own in found.iterrows()
-    ]
-    records.publish("large-time", rows)
+def levels() -> None:
+    own = records.collect("levels", measure_levels, [{"count": LEVELS}], 1).iloc[0]
+    row = {
+        "Rows": f"{LEVEL_ROWS:,}",
+        f"A category of {LEVELS} levels": f"{own['category']:.1f} s",
+        f"{LEVEL_COLUMNS} numeric columns": f"{own['numeric']:.1f} s",
+    }
+    records.publish("levels", [row])
 
 
 def main() -> None:
     parser = records.make_parser(__doc__, draws=5)
     items = {
-        "accuracy": lambda: accuracy("large", DEVELOPMENT, options.draws, options.jobs),
-        "held-out": lambda: accuracy("large-held-out", held_out.LARGE, options.draws, options.jobs),
+        "accuracy": lambda: accuracy("large", PROBLEMS, options.draws, options.jobs),
+        "awkward": lambda: accuracy("large-awkward", awkward.LARGE, options.draws, options.jobs),
         "growth": lambda: growth(options.draws, options.jobs),
-        "test": lambda: heterogeneity_test(options.draws, options.jobs),
-        "time": timing,
+        "steps": lambda: steps(options.draws, options.jobs),
+        "levels": levels,
     }
     parser.add_argument("--items", nargs="+", choices=list(items), default=list(items))
     options = parser.parse_args()

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks import lottery_scores, records
+from benchmarks import lottery_scores, lottery_tables, records
 
 REPORTED, RELEASE = 100_000, "fa66a5e"
 ALL_SIZES = 200, 50_000
@@ -67,8 +67,6 @@ def main() -> None:
     options = parser.parse_args()
     run = options.start, options.draws, options.jobs
     old, new = measure_revision(options.against, *run), measure("checkout", *run)
-    from benchmarks import lottery_tables
-
     lottery_tables.report(new, old, options.start == REPORTED and options.against == RELEASE)
 
 

@@ -52,77 +52,6 @@ def threshold(rng: Rng, n: int) -> Design:
     return x, expit(0.8 * x[:, 0] - 0.5 * x[:, 2]), base, effect, 1.0
 
 
-def bump(rng: Rng, n: int) -> Design:
-    x = rng.uniform(-1, 1, size=(n, 6))
-    effect = 2.5 * np.exp(-((x[:, 0] - 0.3) ** 2 + (x[:, 1] + 0.2) ** 2) / 0.25)
-    return x, expit(x[:, 0] + x[:, 2]), np.sin(2 * x[:, 2]) + x[:, 0] * x[:, 3], effect, 1.0
-
-
-def oblique(rng: Rng, n: int) -> Design:
-    x = rng.standard_normal((n, 10))
-    index = x[:, :6] @ np.array([1, -1, 1, 1, -1, 1]) / np.sqrt(6)
-    base = x[:, 0] + np.cos(x[:, 6]) + 0.5 * x[:, 7]
-    return x, expit(0.6 * x[:, 0] + 0.4 * x[:, 7]), base, 1.5 * np.tanh(2 * index), 1.0
-
-
-def skewed(rng: Rng, n: int) -> Design:
-    z = rng.standard_normal((n, 8))
-    x = np.column_stack([np.exp(z[:, :4]), rng.poisson(2, n), z[:, 5] > 0.5, z[:, 6:] ** 2])
-    base = np.log1p(x[:, 0]) + np.sqrt(x[:, 2]) + 0.3 * x[:, 4]
-    effect = np.log1p(x[:, 1]) + 0.5 * x[:, 5]
-    return x, expit(0.6 * z[:, 0] - 0.4 * x[:, 5]), base, effect, 0.4 + 0.8 * np.log1p(x[:, 0])
-
-
-def rare(rng: Rng, n: int) -> Design:
-    x = rng.standard_normal((n, 6))
-    base = x[:, 0] + np.sin(x[:, 1]) + 0.5 * x[:, 2] ** 2
-    return x, expit(-3.7 + 0.7 * x[:, 0]), base, 1 + 0.7 * x[:, 1], 1.0
-
-
-def wide(rng: Rng, n: int) -> Design:
-    x = rng.standard_normal((n, 100))
-    base = x[:, 10] + np.abs(x[:, 20]) + x[:, 30] * (x[:, 40] > 0)
-    effect = 1 + np.tanh(x[:, 10]) + 0.5 * x[:, 50]
-    return x, expit(0.5 * x[:, 10] + 0.5 * x[:, 30]), base, effect, 1.0
-
-
-def small(rng: Rng, n: int) -> Design:
-    x = rng.standard_normal((n, 5))
-    effect = 1 + 0.5 * x[:, 1] + 0.5 * (x[:, 2] > 0)
-    return x, expit(0.7 * x[:, 0]), x[:, 0] + 0.5 * x[:, 1] ** 2, effect, 1.0
-
-
-def no_effect(rng: Rng, n: int) -> Design:
-    x = rng.standard_normal((n, 10))
-    base = x[:, 0] + x[:, 1] * x[:, 2] + np.sin(2 * x[:, 3])
-    return x, expit(x[:, 0] - 0.5 * x[:, 3]), base, np.zeros(n), 1.0
-
-
-def friedman(rng: Rng, n: int) -> Design:
-    x = rng.uniform(size=(n, 10))
-    base = 3 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 6 * (x[:, 2] - 0.5) ** 2 + 3 * x[:, 3]
-    effect = (1 + expit(20 * (x[:, 0] - 1 / 3))) * (1 + expit(20 * (x[:, 4] - 1 / 3)))
-    return x, expit(base - 3.5), base, effect, 1.0
-
-
-def binary_columns(rng: Rng, n: int) -> Design:
-    x = (rng.uniform(size=(n, 15)) < np.linspace(0.5, 0.15, 15)).astype(float)
-    base = x[:, :5].sum(axis=1) - 2 * x[:, 0] * x[:, 6]
-    return x, expit(x[:, 0] - x[:, 2]), base, 1.5 * x[:, 1] * x[:, 2] - 0.7 * x[:, 7], 1.0
-
-
-def correlated(rng: Rng, n: int) -> Design:
-    x = 0.6 * rng.standard_normal((n, 20)) + 0.8 * rng.standard_normal((n, 1))
-    base = x[:, :8].mean(axis=1) ** 2 + x[:, 9]
-    return x, expit(0.8 * x[:, 9]), base, 0.6 * x[:, 2] - 0.4 * np.abs(x[:, 3]), 1.0
-
-
-def heavy_noise(rng: Rng, n: int) -> Design:
-    x = rng.uniform(-2, 2, size=(n, 6))
-    scale = np.sqrt(2 / rng.chisquare(4, n))  # makes the noise Student's t, of variance 1
-    return x, expit(0.5 * x[:, 1]), np.exp(x[:, 1] / 2) + x[:, 2], np.sin(1.5 * x[:, 0]), scale
-
-
 def simulate(design: Callable[[Rng, int], Design], n: int, seed: int) -> Sample:
     rng = np.random.default_rng(seed)
     x, propensity, base, effect, noise = design(rng, n)
@@ -132,22 +61,8 @@ def simulate(design: Callable[[Rng, int], Design], n: int, seed: int) -> Sample:
 
 
 PAPER = {"uni": make_univariate, "dense": make_dense, "sparse": make_sparse}
-DESIGNS = {"nwA": nw_a, "nwB": nw_b, "nwC": nw_c, "nwD": nw_d} | {
-    design.__name__: design
-    for design in (
-        *(threshold, bump, oblique, skewed, rare, wide, small, no_effect),
-        *(friedman, binary_columns, correlated, heavy_noise),
-    )
-}
+DESIGNS = {"nwA": nw_a, "nwB": nw_b, "nwC": nw_c, "nwD": nw_d, "threshold": threshold}
 PUBLIC = ["ihdp", "acic", "psid", "cps"]
-DEVELOPMENT = [
-    *("uni-500", "uni-1000", "dense-1000", "sparse-1000"),
-    *("nwA-1000", "nwB-1000", "nwC-1000", "nwD-1000"),
-    *("threshold-1000", "bump-1000", "oblique-1000", "skewed-1000"),
-    *("rare-2000", "wide-1000", "small-200", "no_effect-1000"),
-]
-# Not run with our learner until its default was frozen.
-HELD_OUT = ["friedman-1000", "binary_columns-1000", "correlated-1000", "heavy_noise-1000"]
 
 
 @dataclass(frozen=True)

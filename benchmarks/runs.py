@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,9 +14,7 @@ from benchmarks import peers, records, worlds
 from econml_krrcate import DataWarning, KRRCate, OverlapWarning
 
 OURS, BOOSTING, LINEAR = "KRRCate", "boosting", "linear"
-OUR_CURVE = "KRRCate without errors"  # the same effects in half the time
 Z = 1.959964
-KNOWN_CHANCES = ("strata",)
 # Least squares has no interactions where they would take most of the rows.
 NO_INTERACTIONS = ("weak", "sites", "schools")
 
@@ -24,11 +23,11 @@ def rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def _ours(data: worlds.Draw, family: str) -> dict[str, Any]:
-    known = {"propensity": data.chance} if family in KNOWN_CHANCES else {}
+def _ours(data: worlds.Draw) -> dict[str, Any]:
+    start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        est = KRRCate().fit(data.Y, data.T, X=data.X, **known)
+        est = KRRCate().fit(data.Y, data.T, X=data.X)
         ate = est.ate_
     effect, (low, high) = est.effect(data.X_test), est.effect_interval(data.X_test[:1000])
     return {
@@ -36,8 +35,7 @@ def _ours(data: worlds.Draw, family: str) -> dict[str, Any]:
         "stderr": est.ate_stderr_,
         "rmse": rms(effect - data.effect_test),
         "coverage": np.mean((low <= data.effect_test[:1000]) & (data.effect_test[:1000] <= high)),
-        "spread": effect.std(),
-        "pvalue": est.heterogeneity_pvalue_,
+        "seconds": time.process_time() - start,
         "warned": any(issubclass(w.category, DataWarning | OverlapWarning) for w in caught),
     }
 
@@ -45,21 +43,19 @@ def _ours(data: worlds.Draw, family: str) -> dict[str, Any]:
 def measure(problem: str, draw: int, learner: str) -> dict[str, Any]:
     data, family = worlds.draw(problem, draw), problem.split("-")[0]
     if learner == OURS:
-        return _ours(data, family)
-    if learner == OUR_CURVE:
-        est = KRRCate().fit(data.Y, data.T, X=data.X, inference=None)
-        return {"rmse": rms(est.effect(data.X_test) - data.effect_test)}
+        return _ours(data)
     X, X_test = peers.numeric(data.X, data.X_test)
     if learner == LINEAR:
         ate, stderr, effect = peers.least_squares(
             data.Y, data.T, X, X_test, family not in NO_INTERACTIONS
         )
-        raw = data.Y[data.T == 1].mean() - data.Y[data.T == 0].mean()
-        extra = {"raw_error": raw - data.ate}
+        extra = {}
     else:
+        start = time.process_time()
         boosting = peers.Boosting.fit(data.Y, data.T, X, draw)
         (ate, stderr), effect = boosting.average(), boosting.dr_learner(X_test)
-        extra = {"r_rmse": rms(boosting.r_learner(X_test) - data.effect_test)}
+        extra = {"seconds": time.process_time() - start}
+        extra["r_rmse"] = rms(boosting.r_learner(X_test) - data.effect_test)
     return {
         "error": ate - data.ate,
         "stderr": stderr,

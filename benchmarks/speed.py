@@ -68,11 +68,8 @@ def in_fresh_process(function: Any, **arguments: Any) -> dict[str, Any]:
 
 
 def machine_figures() -> dict[str, Any]:
-    """Compile time, and what the BLAS limit buys."""
     first, second = (fit_and_predict(OURS, 1000, 6)["seconds"] for _ in range(2))
-    with patch.object(threads._SERIAL_BLAS, "hold", lambda: nullcontext(cpu_count())):
-        competing = fit_and_predict(OURS, 1000, 6)["seconds"]
-    return {"compile": first - second, "competing": competing / second}
+    return {"compile": first - second}
 
 
 def measure_machine(cores: int) -> dict[str, Any]:
@@ -115,12 +112,7 @@ def main() -> None:
         ratio = found["seconds"].get("Forest", np.nan) / found["seconds"].get(OURS, np.nan)
         rows.append(row | {"Forest's time over ours": f"{ratio:.1f}" if ratio > 0 else ""})
     machine = records.collect("machine", measure_machine, [{"cores": cpu_count()}], 1).iloc[-1]
-    note = (
-        f"The first fit after installing compiled for {machine['compile']:.0f} s. "
-        "With the BLAS pools left "
-        f"to compete with our threads, a fit at n = 1,000 took {machine['competing']:.1f} times "
-        "as long."
-    )
+    note = f"The first fit after installing compiled for {machine['compile']:.0f} s."
     records.publish("speed", rows, note)
 
 

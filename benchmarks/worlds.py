@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks import held_out, problems
+from benchmarks import awkward, problems
 from benchmarks.world import Rng, World, events, normal_noise
 
 TEST_ROWS, POPULATION_ROWS = 4000, 200_000
@@ -78,15 +78,6 @@ def trial(rng: Rng, n: int) -> World:
     return World(x, 0.5, x[:, :3].sum(axis=1), np.full(n, 0.3), normal_noise(rng, 1))
 
 
-def wealth(rng: Rng, n: int) -> World:
-    """An experiment with no effect, and heavy-tailed noise that grows with a skewed column."""
-    x = rng.normal(size=(n, 8))
-    x[:, 0] = np.exp(0.7 * x[:, 0])
-    return World(
-        x, 0.25, x[:, 0], np.zeros(n), lambda mean: mean + x[:, 0] ** 2 * rng.standard_t(3, n)
-    )
-
-
 def strata(rng: Rng, n: int) -> World:
     """An experiment whose known chances differ by a stratum that is not among the columns."""
     x, stratum = rng.normal(size=(n, 6)), rng.integers(4, size=n)
@@ -120,17 +111,11 @@ def revenue(rng: Rng, n: int) -> World:
     return World(x, 0.5, base, 0.4 * base * (x[:, 5] > 0), spend)
 
 
-def pair(rng: Rng, n: int) -> World:
-    """An experiment whose effect is a pure interaction of 2 among 40 columns."""
-    x = rng.normal(size=(n, 40))
-    return World(x, 0.5, x[:, 0] + np.sin(x[:, 1]), 0.1 * x[:, 13] * x[:, 31], normal_noise(rng, 1))
-
-
-def flat(rng: Rng, n: int) -> World:
-    """A confounded study with no effect."""
-    x = rng.normal(size=(n, 10))
-    base = x[:, 0] + x[:, 1] * x[:, 2] + np.sin(2 * x[:, 3])
-    return World(x, expit(x[:, 0] - 0.5 * x[:, 3]), base, np.zeros(n), normal_noise(rng, 1))
+def steps(rng: Rng, n: int) -> World:
+    """An experiment whose effect is two steps among 15 columns."""
+    x = rng.normal(size=(n, 15))
+    effect = 0.5 + (x[:, 3] > 0.3) - 0.8 * (x[:, 9] < -0.5)
+    return World(x, 0.5, x[:, 0] + np.sin(x[:, 1]), effect, normal_noise(rng, 1))
 
 
 def _from_design(design: problems.Design, rng: Rng) -> World:
@@ -149,9 +134,9 @@ def nwD(rng: Rng, n: int) -> World:
 WORLDS = {
     world.__name__: world
     for world in (
-        *(hidden, rules, weak, sites, schools, kang_schafer, trial, wealth, strata),
-        *(uplift, faint, revenue, pair, flat, threshold, nwD),
-        *held_out.WORLDS,
+        *(hidden, rules, weak, sites, schools, kang_schafer, trial, strata),
+        *(uplift, faint, revenue, steps, threshold, nwD),
+        *awkward.WORLDS,
     )
 }
 

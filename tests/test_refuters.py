@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
-from benchmarks.refuters import measure_resample
+from benchmarks import problems
 from econml_krrcate import OverlapWarning, plot
+from econml_krrcate import KRRCate
 from tests.studies import FIXED, causal_model, make_study
 
 DATA = make_study(300).assign(site=lambda d: (d.site == "south").astype(float))
@@ -33,6 +34,25 @@ def default():
 @pytest.fixture(autouse=True)
 def seeded_global_generator():
     np.random.seed(0)  # noqa: NPY002 - DoWhy's refuters draw from it
+
+
+def measure_resample(draw):
+    """Resample and jitter as DoWhy does, and compare with a fit on the distinct rows."""
+    train, test, rng = (
+        problems.draw("nwB", 500, draw),
+        problems.draw("nwB", 1000, 10**6),
+        np.random.default_rng(draw),
+    )
+    rows = rng.integers(500, size=500)
+    X, first = (
+        train.X[rows] + 0.1 * rng.standard_normal((500, 6)),
+        np.unique(rows, return_index=True)[1],
+    )
+    results = {}
+    for name, own in (("resample", slice(None)), ("distinct", first)):
+        est = KRRCate().fit(train.Y[rows][own], train.T[rows][own], X=X[own], inference=None)
+        results[name] = np.sqrt(np.mean((est.effect(test.X) - test.effect) ** 2))
+    return results
 
 
 @pytest.mark.parametrize("kind", [None, "permute"])

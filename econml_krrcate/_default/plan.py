@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from .._method.folds import Penalty
 from .._solver.regressions import RowWeights
 from .._solver.study import Study
+from ..kernels._base import ZERO
 from .candidate import Candidate
 from .effect.candidates import given_candidate, learned_candidates
-from .effect.library import Effect, weigh_effect
+from .effect.library import CONSTANT, Effect, weigh_effect
 from .effect.linked import Completion
 from .outcome.baseline import fit_baseline, widened
 from .outcome.nuisances import Noise, Nuisances, given_nuisances, learned_nuisances
@@ -87,5 +91,7 @@ def _candidates(study: Study, given: Given, beliefs: Beliefs) -> list[Candidate]
         return given.candidates or [
             given_candidate(*own, given.intercept, effect, noise, x) for own in given.contrasts
         ]
+    if not study.x_varies:
+        return [Candidate(CONSTANT, ZERO, True, Penalty(np.zeros(1), False))]
     columns = study.names_of(beliefs.terms.columns) if beliefs.terms else ""
     return given.with_penalties(learned_candidates(effect, noise, beliefs.completion, columns))

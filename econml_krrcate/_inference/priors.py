@@ -19,7 +19,7 @@ from .._default.outcome.adjustment import FREE
 from .._default.outcome.at_rows import Terms
 from .._default.plan import Beliefs, Plan
 from .._default.search.smooth import smooth_kernel
-from .._default.search.surface import spans_of
+from .._default.search.surface import Part, spans_of
 from .._solver.basis import Basis, landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel
@@ -27,6 +27,7 @@ from ..kernels._base import ZERO, Product, add_kernels
 from ..kernels._products import Products
 
 _RANK = 100  # what a prior holds beyond this many directions counts as unexplained
+_REMAINDER = 12.0
 _POOL_ROWS = 500
 _LINK_DIRECTIONS = 40
 
@@ -44,14 +45,19 @@ class Priors:
     spread: Kernel | None
 
 
-def _term_variances(terms: Terms, coefficients: np.ndarray, noise: float) -> np.ndarray:
+def _is_score(part: Part, width: int) -> bool:
+    """The scores are the columns that follow z's ``width``."""
+    return isinstance(part.features, Products) and part.features.curve_columns.max() >= width
+
+
+def _term_variances(terms: Terms, coefficients: np.ndarray, noise: float, width: int) -> np.ndarray:
     """The baseline's parts have unit variance. Columns and levels have theirs, if not balanced."""
     own, coefficients = terms.adjustment, terms.own_coefficients(coefficients)
     assert own.surface
     variances, parts = np.zeros(len(coefficients)), own.surface.parts
     start = own.n_dense - own.surface.size
     for part, span in zip(parts, spans_of(parts), strict=True):
-        variances[start:][span] = part.by is None
+        variances[start:][span] = part.by is None and not _is_score(part, width)
     ends = np.cumsum([own.n_dense, *own.sparse_counts])
     for span in map(slice, ends[:-1], ends[1:]):
         diagonals, seen = own.diagonals[span, 1], np.mean(coefficients[span] ** 2)
@@ -81,11 +87,13 @@ def _remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
     if effect.model.baseline.link.bends:
         slope = LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion)
         kernel = Product([kernel, slope])
-    return 12.0 * variance / variation * kernel
+    return _REMAINDER * variance / variation * kernel
 
 
 def _effect_prior(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
     """The structures' priors, or through a link their posteriors, by their shares; and the rest."""
+    if not study.x_varies:
+        return ZERO
     effect, shares = beliefs.effect, shares_of(beliefs.effect.evidence)
     linked = np.array([is_through_link(effect, own) for own in effect.evidence])
     kernels = [*map(prior_kernel, effect.evidence), _remainder(study, beliefs, x)]
@@ -96,11 +104,7 @@ def _effect_prior(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
 def _baseline_prior(beliefs: Beliefs, width: int) -> Kernel:
     """For a user's nuisance kernel: the baseline's parts, less the scores that lie past z."""
     model = beliefs.effect.model
-    parts = [
-        own.scaled(model.unit)
-        for own in model.baseline.parts
-        if not (isinstance(own.features, Products) and own.features.curve_columns.max() >= width)
-    ]
+    parts = [own.scaled(model.unit) for own in model.baseline.parts if not _is_score(own, width)]
     return kernel_of_parts(parts)
 
 
@@ -120,7 +124,7 @@ def make_priors(study: Study, plan: Plan, coefficients: np.ndarray | None) -> Pr
     baseline: Kernel = ZERO  # learned nuisances hold all of it in their terms
     variances, x = None, pool[:, : study.x_width]
     if terms and coefficients is not None:
-        variances = _term_variances(terms, coefficients, beliefs.noise.mean)
+        variances = _term_variances(terms, coefficients, beliefs.noise.mean, pool.shape[1])
     else:
         baseline = _baseline_prior(beliefs, pool.shape[1])
     tolerance = landmark_tolerance(beliefs.noise.mean, study.n)

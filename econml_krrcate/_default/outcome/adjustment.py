@@ -20,6 +20,7 @@ _HELD = 1e6  # the curve has the term already, among the surface's
 # The score's line and bends, where both arms share them and where they differ.
 SHARED_LINE, SHARED_BEND = (_HELD, 0.3), (_HELD, 3.0)
 DIFFERING_LINE, DIFFERING_BEND = (100.0, 1.0), (300.0, 30.0)
+_CUT_ALL = False
 _LEVEL_SLOPE = (5.0, FREE)  # one level's slope may be about half the noise
 
 
@@ -89,7 +90,7 @@ def no_adjustment() -> Adjustment:
 
 
 def make_adjustment(
-    balance: Balance, surface: Surface, diagonals: np.ndarray, level_diagonals: dict[int, float]
+    balance: Balance, surface: Surface, diagonals: np.ndarray, cut: float, level_diagonals: dict[int, float]
 ) -> Adjustment:
     """``diagonals`` are those of the surface's features, for the curve and for the averages."""
     study, splines = balance.study, balance.splines
@@ -97,7 +98,7 @@ def make_adjustment(
     rows = [np.tile([_HELD, FREE], (len(balance.columns), 1))]
     for line, bend in ((SHARED_LINE, SHARED_BEND), (DIFFERING_LINE, DIFFERING_BEND)):
         rows += [own.diagonals(line, bend) for own in splines]
-    rows.append(np.tile(diagonals, (sum(part.size for part in surface.parts), 1)))
+    rows += [np.tile(diagonals * [1, 1 if part.by and not _CUT_ALL else cut], (part.size, 1)) for part in surface.parts]
     rows.append(np.tile([_HELD, FREE], (surface.link.bends, 1)))
     rows += [
         np.full((count, 2), FREE if j in balance.levels else max(level_diagonals[j], FREE))

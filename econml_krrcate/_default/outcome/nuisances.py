@@ -112,14 +112,14 @@ def learned_nuisances(
     """Both arms are fitted together, in the surface's features. Each has only its own level."""
     study, weighs = balance.study, given.nothing
     diagonals = np.array([noise.typical if weighs else noise.mean, noise.mean])
-    diagonals[1] *= _CUT if balance.observational else 1
+    cut = _CUT if balance.observational else 1.0
     if given.nuisance_penalty:
-        diagonals = given.nuisance_penalty * study.n * np.array([1, _CUT_OF_PENALTY])
+        diagonals, cut = np.full(2, given.nuisance_penalty * study.n), _CUT_OF_PENALTY
     levels = {j: noise.mean / variance for j, variance in noise.of_levels.items()}
     known = KnownChances.of(study.sample, arm)
-    terms = Terms(make_adjustment(balance, surface, diagonals, levels), known)
+    terms = Terms(make_adjustment(balance, surface, diagonals, cut, levels), known)
     precision = None
     if weighs and (noise.model or surface.link.bends):
         precision = Precision(terms if surface.link.bends else None, noise.model, noise.scale)
-    of_curve, of_averages = (Penalty(np.full(2, own), False) for own in diagonals)
+    of_curve, of_averages = (Penalty(np.full(2, own), False) for own in diagonals * [1, cut])
     return Nuisances(ZERO, True, of_curve, of_averages, terms, precision)

@@ -15,7 +15,8 @@ from .surface import Part, Points, Surface, design, spans_of
 FREE_SCALE = 10.0  # of a coefficient that is all but unpenalised, for an outcome of variance 1
 LEAST_NOISE = 1e-6  # keeps a noiseless outcome's matrices positive
 _LEAST_RANK, _RANK_PER_FREEDOM = 25, 3  # landmarks past these would be shrunk to nothing
-_SWEEPS = 6  # of MacKay's updates, which have nearly settled by then
+_HASTE = 1.6  # lengthens the steps, which shrink as an idle part's amplitude falls
+_SWEEPS = 7  # of MacKay's updates, which have nearly settled by then
 _FIRST_AMPLITUDE = 0.1  # of the outcome's variance: where they start
 
 
@@ -111,7 +112,8 @@ def fit_amplitudes(
             break
         for span in spans:
             squares = b[span] @ b[span] + min(amplitudes[span.start], _FIRST_AMPLITUDE)
-            amplitudes[span] = squares / max(freedom[span].sum(), 1)
+            step = squares / max(freedom[span].sum(), 1) / amplitudes[span.start]
+            amplitudes[span] *= step ** (_HASTE if 0 < sweep < _SWEEPS - 1 else 1)
         left = total - b @ cross - diagonals @ b**2
         noise = known_noise or max(left / max(n - freedom.sum(), 1), LEAST_NOISE)
     return amplitudes, freedom, noise

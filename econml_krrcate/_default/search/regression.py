@@ -11,7 +11,7 @@ import numpy as np
 
 from .bins import Bins
 from .indices import refit_index
-from .shapes import LEVELS, STEP, choose, fit_shape
+from .shapes import LEVELS, STEP, choose, fit_shape, weigh_levels
 from .terms import Factor, Term, product
 
 _LEAST_ROWS = 10  # on each side of a step
@@ -119,8 +119,6 @@ class TermRegression:
         """
         coefficients = self.coefficients[self._fixed.shape[1] :]
         for factor in dict.fromkeys(factor for term in self.terms for factor in term):
-            if factor.shape.kind == LEVELS:
-                continue
             scaled = sum(
                 product((other for other in term if other is not factor), c * self._multiplier)
                 for term, c in zip(self.terms, coefficients, strict=True)
@@ -128,6 +126,8 @@ class TermRegression:
             )
             assert isinstance(scaled, np.ndarray)
             without = self.residual + scaled * factor.at
+            if factor.shape.kind == LEVELS:  # it is a term alone, at the size that it is shrunk to
+                scaled = self._multiplier
             self._reshape(factor, turns, *self._working(scaled, without))
             self.residual = without - scaled * factor.at
         self._refit(prune=True)
@@ -136,6 +136,10 @@ class TermRegression:
         self, factor: Factor, turns: bool, G: np.ndarray, H: np.ndarray, least: float
     ) -> None:
         old, bins = factor.shape, self._bins
+        if old.kind == LEVELS:
+            factor.shape = weigh_levels(old.column, bins.z[:, old.column], len(old.knots) - 1, G, H)[1]
+            factor.at = Factor.of(factor.shape, bins.z).at
+            return
         if old.index:
             shape = refit_index(bins, old, G, H, turns)
         else:

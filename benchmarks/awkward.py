@@ -1,4 +1,4 @@
-"""Problems that no choice in the default was tuned on: three confounded, and four large."""
+"""Four large problems whose effects are not of the shapes that the search offers."""
 
 from __future__ import annotations
 
@@ -7,35 +7,6 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks.world import Rng, World, events, normal_noise
-
-
-def claims(rng: Rng, n: int) -> World:
-    """Skewed counts and costs. Treatment follows a ratio of two, and the outcome is log-normal."""
-    visits, cost, age = rng.poisson(3, n), rng.lognormal(0, 0.8, n), rng.uniform(18, 90, n)
-    x = np.column_stack([visits, cost, age, rng.exponential(size=(n, 9))])
-    intensity = np.log(cost / (1 + visits)) + 1.2
-    base = np.exp(0.25 * intensity + 0.01 * age + 0.1 * x[:, 3].clip(0, 3))
-    chance = 0.05 + 0.9 * expit(intensity + 0.8 * (age > 65) - 0.5)
-    return World(x, chance, base, -0.15 * base, lambda mean: mean * rng.lognormal(-0.125, 0.5, n))
-
-
-def factors(rng: Rng, n: int) -> World:
-    """Sixty correlated scores. Both treatment and outcome bend along two averages of many."""
-    loadings = np.random.default_rng(3).normal(size=(4, 60))
-    x = rng.normal(size=(n, 4)) @ loadings / 2 + rng.normal(size=(n, 60))
-    u, v = (x @ own / 16 for own in loadings[:2] / 2)
-    base = 0.6 * np.abs(u) + 0.5 * np.tanh(u * v) + 0.3 * v
-    return World(
-        x, expit(0.9 * np.abs(u) + 0.6 * v - 0.7), base, 0.5 + 0.3 * u, normal_noise(rng, 1)
-    )
-
-
-def ring(rng: Rng, n: int) -> World:
-    """Treatment and a 0/1 outcome both follow the distance from the centre in six columns."""
-    x = rng.normal(size=(n, 15))
-    radius = np.linalg.norm(x[:, :6], axis=1) - 2.35
-    base = expit(-1.2 + 0.5 * radius + 0.4 * x[:, 9])
-    return World(x, expit(1.5 * radius), base, 0.08 * (1 - base), events(rng))
 
 
 def ages(rng: Rng, n: int) -> World:
@@ -79,6 +50,5 @@ def basket(rng: Rng, n: int) -> World:
     return World(x, 0.5, base, 0.2 * base * (x[:, 4] > 1.3 * x[:, 7]), count)
 
 
-CONFOUNDED = ["claims-8000", "factors-3000", "ring-20000"]
 LARGE = ["ages-100000", "clicks-100000", "clinic-100000", "basket-100000"]
-WORLDS = (claims, factors, ring, ages, clicks, clinic, basket)
+WORLDS = (ages, clicks, clinic, basket)

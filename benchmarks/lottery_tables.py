@@ -27,7 +27,9 @@ def breakdown(new: pd.DataFrame) -> dict[str, pd.Index]:
     groups = {"All": new.index}
     groups["Events and counts"] = new.index[new["noise"].isin(["event", "count"])]
     for title, keys in (("Rows", size), ("Noise", new["noise"]), ("Shape", shape)):
-        groups |= {f"{title}: {k}": own for k, own in new.groupby(keys, observed=True).groups.items()}
+        groups |= {
+            f"{title}: {k}": own for k, own in new.groupby(keys, observed=True).groups.items()
+        }
     return groups
 
 

@@ -12,7 +12,6 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 from functools import partial
 from multiprocessing import get_context
 from pickle import dumps
@@ -25,7 +24,6 @@ from joblib import cpu_count
 from benchmarks import problems, records
 from benchmarks.peers import make_peer
 from econml_krrcate import KRRCate
-from econml_krrcate._solver import threads
 
 OURS = "KRRCate"
 PEERS = ["Forest", "LinearDML", "X"]

@@ -10,8 +10,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from benchmarks import problems
-from econml_krrcate import OverlapWarning, plot
-from econml_krrcate import KRRCate
+from econml_krrcate import KRRCate, OverlapWarning, plot
 from tests.studies import FIXED, causal_model, make_study
 
 DATA = make_study(300).assign(site=lambda d: (d.site == "south").astype(float))

@@ -13,23 +13,22 @@ from .._default.effect.candidates import (
 )
 from .._default.effect.evidence import shares_of
 from .._default.effect.library import TERMS
-from .._default.effect.linked import LinkedError, LinkedSlope
+from .._default.effect.linked import LinkedError
 from .._default.folds import landmark_tolerance
-from .._default.outcome.adjustment import FREE
+from .._default.outcome.adjustment import FREE, HELD
 from .._default.outcome.at_rows import Terms
 from .._default.plan import Beliefs, Plan
-from .._default.search.smooth import smooth_kernel
 from .._default.search.surface import Part, spans_of
 from .._solver.basis import Basis, landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel
-from ..kernels._base import ZERO, Product, add_kernels
+from ..kernels._base import ZERO, add_kernels
 from ..kernels._products import Products
+from .missed import remainder
 
 _RANK = 100  # what a prior holds beyond this many directions counts as unexplained
-_REMAINDER = 12.0
-_POOL_ROWS = 500
-_LINK_DIRECTIONS = 40
+_POOL_ROWS = 500  # to draw its landmarks from
+_LINK_DIRECTIONS = 40  # of a posterior through a link; the others hold next to nothing
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,7 @@ def _term_variances(terms: Terms, coefficients: np.ndarray, noise: float, width:
     start = own.n_dense - own.surface.size
     for part, span in zip(parts, spans_of(parts), strict=True):
         variances[start:][span] = part.by is None and not _is_score(part, width)
+    variances *= own.diagonals[:, 0] < HELD
     ends = np.cumsum([own.n_dense, *own.sparse_counts])
     for span in map(slice, ends[:-1], ends[1:]):
         diagonals, seen = own.diagonals[span, 1], np.mean(coefficients[span] ** 2)
@@ -76,27 +76,13 @@ def _linked_error(beliefs: Beliefs, x: np.ndarray) -> Kernel:
     return LinkedError(effect.model.surface(evidence), beliefs.completion, root @ directions)
 
 
-def _remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
-    """A broad kernel for whatever the structures leave."""
-    effect, warp = beliefs.effect, study.x_warp
-    if not len(warp.columns):
-        return ZERO
-    kernel = smooth_kernel(warp, (effect.weights + 1 / len(warp.columns)) / 2, x)
-    variation = max(1 - kernel._matrix(x[:200], x[:200]).mean(), 1e-9)
-    variance = effect.variance * len(effect.model.rows.sample) / min(study.n, len(study.large))
-    if effect.model.baseline.link.bends:
-        slope = LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion)
-        kernel = Product([kernel, slope])
-    return _REMAINDER * variance / variation * kernel
-
-
 def _effect_prior(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
     """The structures' priors, or through a link their posteriors, by their shares; and the rest."""
     if not study.x_varies:
         return ZERO
     effect, shares = beliefs.effect, shares_of(beliefs.effect.evidence)
     linked = np.array([is_through_link(effect, own) for own in effect.evidence])
-    kernels = [*map(prior_kernel, effect.evidence), _remainder(study, beliefs, x)]
+    kernels = [*map(prior_kernel, effect.evidence), remainder(study, beliefs, x)]
     kernels.append(_linked_error(beliefs, x) if linked.any() else ZERO)
     return add_kernels(kernels, [*shares * ~linked, 1.0, shares @ linked])
 

@@ -14,6 +14,7 @@ from .._default.treatment.assignment import Assignments
 from .._default.treatment.known import doubts_of_chances
 from .._inference.agreement import hold_to_average, start_agreement
 from .._inference.averages import Averages, Lead, Targets, make_test_functions
+from .._inference.missed import missed_confounding
 from .._inference.priors import make_priors
 from .._inference.uncertainty import Estimates, Extras, measure_uncertainty
 from .._inference.variance import Request, Statistic
@@ -102,8 +103,10 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
         priors.term_variances,
         study.context.coded,
     )
+    terms = plan.nuisances.terms
+    missed = missed_confounding(study, plan.beliefs, terms.adjustment.splines) if terms else 0.0
     plain = plan.beliefs.noise.of_average
-    extras = Extras(0.0, stages.gap, plain, priors.spread, targets.lead, study.x_varies)
+    extras = Extras(missed, stages.gap, plain, priors.spread, targets.lead, study.x_varies)
     return Estimates(stages.averages, smoothers, request, extras)
 
 

@@ -23,15 +23,16 @@ from .linked import Completion, FittedBaseline
 
 EVIDENCE_ROWS = 100_000  # bounds the memory; the selector hears the other rows
 _AMPLITUDES = 12  # spaced evenly in the log, from one coefficient's variance up
-_ANCHORS = np.array([0.0, 0.5, 1.0])  # as shares of the treatment's range
+# Shares of the treatment's range, and their prior log odds: an end must earn its lopsidedness.
+_ANCHORS, _ANCHOR_ODDS = np.array([0.0, 0.5, 1.0]), np.array([-2.0, 0.0, -2.0])
 LEVEL_SCALE = 2.0  # of the mean effect: wide, yet a link's and the outcome's can be compared
 _LEAST_SHARE = 0.02  # a structure with less is not worth its features in every pass
 # Prior log odds: a constant's head start, and what some choices cost.
-_CONSTANT = 0.5
+_CONSTANT = 1.2
 _ADDITIVE = 1.0  # an effect added after a link
-_SHARE = 1.0  # a share of the baseline
+_SHARE = 2.5  # a share of the baseline
 _REST = 0.7  # a rest beside terms
-_SHAPE = 1.5  # a shape's kind and place, or a column's weight in an index
+_SHAPE = 2.5  # a shape's kind and place, or a column's weight in an index
 
 CONSTANT, LINEAR, SMOOTH, TERMS, SHARE = (
     "constant",
@@ -140,7 +141,8 @@ def weigh_effect(
 
     anchors = sample.t.min() + _ANCHORS * np.ptp(sample.t)
     trials = [weigh(line_from(anchor, sample.t), plain) for anchor in anchors]
-    chances = softmax([np.logaddexp.reduce([own.total for own in trial]) for trial in trials])
+    totals = [np.logaddexp.reduce([own.total for own in trial]) for trial in trials]
+    chances = softmax(totals + _ANCHOR_ODDS)
     anchor, evidence = float(chances @ anchors), trials[chances.argmax()]
     by, rests, weights = line_from(anchor, sample.t), plain, np.zeros(0)
     if width:

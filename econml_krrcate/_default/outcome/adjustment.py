@@ -16,11 +16,11 @@ from ..treatment.spline import Spline
 # A term of unit variance with the diagonal d is shrunk as if d more rows had said that it is zero.
 # Each pair has the curve's diagonal, and then the averages'.
 FREE = 1e-3  # no shrinkage to speak of, but collinear terms can still be solved for
-_HELD = 1e6  # the curve has the term already, among the surface's
+HELD = 1e6  # keeps a term out of the curve's nuisances, which have all that they need
 # The score's line and bends, where both arms share them and where they differ.
-SHARED_LINE, SHARED_BEND = (_HELD, 0.3), (_HELD, 3.0)
-DIFFERING_LINE, DIFFERING_BEND = (100.0, 1.0), (300.0, 30.0)
-_CUT_ALL = False
+SHARED_LINE, SHARED_BEND = (HELD, 0.3), (HELD, 3.0)
+DIFFERING_LINE, DIFFERING_BEND = (100.0, 5.0), (300.0, 100.0)
+_ROUGH = 0.1  # for the averages: a confounder that follows the treatment may be thrice the noise
 _LEVEL_SLOPE = (5.0, FREE)  # one level's slope may be about half the noise
 
 
@@ -90,16 +90,31 @@ def no_adjustment() -> Adjustment:
 
 
 def make_adjustment(
-    balance: Balance, surface: Surface, diagonals: np.ndarray, cut: float, level_diagonals: dict[int, float]
+    balance: Balance,
+    surface: Surface,
+    diagonals: np.ndarray,
+    cut: float,
+    level_diagonals: dict[int, float],
 ) -> Adjustment:
-    """``diagonals`` are those of the surface's features, for the curve and for the averages."""
+    """``diagonals`` are those of the surface's features, for the curve and for the averages.
+
+    The averages ``cut`` the baseline's, and alone use the kernels that follow the treatment.
+    """
     study, splines = balance.study, balance.splines
     coded, moments = dict(study.context.coded), np.array([study.warp.centre, study.warp.scale])
-    rows = [np.tile([_HELD, FREE], (len(balance.columns), 1))]
+    rows = [np.tile([HELD, FREE], (len(balance.columns), 1))]
     for line, bend in ((SHARED_LINE, SHARED_BEND), (DIFFERING_LINE, DIFFERING_BEND)):
         rows += [own.diagonals(line, bend) for own in splines]
-    rows += [np.tile(diagonals * [1, 1 if part.by and not _CUT_ALL else cut], (part.size, 1)) for part in surface.parts]
-    rows.append(np.tile([_HELD, FREE], (surface.link.bends, 1)))
+    rough = [
+        own.scaled(1 / surface.link.slope(np.full(1, surface.link.level))[0])
+        for own in balance.rough_parts
+    ]
+    rows += [np.tile([HELD, _ROUGH], (part.size, 1)) for part in rough]
+    for part in surface.parts:
+        rows.append(np.tile(diagonals * [1, 1 if part.by else cut], (part.size, 1)))
+    zeros = [np.zeros(part.size) for part in rough]
+    surface = Surface(surface.link, rough + surface.parts, zeros + surface.coefficients)
+    rows.append(np.tile([HELD, FREE], (surface.link.bends, 1)))
     rows += [
         np.full((count, 2), FREE if j in balance.levels else max(level_diagonals[j], FREE))
         for j, count in coded.items()

@@ -137,7 +137,9 @@ class TermRegression:
     ) -> None:
         old, bins = factor.shape, self._bins
         if old.kind == LEVELS:
-            factor.shape = weigh_levels(old.column, bins.z[:, old.column], len(old.knots) - 1, G, H)[1]
+            factor.shape = weigh_levels(
+                old.column, bins.z[:, old.column], len(old.knots) - 1, G, H
+            )[1]
             factor.at = Factor.of(factor.shape, bins.z).at
             return
         if old.index:

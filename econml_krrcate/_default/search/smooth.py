@@ -10,7 +10,7 @@ from ..._solver.basis import Expansion, landmark_basis
 from ...kernels import Kernel, Matern
 from ...kernels._learned import Warp, Warped
 
-_SMOOTHNESS, _LENGTH = 2.5, 1.0  # Matern's nu, and its length scale in typical distances
+SMOOTH, ROUGH = (2.5, 1.0), (1.5, 0.5)  # Matern's nu, and its length scale in typical distances
 _STRETCH = 0.5  # the power of a column's importance that weights it: under 1, as that is noisy
 _FLOOR = 0.05  # of the weight, shared by all columns, so that none is ruled out
 _RANKS = 60, 200  # between these, the rank is twice the root of the rows
@@ -58,16 +58,22 @@ def features_of(kernel: Kernel, z: np.ndarray, rank: int) -> tuple[Expansion, fl
     return Expansion(factor * kernel, basis.landmarks, coefficients / root, -root * means), factor
 
 
-def smooth_kernel(warp: Warp, weights: np.ndarray, z: np.ndarray) -> Kernel:
+def smooth_kernel(
+    warp: Warp, weights: np.ndarray, z: np.ndarray, shape: tuple[float, float] = SMOOTH
+) -> Kernel:
     """A Matern kernel in the distance sqrt(sum_j weights_j dz_j^2)."""
     spread = np.sqrt(2 * weights @ warp.smooth(z[:1000]).var(axis=0)) or 1.0
-    return Warped(Matern(_SMOOTHNESS, _LENGTH * spread), warp, np.sqrt(weights))
+    return Warped(Matern(shape[0], shape[1] * spread), warp, np.sqrt(weights))
 
 
 def stretched_features(
-    function: Callable[[np.ndarray], np.ndarray], warp: Warp, z: np.ndarray, rank: int
+    function: Callable[[np.ndarray], np.ndarray],
+    warp: Warp,
+    z: np.ndarray,
+    rank: int,
+    shape: tuple[float, float] = SMOOTH,
 ) -> tuple[Expansion, np.ndarray]:
     """Features of the smooth kernel that follows a pilot ``function``, and its columns' weights."""
     weights = column_weights(importances(function, z, warp.columns))
     width = warp.columns.max() + 1
-    return features_of(smooth_kernel(warp, weights, z), z[:, :width], rank)[0], weights
+    return features_of(smooth_kernel(warp, weights, z, shape), z[:, :width], rank)[0], weights

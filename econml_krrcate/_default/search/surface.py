@@ -164,7 +164,9 @@ class Surface:
     def total(self, points: Points, t: np.ndarray, additive: bool = False) -> np.ndarray:
         """eta, or else the additive parts' sum; shape (rows,)."""
         pairs = zip(self.parts, self.coefficients, strict=True)
-        values = (part.times(points, t, b) for part, b in pairs if part.additive == additive)
+        values = (
+            part.times(points, t, b) for part, b in pairs if part.additive == additive and b.any()
+        )
         return sum(values, np.zeros(len(t)))
 
     def eta(self, z: np.ndarray) -> np.ndarray:

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from ..._solver.study import Study
+from ..search.smooth import ROUGH, stretched_features
 from ..search.surface import Part
 from .assignment import Assignment
 from .spline import Spline
 
 _MOST_BALANCED = 0.5  # of the rows: balancing k columns on n rows adds k / (n - k) to the variance
+_ROUGH_RANK = 100  # more takes off less bias than it adds noise
 _MOST_LEVEL_SLOPES = 2000  # each fold's solve costs their cube
 _PLAIN_LEVEL = 1e-3  # for a warning, which must not fire on sound data
 
@@ -66,6 +68,19 @@ class Balance:
     def score_parts(self) -> list[Part]:
         """The splines as features of the columns that follow z."""
         return [own.as_part(len(self.study.context.low) + k) for k, own in enumerate(self.splines)]
+
+    @property
+    def rough_parts(self) -> list[Part]:
+        """A rough kernel along the columns that each arm's assignment follows.
+
+        What the score and the baseline both miss is likeliest to lie there, and biases an average.
+        """
+        warp, z = self.study.warp, self.study.pool
+        return [
+            Part(stretched_features(own.score, warp, z, _ROUGH_RANK, ROUGH)[0])
+            for own in self.assignments
+            if own.score and own.observational and len(warp.columns)
+        ]
 
     @property
     def has_known_chances(self) -> bool:

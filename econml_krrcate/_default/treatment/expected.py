@@ -10,7 +10,8 @@ from ..search.links import LOGIT, Linearised, Link
 from ..search.smooth import rank_for, stretched_features
 from ..search.surface import Part, Surface
 
-_ROWS = 30_000  # for the slopes and the kernel; more add little to a score that only proposes
+# For the terms, and for the slopes and the kernel. More add little to a score that only proposes.
+_SEARCH_ROWS, _ROWS = 100_000, 30_000
 
 
 def fit_expected(sample: Sample, link: Link, columns: Columns) -> tuple[Surface, bool]:
@@ -19,11 +20,8 @@ def fit_expected(sample: Sample, link: Link, columns: Columns) -> tuple[Surface,
     The fit is not cross-fitted. Given the treatments, the true score's expected value at a row is
     this posterior mean, so balancing it leaves no bias on average; a held-out score would.
     """
-    fit, ones, warp = (
-        Linearised(link, sample.y, sample.weight),
-        np.ones((len(sample), 1)),
-        columns.warp,
-    )
+    sample, warp = sample.first(_SEARCH_ROWS), columns.warp
+    fit, ones = Linearised(link, sample.y, sample.weight), np.ones((len(sample), 1))
     search = columns.search(sample, NUISANCE_RULES)
     grow_through(search, fit, ones, FIRST_TERMS)
     if search.terms:

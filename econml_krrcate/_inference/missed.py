@@ -1,0 +1,73 @@
+"""What the chosen structures may have missed: of the effect, and of the confounding."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+
+from .._default.effect.evidence import Structure, shares_of
+from .._default.effect.linked import LinkedSlope
+from .._default.plan import Beliefs
+from .._default.search.smooth import features_of, smooth_kernel
+from .._default.search.surface import Part, Points
+from .._default.treatment.spline import Spline
+from .._solver.study import Study
+from ..kernels import Kernel, Matern
+from ..kernels._base import Product, add_kernels
+
+# Variances of a remainder, in coefficients' worth, and their prior log odds. The prior is flatter
+# than the log-uniform one, so that it keeps what the rows cannot rule out.
+_SIZES = np.geomspace(0.5, 4000, 27)
+_SIZE_ODDS = 0.25 * np.log(_SIZES)
+_RANK = 60  # of the remainder's directions that the rows are asked about
+_VARIATION_ROWS = 200  # enough for a kernel's mean correlation
+_CODE_LENGTH = 0.02  # codes are a whole number apart
+# The score and the baseline each miss about this many coefficients' worth: a term or two.
+_MISSED = 20.0
+
+
+def _broad_kernel(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
+    """Smooth in all columns and more so in the effect's, plus any levels; of variance 1."""
+    warp, weights = study.x_warp, beliefs.effect.weights
+    kernels: list[Kernel] = [Matern(0.5, _CODE_LENGTH, columns=[j]) for j in study.x_context.coded]
+    kernels += [smooth_kernel(warp, (weights + weights.mean()) / 2, x)] if len(weights) else []
+    some = x[:_VARIATION_ROWS]
+    variations = np.array([1 - kernel._matrix(some, some).mean() for kernel in kernels])
+    return add_kernels(kernels, 1 / variations.clip(1e-9) / len(kernels))
+
+
+def remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
+    """A broad kernel for whatever the likeliest structure leaves, at its posterior mean amplitude.
+
+    Through a link it acts on the predictor, and so follows the local noise.
+    """
+    effect, kernel = beliefs.effect, _broad_kernel(study, beliefs, x)
+    best = effect.evidence[shares_of(effect.evidence).argmax()]
+    known, rest = best.structure.known, best.structure.rest
+    known = known + ([rest.scaled(np.sqrt(best.amplitude))] if rest else [])
+    features, factor = features_of(kernel, x, _RANK)
+    broad = Part(features, factor**-0.5, effect.by)
+    found = effect.model.weigh(Structure("", known, broad), effect.variance * _SIZES)
+    amplitude = softmax(found.log_odds + _SIZE_ODDS) @ found.amplitudes
+    if effect.model.baseline.link.bends:
+        slope = LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion)
+        kernel = Product([kernel, slope])
+    return float(amplitude) * kernel
+
+
+def missed_confounding(study: Study, beliefs: Beliefs, splines: list[Spline]) -> float:
+    """The size of the bias that is left, if what the score and the baseline miss is as correlated
+    as what they found: |correlation| _MISSED / sqrt(n) standard errors of a plain difference.
+    """
+    model, width = beliefs.effect.model, len(study.context.low)
+    z = model.rows.sample.z[: 10 * _VARIATION_ROWS]
+    found = model.baseline.total(Points(z), np.zeros(len(z)))
+    error = np.sqrt(4 * _MISSED / study.n_clusters)  # a score that varies by less says little
+    sizes = [
+        abs(np.mean((found - found.mean()) * score)) / (found.std() * np.hypot(score.std(), error))
+        for spline, score in zip(splines, z[:, width:].T, strict=True)
+        if not spline.score.known and found.std()
+    ]
+    return float(
+        max(sizes, default=0) * _MISSED * np.sqrt(beliefs.noise.of_average / study.n_clusters)
+    )

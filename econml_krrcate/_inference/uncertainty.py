@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -128,6 +129,7 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
     for estimates, own, start, noise_root in zip(contrasts, errors, starts, roots, strict=False):
         (baseline, effect), averages = estimates.request.priors, estimates.averages
         own_covariance, extras = covariance[start:, start:], estimates.extras
+        arm = estimates.request.arm
         found.append(
             Uncertainty(
                 estimates.smoothers,
@@ -137,7 +139,7 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 baseline.expansion(np.zeros(baseline.rank + 1)),
                 np.hypot(averages.stderr(own_covariance, own), extras.missed_confounding),
                 averages.varying_pvalue(own_covariance, own, extras.lead, extras.searched),
-                *find_support(study, estimates.request.arm),
+                *study.once(("support", arm), partial(find_support, study, arm)),
                 own.effective_rows,
                 averages.column_means,
                 own.weighted_means,

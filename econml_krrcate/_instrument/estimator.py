@@ -25,10 +25,7 @@ from .effects import LateEffects
 
 @dataclass(frozen=True)
 class _OnEncodedRows:
-    """What :meth:`Model.importances` reads of a model.
-
-    Two fits may scale the columns differently, so a row holds the uptake's and then the third's.
-    """
+    """What :meth:`Model.importances` reads of a model."""
 
     curve: LateCurve
     reference: np.ndarray
@@ -36,8 +33,7 @@ class _OnEncodedRows:
 
     def effects(self, z: np.ndarray) -> np.ndarray:
         fits = self.curve.uptake, self.curve.third
-        pairs = zip(fits, np.hsplit(z, 2), strict=True)
-        p, g = (fit.model.effects(own) * fit.schema.outcome.scale for fit, own in pairs)
+        p, g = (own.model.effects(z) * own.schema.outcome.scale for own in fits)
         unit = fits[1].schema.outcome.scale / self.curve.remainder.typical
         return self.curve.departure(p, g) / unit
 
@@ -176,14 +172,9 @@ class KRRLate(LateEffects, BaseEstimator):
         """Each original X column's share of the effect's variation; zeros if it does not vary."""
         curve = self._fit.curve
         model, covariates = curve.uptake.model, curve.uptake.schema.covariates
-        rows, width = (
-            np.hstack([model.reference, curve.third.model.reference]),
-            model.reference.shape[1],
-        )
-        whole = _OnEncodedRows(curve, rows, model.reference_weight)
-        spans = [own + [j + width for j in own] for own in covariates.spans[: covariates.n_x]]
+        whole = _OnEncodedRows(curve, model.reference, model.reference_weight)
         with use_threads(1):
-            return Model.importances(cast(Model, whole), spans)
+            return Model.importances(cast(Model, whole), covariates.spans[: covariates.n_x])
 
     @property
     def categories_(self) -> list[Any] | None:

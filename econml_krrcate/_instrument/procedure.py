@@ -13,6 +13,7 @@ from .._inputs.tables import has_names, is_lazy
 from .._interface import reports
 from .._interface.estimator import KRRCate
 from .._model import saving
+from .._model.fitting import on_the_same_rows
 from .._model.parameters import check_parameters, draw_seed, is_auto
 from .._warnings import quietly, warn
 from .curve import LateCurve, plan_remainder
@@ -125,6 +126,7 @@ def _bound(params: dict[str, Any], taken: Taken) -> float:
     return min(float(truncation), 1.0 if taken.labels and params["discrete_outcome"] else np.inf)
 
 
+@on_the_same_rows()
 def fit_late(arguments: dict[str, Any], params: dict[str, Any], inference: Any) -> LateFit:
     check_parameters(params)
     design = read_design(arguments, params["categories"])

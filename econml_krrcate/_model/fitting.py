@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +31,7 @@ from .targets import average_over_targets
 _QUIET_SECONDS = 3.0
 _LIBRARY_SIZE = 10
 _KEPT_VALUES = 40_000_000  # 320 MB: all kernel values of about 100,000 rows, for five passes
+_SHARED: ContextVar[dict[Hashable, Any]] = ContextVar("shared")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,19 @@ class Fit:
     model: Model
     replicas: list[Model]
     bootstrap_type: str
+
+
+@contextmanager
+def on_the_same_rows() -> Iterator[None]:
+    """Let fits in this thread share their encoding, and what they learn of the assignment.
+
+    They may differ only in Y, and in a factor of the weights that depends on X and W alone.
+    """
+    token = _SHARED.set({})
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
 
 
 @contextmanager
@@ -125,13 +140,14 @@ def fit(
             "inference='bootstrap' would refit Dask data many times: use inference='auto'."
         )
     with use_threads(params["n_jobs"]) as threads:
-        schema, source = load(arguments, params, seed, threads)
+        shared = _SHARED.get({})
+        schema, source = load(arguments, params, seed, threads, shared.get("covariates"))
+        shared["covariates"] = schema.covariates
         passes = 3 * (len(schema.arm_count) - 1) * (1 + n_replicas) + 2 * with_errors
         with _progress(params["verbose"], passes) as tick:
             source, truncation = replace(source, tick=tick), params["truncation"]
-            model = fit_model(
-                _study(schema, source, settings, truncation, threads), settings, with_errors
-            )
+            study = replace(_study(schema, source, settings, truncation, threads), shared=shared)
+            model = fit_model(study, settings, with_errors)
             rng, replicas = np.random.default_rng(seed), []
             for _ in range(n_replicas):
                 assert isinstance(source, LocalSource)

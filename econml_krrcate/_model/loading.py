@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.covariates import Covariates
 from .._inputs.glimpse import Glimpse
 from .._inputs.schema import Schema, TableSurvey
 from .._inputs.splits import cluster_strata
@@ -22,20 +23,29 @@ _LEAST_DRAW = 1e-3  # stands for 0 where leaving a cluster out could empty an ar
 
 
 def load(
-    arguments: dict[str, Any], params: dict[str, Any], seed: int, threads: Threads
+    arguments: dict[str, Any],
+    params: dict[str, Any],
+    seed: int,
+    threads: Threads,
+    covariates: Covariates | None = None,
 ) -> tuple[Schema, LocalSource | DaskSource]:
+    """``covariates`` is an earlier fit's encoding of these rows, to keep."""
+
+    def settle(survey: TableSurvey) -> Schema:
+        schema = Schema.settle(survey, named, y_is_column, params)
+        return replace(schema, covariates=covariates or schema.covariates)
+
     named = {argument: has_names(arguments[argument]) for argument in "XW"}
     y = arguments["Y"]
     y_is_column = len(y.shape) == 2 if hasattr(y, "shape") else y is not None and np.ndim(y) == 2
     source: LocalSource | DaskSource
     if any(map(is_lazy, arguments.values())):
         lazy = LazyTables.read(arguments, params["discrete_outcome"])
-        schema = Schema.settle(lazy.survey, named, y_is_column, params)
+        schema = settle(lazy.survey)
         source, glimpse = lazy.encode(schema, seed)
     else:
         table = Table.of(arguments)
-        survey = TableSurvey.of(table, params["discrete_outcome"])
-        schema = Schema.settle(survey, named, y_is_column, params)
+        schema = settle(TableSurvey.of(table, params["discrete_outcome"]))
         rows = schema.encode(table, 0 * schema.arm_count, seed, whole=True)
         source = LocalSource(rows, schema.covariates.expand, threads)
         glimpse = Glimpse.of(schema, table, rows)

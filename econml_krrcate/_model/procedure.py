@@ -112,7 +112,9 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
 
 def fit_model(study: Study, settings: Settings, with_errors: bool) -> Model:
     assignments, given = Assignments(study), Given.of(settings, study)
-    test_functions = make_test_functions(study) if with_errors else None
+    test_functions = (
+        study.once("tests", partial(make_test_functions, study)) if with_errors else None
+    )
     contrasts, estimates = [], []
     doubts = doubts_of_chances(study, uses_them=given.nuisance_kernel is None)
     for arm in range(1, len(study.arm_count)):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..kernels._learned import Warp, Warped
 from .rows import Rows, Source
 from .threads import Threads
 
+Found = TypeVar("Found")
 SAMPLE_PER_ARM = 4500  # what kernel learning can use of one arm
 # The large sample's bounds, which keep it and the search's features to a few hundred megabytes.
 _LARGE_CELLS, _LARGE_ROWS = 12_000_000, (10_000, 300_000)
@@ -38,6 +40,13 @@ class Study:
     bound: float
     threads: Threads
     large: Rows
+    shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        """Keep what does not depend on the outcome, for fits of others on the same rows."""
+        if key not in self.shared:
+            self.shared[key] = find()
+        return self.shared[key]
 
     @property
     def n(self) -> int:

@@ -130,8 +130,7 @@ class Assignments:
     def _columns(self) -> Columns:
         return self._columns_of(self._rows)
 
-    @cached_property
-    def _by_arm(self) -> dict[int, Assignment]:
+    def _learn(self) -> dict[int, Assignment]:
         """With two arms, one score serves both."""
         rows, columns, count = self._rows, self._columns, len(self.study.arm_count)
         arms = range(count == 2, count)
@@ -145,7 +144,11 @@ class Assignments:
         rows, columns = self._rows, self._columns
         if not (kept := np.isin(rows.arm, (0, arm))).all():
             columns = self._columns_of(rows := rows[kept])
-        own = {k: found for k, found in self._by_arm.items() if k in (0, arm)}
+        own = {
+            k: found
+            for k, found in self.study.once("assignments", self._learn).items()
+            if k in (0, arm)
+        }
         scores = {k: found.score.held_out(rows) for k, found in own.items() if found.score}
         odds, t = np.zeros(len(rows)), (rows.arm == arm).astype(float)
         for k, score in scores.items():

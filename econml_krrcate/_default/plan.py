@@ -27,10 +27,11 @@ from .weights import StageTwoWeights
 
 @dataclass(frozen=True)
 class Beliefs:
-    """What the sample showed, from which the intervals' priors follow."""
+    """What the sample showed, from which the intervals' priors follow; terms as in ``Findings``."""
 
     effect: Effect
     terms: Sum | None
+    added: Sum | None
     noise: Noise
     completion: Completion
 
@@ -76,7 +77,7 @@ def make_plan(assignments: Assignments, given: Given, arm: int, with_errors: boo
         surface = widened(surface, baseline, sample, findings.fit, study.n)
 
     # 4. Hand all that to the two stages, but for what the user has fixed.
-    beliefs = Beliefs(effect, findings.effect, noise, completion)
+    beliefs = Beliefs(effect, findings.effect, findings.added, noise, completion)
     candidates = _candidates(study, given, beliefs)
     if given.nuisance_kernel:
         return Plan(given_nuisances(study, given, arm), candidates, None, beliefs)
@@ -93,5 +94,5 @@ def _candidates(study: Study, given: Given, beliefs: Beliefs) -> list[Candidate]
         ]
     if not study.x_varies:
         return [Candidate(CONSTANT, ZERO, True, Penalty(np.zeros(1), False))]
-    columns = study.names_of(beliefs.terms.columns) if beliefs.terms else ""
+    columns = study.names_of(beliefs.added.columns) if beliefs.added else ""
     return given.with_penalties(learned_candidates(effect, noise, beliefs.completion, columns))

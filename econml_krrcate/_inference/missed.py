@@ -13,17 +13,17 @@ from .._default.search.surface import Part, Points
 from .._default.treatment.spline import Spline
 from .._solver.study import Study
 from ..kernels import Kernel, Matern
-from ..kernels._base import Product, add_kernels
+from ..kernels._base import add_kernels
 
 # Variances of a remainder, in coefficients' worth, and their prior log odds. The prior is flatter
 # than the log-uniform one, so that it keeps what the rows cannot rule out.
 _SIZES = np.geomspace(0.5, 4000, 27)
-_SIZE_ODDS = 0.25 * np.log(_SIZES)
+_SIZE_ODDS = 0.15 * np.log(_SIZES)
 _RANK = 60  # of the remainder's directions that the rows are asked about
 _VARIATION_ROWS = 200  # enough for a kernel's mean correlation
 _CODE_LENGTH = 0.02  # codes are a whole number apart
-# The score and the baseline each miss about this many coefficients' worth: a term or two.
-_MISSED = 20.0
+# The score and the baseline each miss about this many coefficients' worth: a few terms.
+_MISSED = 30.0
 
 
 def _broad_kernel(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
@@ -50,8 +50,7 @@ def remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
     found = effect.model.weigh(Structure("", known, broad), effect.variance * _SIZES)
     amplitude = softmax(found.log_odds + _SIZE_ODDS) @ found.amplitudes
     if effect.model.baseline.link.bends:
-        slope = LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion)
-        kernel = Product([kernel, slope])
+        kernel = LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion, kernel)
     return float(amplitude) * kernel
 
 

@@ -26,7 +26,7 @@ from ..kernels._base import ZERO, add_kernels
 from ..kernels._products import Products
 from .missed import remainder
 
-_RANK = 100  # what a prior holds beyond this many directions counts as unexplained
+_RANK = 70  # what a prior holds beyond this many directions counts as unexplained
 _POOL_ROWS = 500  # to draw its landmarks from
 _LINK_DIRECTIONS = 40  # of a posterior through a link; the others hold next to nothing
 
@@ -94,13 +94,12 @@ def _baseline_prior(beliefs: Beliefs, width: int) -> Kernel:
     return kernel_of_parts(parts)
 
 
-def _spread(beliefs: Beliefs) -> Kernel | None:
-    if not beliefs.terms:
-        return None
-    effect = beliefs.effect
-    has_terms = [TERMS in own.structure.name for own in effect.evidence]
-    share = float(shares_of(effect.evidence) @ has_terms)
-    return add_kernels([beliefs.terms.spread()], [share * effect.model.unit**2])
+def _spread(beliefs: Beliefs) -> Kernel:
+    effect, shares = beliefs.effect, np.zeros(2)
+    for own, share in zip(effect.evidence, shares_of(effect.evidence), strict=True):
+        shares[int(is_through_link(effect, own))] += share * (TERMS in own.structure.name)
+    kernels = [own.spread() if own else ZERO for own in (beliefs.added, beliefs.terms)]
+    return add_kernels(kernels, shares * effect.model.unit**2)
 
 
 def make_priors(study: Study, plan: Plan, coefficients: np.ndarray | None) -> Priors:

@@ -73,7 +73,7 @@ def _run_stages(
     folds, average_fold = make_folds(study, given, plan, arm)
     D = Data(Passes(study.source, arm), folds, study.threads, [average_fold])
     full, of_averages = study.threads.map(D.solve, (folds[0], average_fold))
-    lead = Lead.of(plan.beliefs.terms, len(study.x_context.names)) if plan.beliefs else None
+    lead = Lead.of(plan.beliefs.added, len(study.x_context.names)) if plan.beliefs else None
     targets = Targets(arm, test_functions, lead=lead, coded=study.context.coded)
     average_sums = D.passes.defer(partial(targets.sums, SwitchImputation(of_averages.functions)))
     agreement = start_agreement(D, plan, average_fold, of_averages.solver)

@@ -218,9 +218,6 @@ class Product(Kernel):
     def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         return np.prod([term._matrix(A, B) for term in self.terms], axis=0)
 
-    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return np.prod([term._diagonal(self._view(rows)) for term in self.terms], axis=0)
-
     def __repr__(self) -> str:
         return " * ".join(map(_bracket, self.terms))
 

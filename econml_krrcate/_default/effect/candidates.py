@@ -47,7 +47,7 @@ def learned_candidates(
         name = f"terms in {columns}" if structure.name == TERMS else structure.name
         rank = sum(part.size for part in structure.parts) - 1
         if is_through_link(effect, own):
-            name = f"{name}, through the {kind}"
+            name = f"{structure.name}, through the {kind}"
             kernel: Kernel = LinkedEffect(effect.model.surface([own]), completion)
             penalty = Penalty(np.array([_PILOT_PENALTY * noise]), False)
             candidates.append(Candidate(name, kernel, False, penalty, odds, 1))

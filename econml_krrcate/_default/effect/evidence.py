@@ -78,6 +78,10 @@ class WorkingModel:
         """The link's typical slope: what one unit of the predictor is in the outcome's."""
         return float(np.sqrt(np.mean(self.rows.slope**2)))
 
+    def forget(self) -> None:
+        """Free the features of the parts weighed so far."""
+        self._designs, self._blocks = {}, {}
+
     def _design(self, part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """H, G'H and P G'H."""
         if id(part) not in self._designs:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain, combinations
 
 import numpy as np
@@ -14,17 +14,17 @@ from ...kernels._products import Products
 from ..outcome.baseline import Baseline
 from ..outcome.terms import Findings
 from ..search.gaussian import Sample
-from ..search.links import Linearised
+from ..search.shapes import STEP
 from ..search.smooth import stretched_features
-from ..search.surface import Features, Part, Points, Surface, line_from
+from ..search.surface import Features, Part, Points, line_from
 from ..search.terms import Sum
 from .evidence import Evidence, Structure, WorkingModel, shares_of
 from .linked import Completion, FittedBaseline
 
 EVIDENCE_ROWS = 100_000  # bounds the memory; the selector hears the other rows
 _AMPLITUDES = 12  # spaced evenly in the log, from one coefficient's variance up
-# Shares of the treatment's range, and their prior log odds: an end must earn its lopsidedness.
-_ANCHORS, _ANCHOR_ODDS = np.array([0.0, 0.5, 1.0]), np.array([-2.0, 0.0, -2.0])
+_ANCHOR_ODDS = np.array([-2.0, 0.0, -2.0])  # of the least, the mean and the greatest treatment
+_MOST_STRETCHES = 2  # of the smooth kernel: again only if it leads, as noise would reinforce itself
 LEVEL_SCALE = 2.0  # of the mean effect: wide, yet a link's and the outcome's can be compared
 _LEAST_SHARE = 0.02  # a structure with less is not worth its features in every pass
 # Prior log odds: a constant's head start, and what some choices cost.
@@ -32,7 +32,7 @@ _CONSTANT = 1.2
 _ADDITIVE = 1.0  # an effect added after a link
 _SHARE = 2.5  # a share of the baseline
 _REST = 0.7  # a rest beside terms
-_SHAPE = 2.5  # a shape's kind and place, or a column's weight in an index
+_CHOICE = 1.4  # a shape's kind, a step's cut, a column's weight in an index, or a product
 
 CONSTANT, LINEAR, SMOOTH, TERMS, SHARE = (
     "constant",
@@ -60,16 +60,22 @@ class Effect:
     weights: np.ndarray
 
 
+def _log_choose(d: float, k: float) -> float:
+    return float(gammaln(d + 1) - gammaln(k + 1) - gammaln(d - k + 1))
+
+
 def _terms_charge(terms: Sum, width: int) -> float:
+    """For the columns, for each shape's kind and any cut or direction, and for each product."""
     shapes = {id(shape): shape for shapes, _ in terms.terms for shape in shapes}.values()
-    indexed = sum(len(shape.columns) for shape in shapes if shape.index)
-    return (np.log(max(width, 1)) + _SHAPE) * max(len(shapes), len(terms.terms)) + _SHAPE * indexed
+    used = len(terms.columns)
+    places = sum(len(own.columns) if own.index else own.kind == STEP for own in shapes)
+    products = sum(len(shapes) > 1 for shapes, _ in terms.terms)
+    return _log_choose(max(width, used), used) + _CHOICE * (len(shapes) + places + products)
 
 
 def _columns_charge(weights: np.ndarray) -> float:
-    """log(d choose k), for the k of d columns that the weights in effect pick."""
-    d, k = len(weights), 1 / (weights @ weights)
-    return float(gammaln(d + 1) - gammaln(k + 1) - gammaln(d - k + 1))
+    """For the columns that the weights in effect pick."""
+    return _log_choose(len(weights), 1 / (weights @ weights))
 
 
 def structures(
@@ -82,7 +88,11 @@ def structures(
 
     def parts(options: Options) -> list[tuple[str, Part, float]]:
         return [
-            (name, Part(features, unit or 1.0, by, unit is not None), charge)
+            (
+                name,
+                Part(features, 1.0 if name == SHARE else unit or 1.0, by, unit is not None),
+                charge,
+            )
             for name, (features, charge) in options.items()
         ]
 
@@ -91,6 +101,10 @@ def structures(
     for chosen in chain(*(combinations(known_parts, k) for k in range(len(knowns) + 1))):
         names, known = [own[0] for own in chosen], [level, *(own[1] for own in chosen)]
         charge = sum(own[2] for own in chosen) + _ADDITIVE * (unit is not None)
+        if unit is not None and TERMS in names:  # beside a link, a lift is seldom only added
+            if SHARE not in names:
+                continue
+            charge -= _SHARE
         found.append(
             Structure(
                 " and ".join(names) or CONSTANT, known, None, charge - _CONSTANT * (not names)
@@ -102,10 +116,16 @@ def structures(
     return found
 
 
-def _effect_of(surface: Surface, z: np.ndarray) -> np.ndarray:
-    """The effect's parts, each on its own scale, without the treatment's factor."""
-    points, pairs = Points(z), zip(surface.parts, surface.coefficients, strict=True)
-    return sum(points(part.features) @ b * part.scale for part, b in pairs)  # type: ignore[return-value]
+def _pilot(model: WorkingModel, evidence: list[Evidence]) -> Callable[[np.ndarray], np.ndarray]:
+    """The effect as a function of z if it does vary, with each part on its own scale."""
+    varying = [own for own in evidence if own.structure.name != CONSTANT] or evidence
+    surface = model.surface(varying).only(lambda part: part.by is not None)
+
+    def effect(z: np.ndarray) -> np.ndarray:
+        points, pairs = Points(z), zip(surface.parts, surface.coefficients, strict=True)
+        return np.sum([points.times(own.features, own.scale * b) for own, b in pairs], axis=0)
+
+    return effect
 
 
 def weigh_effect(
@@ -116,47 +136,50 @@ def weigh_effect(
     rank: int,
     completion: Completion,
 ) -> Effect:
-    """Weigh the plain structures at each anchor; then all, with a kernel that follows those."""
-    sample, terms, width = sample.first(EVIDENCE_ROWS), findings.effect, len(warp.columns)
-    fit: Linearised = findings.fit.first(len(sample))
+    """Weigh the plain structures at each anchor; then all, with a kernel that follows the best."""
+    read = min(EVIDENCE_ROWS / len(sample), 1)  # a search of more rows flatters these less
+    sample, width = sample.first(EVIDENCE_ROWS), len(warp.columns)
+    fit, t = findings.fit.first(len(sample)), sample.t
     model = WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise)
-    level = model.rows.design([Part(None, 1.0, line_from(float(sample.t.mean()), sample.t))])
+    level = model.rows.design([Part(None, 1.0, line_from(float(t.mean()), t))])
     variance = baseline.noise / (level**2).sum()
     amplitudes = np.geomspace(variance, max(LEVEL_SCALE**2, 100 * variance), _AMPLITUDES)
-    plain: Options = {LINEAR: (warp, 0.0)} if width else {}
 
-    searched: Options = {TERMS: (terms.prior, _terms_charge(terms, width))} if terms else {}
-    knowns = searched.copy()
+    def searched(terms: Sum | None) -> Options:
+        return {TERMS: (terms.prior, read * _terms_charge(terms, width))} if terms else {}
+
+    plain: Options = {}
+    added = searched(findings.added)
     if width:
-        knowns[SHARE] = (
-            FittedBaseline.as_features(baseline.surface, completion, sample.z[:500]),
-            _SHARE,
-        )
+        plain[LINEAR] = warp, 0.0
+        added[SHARE] = FittedBaseline.as_features(baseline.surface, completion, sample.z), _SHARE
 
     def weigh(by: Products, rests: Options) -> list[Evidence]:
-        found = structures(knowns, rests, by)
-        if fit.link.bends:
-            found += structures(searched, plain, by, model.unit)
+        if not fit.link.bends:
+            return [model.weigh(own, amplitudes) for own in structures(added, rests, by)]
+        found = structures(searched(findings.effect), rests, by)
+        found += structures(added, plain, by, model.unit)
         return [model.weigh(own, amplitudes) for own in found]
 
-    anchors = sample.t.min() + _ANCHORS * np.ptp(sample.t)
-    trials = [weigh(line_from(anchor, sample.t), plain) for anchor in anchors]
+    anchors = np.array([t.min(), t.mean(), t.max()])
+    trials = [weigh(line_from(anchor, t), plain) for anchor in anchors]
     totals = [np.logaddexp.reduce([own.total for own in trial]) for trial in trials]
     chances = softmax(totals + _ANCHOR_ODDS)
     anchor, evidence = float(chances @ anchors), trials[chances.argmax()]
-    by, rests, weights = line_from(anchor, sample.t), plain, np.zeros(0)
-    if width:
-        varying = [own for own in evidence if own.structure.name != CONSTANT]
-        pilot = model.surface(varying).only(
-            lambda part: part.by is varying[0].structure.known[0].by
-        )
-        smooth, weights = stretched_features(partial(_effect_of, pilot), warp, sample.z, rank)
-        rests = plain | {SMOOTH: (smooth, _columns_charge(weights))}
+    by, pilot, weights = line_from(anchor, t), _pilot(model, evidence), np.zeros(0)
     if fit.link.bends:
-        offset = baseline.offset[: len(sample)]
-        fit.move(model.surface(evidence).total(sample.points, sample.t) + offset)
+        fit.move(model.surface(evidence).total(sample.points, t) + baseline.offset[: len(t)])
         model = WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise)
-    evidence = weigh(by, rests)
+    for _ in range(_MOST_STRETCHES):
+        model.forget()
+        rests = plain.copy()
+        if width:
+            smooth, weights = stretched_features(pilot, warp, sample.z, rank)
+            rests[SMOOTH] = smooth, _columns_charge(weights)
+        evidence = weigh(by, rests)
+        if shares_of(evidence) @ [SMOOTH in own.structure.name for own in evidence] < 0.9:
+            break
+        pilot = _pilot(model, evidence)
     kept = [
         own
         for own, share in zip(evidence, shares_of(evidence), strict=True)

@@ -9,10 +9,12 @@ import numpy as np
 from ..._solver.basis import Expansion
 from ..._solver.study import Study
 from ...kernels._base import Kernel, Memo
-from ...kernels._compiled.terms import Fused, Term
+from ...kernels._compiled.terms import Fused, Plain, Term
 from ..search.surface import Points, Surface, spans_of
 from ..treatment.score import Score
 from ..treatment.spline import Spline
+
+_LANDMARK_ROWS = 500  # enough to find one row that is far from the baseline's mean
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,9 @@ class Completion:
         if (key := ("completion", self.typical.tobytes(), len(self.scores))) not in memo:
             z = np.tile(self.typical, (len(x), 1))
             z[:, : self.x_width] = x[:, : self.x_width]
-            memo[key] = Points(np.column_stack([z, *(score(z) for score in self.scores)]))
+            codings = Memo()
+            scores = [score(z, codings) for score in self.scores]
+            memo[key] = Points(np.column_stack([z, *scores]), codings)
         return memo[key]
 
 
@@ -56,17 +60,17 @@ class _FromSurface(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class FittedBaseline(_FromSurface):
-    """k = g(x) g(x'), for the surface's predictor g less its ``centre``."""
+    """k = g(x) g(x'), for the surface's mean g less its ``centre``."""
 
     centre: float
 
     def features(self, points: Points, arms: np.ndarray) -> np.ndarray:
-        return self.surface.total(points, arms[0])[:, None] - self.centre
+        return self.surface.mean(points, arms[0])[:, None] - self.centre
 
     @classmethod
     def as_features(cls, surface: Surface, completion: Completion, z: np.ndarray) -> Expansion:
         """g alone, by way of the one landmark at which it is largest among the rows z."""
-        x = z[:, : completion.x_width]
+        x = z[:_LANDMARK_ROWS, : completion.x_width]
         g = cls(surface, completion, 0.0)._at(x, {})[:, 0]
         far = np.abs(g - g.mean()).argmax()
         scale = 1 / (g[far] - g.mean()) if np.ptp(g) > 1e-9 else 0.0
@@ -100,7 +104,18 @@ class LinkedError(_FromSurface):
 
 @dataclass(frozen=True, repr=False)
 class LinkedSlope(_FromSurface):
-    """k = s(x) s(x'), for the link's slope s between the arms, which turns eta into the outcome."""
+    """k = s(x) ``kernel``(x, x') s(x'), for the link's slope s between the arms."""
+
+    kernel: Kernel
+
+    def _scaled(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return A[:, -1:] * self.kernel._matrix(A[:, :-1], B[:, :-1]) * B[:, -1]
+
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return [Plain(factor, self._scaled, np.hstack([rows, self._at(rows, memo)]))]
+
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return self.kernel._diagonal(rows) * super()._diagonal(rows)
 
     def features(self, points: Points, arms: np.ndarray) -> np.ndarray:
         slopes = [self.surface.link.slope(self.surface.total(points, t)) for t in arms]

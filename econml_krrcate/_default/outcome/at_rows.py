@@ -39,12 +39,14 @@ class Terms:
         self._scores, self._owners = Remembered(self._held_out), ([], [])  # type: ignore[var-annotated]
 
     def _held_out(self, block: Block) -> np.ndarray:
-        scores = [spline.score.held_out(block.rows) for spline in self.adjustment.splines]
+        scores = [
+            spline.score.held_out(block.rows, block.codings) for spline in self.adjustment.splines
+        ]
         return np.reshape(scores, (len(scores), len(block.rows)))
 
     def points(self, block: Block) -> Points:
         def compute() -> Points:
-            return Points(np.column_stack([block.rows.z, *self._scores(block)]))
+            return Points(np.column_stack([block.rows.z, *self._scores(block)]), block.codings)
 
         return block.once(("points", id(self)), compute)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +19,13 @@ from ..search.linked import (
     with_rivals,
 )
 from ..search.links import LOG, Linearised, Link
-from ..search.stepwise import Rules
+from ..search.stepwise import Rules, Stepwise
 from ..search.terms import Sum
 from .noise import POWERS, fit_precision, power_losses
 
 # The effect takes in doubtful terms too, since its structures are weighed by their odds.
 _EFFECT_RULES = Rules(24, 0.5)
-_MOST_SWEEPS = 3  # they end once one adds hardly a term
+_MOST_SWEEPS = 5  # they end once one adds hardly a term
 _LINK_ROWS, _LINK_TERMS = 4000, 6  # enough to tell links apart
 _LINK_POWERS = np.array([1.0, 1.5, 2.0])  # of the mean in the variance, from counts' to amounts'
 _REACH = 2.5  # standard deviations: a floor further from the mean cannot bend it much
@@ -34,12 +35,16 @@ _FLOOR_SHARE, _LINK_ODDS = 0.02, 4.0
 
 @dataclass(frozen=True)
 class Findings:
-    """``fit`` holds the predictor that all the terms give, and the rows' weights and precisions."""
+    """``fit`` holds the predictor that all the terms give, and the rows' weights.
+
+    The terms of ``effect`` act before the link, and those of ``added`` in the outcome's own units.
+    """
 
     fit: Linearised
     precision: LogLinear | None
     baseline: Sum | None
     effect: Sum | None
+    added: Sum | None
 
 
 def choose_link(sample: Sample, columns: Columns) -> Link:
@@ -87,15 +92,18 @@ def find_terms(sample: Sample, expected: np.ndarray, of_all: Columns, of_x: Colu
 
     precision = reweigh(fit.target - fit.eta)
 
-    def aim_at_effect(found: np.ndarray) -> None:
-        target, multiplier = fit.target - fit.eta + excess * found, fit.root * excess
-        effect.aim(fit.root * target, multiplier, np.column_stack([fit.root, multiplier]))
+    def aim_at_effect(search: Stepwise, held: np.ndarray | float, unit: Any = 1.0) -> None:
+        """``held`` is the effect that the predictor holds, and ``unit`` scales the terms."""
+        target, level = fit.root * (fit.target - fit.eta + excess * held), fit.root * excess
+        search.aim(target, level * unit, np.column_stack([fit.root, level * unit]))
 
-    effect = of_x.search(sample, _EFFECT_RULES)
-    aim_at_effect(0 * ones)
-    effect.advance(FIRST_TERMS)
-    effect = with_rivals(effect)
+    def new_effect(held: np.ndarray | float, unit: Any = 1.0) -> Stepwise:
+        aim_at_effect(search := of_x.search(sample, _EFFECT_RULES), held, unit)
+        search.offer(baseline.terms)  # the mean outcome holds a share of the effect
+        search.advance(FIRST_TERMS)
+        return with_rivals(search, 2)
 
+    effect = new_effect(0.0)
     for _ in range(_MOST_SWEEPS):
         found, before = effect.fitted(), len(baseline.terms) + len(effect.terms)
         apart = np.column_stack([fixed, found, sample.t * found]) if effect.terms else fixed
@@ -103,11 +111,20 @@ def find_terms(sample: Sample, expected: np.ndarray, of_all: Columns, of_x: Colu
         settle(baseline, fit, apart)
         baseline.polish()
         grow_through(baseline, fit, apart, NUISANCE_RULES.most_terms)
+        held = found * (baseline.coefficients[3] if effect.terms else 0)
         if precision and effect.terms:  # what passed for noise may have been the effect
             precision = reweigh(fit.target - fit.eta)
-        aim_at_effect(found * (baseline.coefficients[3] if effect.terms else 0))
+        if effect.terms:  # the baseline now holds what centring would have guarded against
+            excess = sample.t - np.clip(-baseline.coefficients[2] / baseline.coefficients[3], 0, 1)
+        aim_at_effect(effect, held)
         effect.polish()
+        effect.offer(baseline.terms)
         effect.advance()
         if len(baseline.terms) + len(effect.terms) <= before + 1:
             break
-    return Findings(fit, precision, baseline.result(), effect.result())
+    terms = added = effect.result()
+    if fit.link.bends:  # a lift that is simple in the outcome's units is not so through a link
+        added = new_effect(
+            held + baseline.coefficients[1], np.sqrt(np.mean(fit.slope**2)) / fit.slope
+        ).result()
+    return Findings(fit, precision, baseline.result(), terms, added)

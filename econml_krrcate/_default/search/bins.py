@@ -65,7 +65,8 @@ class Bins:
         for j, column in enumerate(columns):
             values = z[:, column].copy()
             # Edges are observed values, so rounding in the columns' scales cannot move a row.
-            own = np.unique(np.quantile(values[:_QUANTILE_ROWS], _EDGES, method="inverted_cdf"))
+            some = np.sort(values[:_QUANTILE_ROWS])
+            own = np.unique(some[(np.ceil(_EDGES * len(some)).astype(int) - 1).clip(0)])
             edges.append(own[own < values.max()][: BINS - 1])
             padded = np.append(edges[-1], np.full(BINS - len(edges[-1]), values.max()))
             codes[:, j] = bins = _bin_column(values, padded)

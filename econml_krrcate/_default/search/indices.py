@@ -17,7 +17,7 @@ from .shapes import CURVE, CURVE_BINS, LINE, Index, Shape, weigh_curve
 
 _MOST_INDICES = 3  # more would hardly leave a simple function
 _MOST_COLUMNS = 30  # of one index: each is a feature in every pass
-_PURSUIT_ROWS = 40_000  # enough to find a direction; it is then refined on all rows
+_PURSUIT_ROWS = 20_000  # enough to find a direction; it is then refined on all rows
 _TURNS = 3  # Gauss-Newton steps from a rough start
 _MATERIAL_Z = 3.0  # a column whose weight is fewer standard errors from zero is left out
 COLUMN_COST = _MATERIAL_Z**2 / 2  # in log odds

@@ -14,7 +14,6 @@ from .gaussian import Sample
 from .links import Linearised
 from .stepwise import Rules, Stepwise
 
-_LEAST_FOR_INDICES = 2  # a curve in an index passes for at least this many other terms
 FIRST_TERMS = 10  # a search pauses here, to look for a shorter way
 NUISANCE_RULES = Rules(100, 2.0, 0.5)  # each term costs a little in every pass
 
@@ -65,8 +64,8 @@ def grow_through(search: Stepwise, fit: Linearised, fixed: np.ndarray, most: int
             break
 
 
-def with_rivals(search: Stepwise) -> Stepwise:
-    """Let regions and indices take the place of terms that only approximate them."""
-    if len(search.terms) < _LEAST_FOR_INDICES:
+def with_rivals(search: Stepwise, least: int = 4) -> Stepwise:
+    """Let regions and indices take the place of ``least`` or more terms that approximate them."""
+    if len(search.terms) < least:
         return search
     return search.or_with_regions().or_with_indices()

@@ -26,6 +26,7 @@ from .terms import MAX_ORDER, Factor, Sum, Term, columns_of, is_by_level, produc
 _SLACK = 3.0
 _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
+_OFFER_COST = 6.0  # for a term's coefficient, and for a shape that was fitted to something else
 _TERM_COST = 8.0  # about what a term must gain to enter, in log odds
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
 _CLEAR_Z = 2.0  # by which one sum of terms beats another
@@ -181,6 +182,22 @@ class Stepwise(TermRegression):
         """Grow, and then refit the shapes and prune."""
         if self.grow(most_new):
             self.polish()
+
+    def offer(self, terms: list[Term]) -> None:
+        """Take in copies of those of another search's terms that repay being picked from them."""
+        own, cost = set(self._bins.columns), np.log(max(len(terms), 1)) + _OFFER_COST
+        terms = [term for term in terms if own.issuperset(columns_of(term))]
+        while terms and len(self.terms) < self._rules.most_terms:
+            found = [self._outside(product(term, self._multiplier), self._rank) for term in terms]
+            gains = [0 if way is None else self._robust_gain(way, STEP) for way in found]
+            if gains[best := int(np.argmax(gains))] < cost:
+                break
+            self._room[self._rank] = found[best]
+            self._enter([tuple(map(copy, terms[best]))])
+            if not self._lead[0]:
+                self._lead = [factor.shape for factor in terms[best]], cost
+            terms = [term for k, term in enumerate(terms) if gains[k] > cost / 2 and k != best]
+        self._refit(prune=False)
 
     def adopt(self, terms: list[Term]) -> None:
         """Take in copies of another search's terms, and keep those that pay."""

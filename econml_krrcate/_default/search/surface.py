@@ -29,8 +29,8 @@ def kernel_of(features: Features) -> Kernel:
 class Points:
     """Rows z. Call it for some features' values, of shape (rows, k); each is found only once."""
 
-    def __init__(self, z: np.ndarray) -> None:
-        self.z, self._codings = z, Memo()
+    def __init__(self, z: np.ndarray, codings: Memo | None = None) -> None:
+        self.z, self._codings = z, Memo() if codings is None else codings
         self._held: dict[int, tuple[object, np.ndarray]] = {}
 
     def _once(self, owner: object, compute: Callable[[], np.ndarray]) -> np.ndarray:
@@ -169,9 +169,9 @@ class Surface:
         )
         return sum(values, np.zeros(len(t)))
 
-    def eta(self, z: np.ndarray) -> np.ndarray:
+    def eta(self, z: np.ndarray, codings: Memo | None = None) -> np.ndarray:
         """At the treatment 0."""
-        return self.total(Points(z), np.zeros(len(z)))
+        return self.total(Points(z, codings), np.zeros(len(z)))
 
     def mean(self, points: Points, t: np.ndarray) -> np.ndarray:
         return self.link.mean(self.total(points, t)) + self.total(points, t, True)

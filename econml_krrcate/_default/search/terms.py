@@ -13,7 +13,7 @@ from ...kernels._products import FIRST_CURVE, ONE, Products
 from .shapes import LEVELS, STEP, Shape
 
 MAX_ORDER = 3  # factors in a term: deeper interactions are left to the learned kernels
-_MOST_CURVES = 6  # each brings about twenty features to every pass
+_MOST_CURVES = 14  # each brings about twenty features to every pass
 
 
 @dataclass(eq=False)

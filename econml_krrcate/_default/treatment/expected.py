@@ -11,7 +11,7 @@ from ..search.smooth import rank_for, stretched_features
 from ..search.surface import Part, Surface
 
 # For the terms, and for the slopes and the kernel. More add little to a score that only proposes.
-_SEARCH_ROWS, _ROWS = 100_000, 30_000
+_SEARCH_ROWS, _ROWS = 100_000, 15_000
 
 
 def fit_expected(sample: Sample, link: Link, columns: Columns) -> tuple[Surface, bool]:

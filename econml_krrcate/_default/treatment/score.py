@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import logit
 
 from ..._solver.rows import Rows, uniform_hash
+from ...kernels._base import Memo
 from ...kernels._learned import Warp
 from ..search.surface import Surface
 from .trees import Trees
@@ -41,24 +42,26 @@ class Score:
     known: bool = False
     surface: Surface | None = None
 
-    def _index(self, z: np.ndarray) -> np.ndarray:
+    def _index(self, z: np.ndarray, codings: Memo | None) -> np.ndarray:
         if self.surface:
-            return self.intercept + self.surface.eta(z)
+            return self.intercept + self.surface.eta(z, codings)
         assert self.warp
         index = self.intercept + self.warp.smooth(z) @ self.slopes
         for column, effects in self.levels.items():
             index += effects[z[:, column].astype(int) + 1]
         return index
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
+    def __call__(self, z: np.ndarray, codings: Memo | None = None) -> np.ndarray:
         """The score of new rows."""
-        return self._index(z) + sum(trees(z) for trees in self.trees) / max(len(self.trees), 1)
+        return self._index(z, codings) + sum(trees(z) for trees in self.trees) / max(
+            len(self.trees), 1
+        )
 
-    def held_out(self, rows: Rows) -> np.ndarray:
+    def held_out(self, rows: Rows, codings: Memo | None = None) -> np.ndarray:
         """The score of training rows: by their known chances, or by trees that never saw them."""
         if self.known and rows.propensity.shape[1]:
             return known_log_odds(rows, self.arm)
-        index = self._index(rows.z)
+        index = self._index(rows.z, codings)
         for k, trees in enumerate(self.trees):
             own = (uniform_hash(rows.group, _FOLD_SEED) * len(self.trees)).astype(int) == k
             index[own] += trees(rows.z[own])

@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README as the front page, the reference, and formulas as MathML."""
+"""MkDocs hooks: the README as the front page, the API's docstrings, and formulas as MathML."""
 
 import html
 import logging
@@ -9,7 +9,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 README = Path(__file__).parent.parent / "README.md"
-REFERENCE = ["econml_krrcate", "dowhy_integration"]
+PACKAGES = ["econml_krrcate", "dowhy_integration"]
 log = logging.getLogger("mkdocs.hooks")
 
 
@@ -17,7 +17,7 @@ def on_config(config):
     """Order the pages as the README lists them."""
     listed = re.findall(r"^\|.*?\]\(docs/([\w-]+\.md)\)", README.read_text(), re.MULTILINE)
     present = sorted(page.name for page in Path(config.docs_dir).glob("*.md"))
-    config.nav = ["index.md", *dict.fromkeys(listed + present), "reference.md"]
+    config.nav = ["index.md", *dict.fromkeys(listed + present)]
 
 
 def _front_page_link(match):
@@ -30,13 +30,16 @@ def _front_page_link(match):
 
 
 def on_files(files, config):
-    pages = {
-        "index.md": re.sub(r"\[([^\]]*)\]\(([^)\s]+)\)", _front_page_link, README.read_text()),
-        "reference.md": "# Reference\n\n"
-        + "".join(f"::: {name}\n    options:\n      show_submodules: true\n" for name in REFERENCE),
-    }
-    for name, content in pages.items():
-        files.append(File.generated(config, name, content=content))
+    content = re.sub(r"\[([^\]]*)\]\(([^)\s]+)\)", _front_page_link, README.read_text())
+    files.append(File.generated(config, "index.md", content=content))
+
+
+def on_page_markdown(markdown, page, **_):
+    """End the API page with the docstring of every name in the packages' ``__all__``."""
+    if page.file.src_uri != "api.md":
+        return markdown
+    blocks = (f"\n::: {name}\n    options:\n      show_submodules: true\n" for name in PACKAGES)
+    return markdown + "".join(blocks)
 
 
 def on_page_content(content, page, **_):

@@ -14,7 +14,7 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 from sklearn.base import clone
 
-from econml_krrcate import KRRCate
+from econml_krrcate import KRRCate, KRRDose
 from econml_krrcate._bridge import (
     MAX_ARMS,
     Fitted,
@@ -43,7 +43,11 @@ from ._origin import Origin
 from ._row_values import ROW_PARAMETERS, column_names, row_values
 
 _DOWHY_KEYS = set(inspect.signature(CausalEstimator).parameters) - {"identified_estimand", "_"}
-_OUR_KEYS = set(inspect.signature(KRRCate).parameters)
+_OUR_KEYS = {
+    *inspect.signature(KRRCate).parameters,
+    *inspect.signature(KRRDose).parameters,
+    "discrete_treatment",
+}
 _FIT_KEYS = {*ROW_PARAMETERS, "inference"}
 _CLASS_PATH_KEYS = ("dowhy_integration_estimator", "econml_krrcate_estimator")
 
@@ -61,6 +65,7 @@ class Adapter(KeepsDraws):
     # a fit was first asked about.
     _origin: Origin | None = None
     _first_control: Hashable = None
+    _options: dict[str, Any] = {}  # noqa: RUF012 - never changed in place
 
     def __init__(
         self,
@@ -85,9 +90,8 @@ class Adapter(KeepsDraws):
             self._check_estimand(identified_estimand)
             if not identified_estimand.no_directed_path:
                 warn(reason)
-        self.estimator = self._template = self._learner_class(
-            **{k: v for k, v in options.items() if k in _OUR_KEYS}
-        )
+        self._options = {k: v for k, v in options.items() if k in _OUR_KEYS}
+        self._make_template()
         self._fit_params = fit_params or {}
         self._effect_modifier_names: list[str] = []
         self._data: pd.DataFrame | None = None
@@ -95,6 +99,20 @@ class Adapter(KeepsDraws):
         self._baseline: Any = None
         self._stderr = np.nan
         self.update_input(1, 0, "ate")
+
+    def _make_template(self) -> None:
+        known = inspect.signature(self._learner_class).parameters
+        self.estimator = self._template = self._learner_class(
+            **{key: value for key, value in self._options.items() if key in known}
+        )
+
+    def _refuse_unused_options(self) -> None:
+        known = {*inspect.signature(self._learner_class).parameters, "discrete_treatment"}
+        if unused := [key for key in self._options if key not in known]:
+            raise ValueError(
+                f"This treatment is fitted by {self._learner_class.__name__}, which does not take "
+                f"{unused}: drop them from init_params."
+            )
 
     def fit(
         self,
@@ -119,6 +137,7 @@ class Adapter(KeepsDraws):
         if reason := self._why_no_fit():
             raise ValueError(f"There is nothing to fit. {reason}")
         refuse_unknown(fit_params, _FIT_KEYS, "fit_params")
+        self._refuse_unused_options()
         wanted = [] if outcome else list(dict.fromkeys(parse_state(effect_modifier_names)))
         if absent := [name for name in wanted if name not in data.columns]:
             warn(
@@ -245,7 +264,9 @@ class Adapter(KeepsDraws):
 
     def _new_learner(self, categories: Any) -> Any:
         learner, data = clone(self._template), self._fitted_data
-        learner.categories, inference = categories, self._fit_params.get("inference", "auto")
+        inference = self._fit_params.get("inference", "auto")
+        if hasattr(learner, "categories"):
+            learner.categories = categories
         if self._is_refit:
             learner.verbose, inference = False, inference if self._confidence_intervals else None
         if origin := self._origin:

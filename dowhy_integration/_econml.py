@@ -11,8 +11,22 @@ import pandas as pd
 from econml_krrcate import KRRCate
 from econml_krrcate._bridge import whole_treatment
 
+from ._dose import KrrdoseEstimator
 from ._estimator import KrrcateEstimator
 from ._iv import KrrlateEstimator
+
+
+def _in_the_datas_order(data: pd.DataFrame, names: list[str]) -> list[str]:
+    return [name for name in dict.fromkeys(data.columns) if name in names]
+
+
+class EconmlKrrdose(KrrdoseEstimator):
+    """What ``KRRDose().dowhy`` runs. It keeps the user's X and its order, even if X is None."""
+
+    _adjustment_set_is_x = False
+
+    def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
+        return _in_the_datas_order(data, names)
 
 
 class EconmlKrrcate(KrrcateEstimator):
@@ -29,12 +43,14 @@ class EconmlKrrcate(KrrcateEstimator):
         """DoWhy takes this class for every name in the package, such as econml_krrcate.KRRLate."""
         if str(econml_krrcate_estimator).endswith("KRRLate"):
             return KrrlateEstimator(*args, **kwargs)
+        if str(econml_krrcate_estimator).endswith("KRRDose"):
+            return EconmlKrrdose(*args, **kwargs)
         return super().__new__(cls)
 
     update_wrapper(__new__, KrrcateEstimator.__init__, assigned=())
 
     def _ordered(self, data: pd.DataFrame, names: list[str]) -> list[str]:
-        return [name for name in dict.fromkeys(data.columns) if name in names]
+        return _in_the_datas_order(data, names)
 
     def _read(self, data: pd.DataFrame) -> pd.DataFrame:
         return whole_treatment(super()._read(data), self._columns["T"])

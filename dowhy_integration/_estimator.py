@@ -14,10 +14,11 @@ from dowhy.utils.api import parse_state
 from scipy.stats import norm
 
 from econml_krrcate import Analysis, KRRCate
-from econml_krrcate._bridge import Fitted, is_auto
+from econml_krrcate._bridge import MAX_ARMS, Fitted, is_auto, numbers
 
 from ._adapter import Adapter
-from ._arguments import check_level, check_method, check_target, chosen_rows
+from ._arguments import check_level, check_method, check_target, chosen_rows, named_columns
+from ._row_values import row_values
 
 # Quantiles of more modifiers than this make a table too long to print unasked.
 _MOST_AUTOMATIC_MODIFIERS = 2
@@ -32,14 +33,15 @@ class KrrcateEstimator(Adapter):
     """DoWhy's ``backdoor.krrcate``.
 
     With effect modifiers, X is those and W the rest of the adjustment set. With none, X is the
-    adjustment set.
+    adjustment set. A numeric treatment of over 20 values is a dose, for
+    :class:`econml_krrcate.KRRDose`.
 
     Parameters
     ----------
     identified_estimand : IdentifiedEstimand
         A backdoor or general-adjustment estimand.
     init_params : dict, optional
-        Parameters of :class:`econml_krrcate.KRRCate`.
+        Parameters of the learner. ``discrete_treatment=False`` makes a dose of fewer values.
     fit_params : dict, optional
         ``sample_weight``, ``groups`` and ``propensity``, best as column names, and ``inference``.
         For two arms, one propensity is the chance of 1 if the labels are 0 and 1, and else of
@@ -49,11 +51,12 @@ class KrrcateEstimator(Adapter):
 
     Attributes
     ----------
-    estimator : KRRCate
+    estimator : KRRCate or KRRDose
         The learner, for ``summary()`` and the rest of EconML's interface.
     """
 
     _by_instrument: ClassVar[type[KrrcateEstimator]]  # set by the subclass, which imports this
+    _by_dose: ClassVar[type[KrrcateEstimator]]
 
     def __new__(cls, identified_estimand: Any = None, *args: Any, **kwargs: Any) -> Any:
         """DoWhy takes this class for ``iv.krrcate`` too."""
@@ -61,6 +64,52 @@ class KrrcateEstimator(Adapter):
         return super().__new__(cls._by_instrument if is_iv and cls is KrrcateEstimator else cls)
 
     update_wrapper(__new__, Adapter.__init__, assigned=())  # whose parameters help() is to show
+
+    def _class_for(self, data: pd.DataFrame, fit_params: dict[str, Any]) -> type[KrrcateEstimator]:
+        """The estimator for arms or that for a dose. A refit keeps the kind that it has."""
+        name = self._target_estimand.treatment_variable[0]
+        if (
+            self._is_refit
+            or type(self) not in (KrrcateEstimator, self._by_dose)
+            or name not in data
+        ):
+            return type(self)
+        if (is_discrete := self._options.get("discrete_treatment", "auto")) not in (
+            True,
+            False,
+            "auto",
+        ):
+            raise ValueError(
+                f"discrete_treatment must be True, False or 'auto', not {is_discrete!r}."
+            )
+        if is_auto(is_discrete):
+            column = named_columns(data, [name], "The estimand")[name]
+            weight = row_values(data, "sample_weight", fit_params.get("sample_weight"))
+            column = column[np.ravel(weight) != 0] if np.size(weight) == len(column) > 1 else column
+            is_many = numbers(column) is not None and column.nunique() > MAX_ARMS
+            is_discrete = not is_many or not is_auto(self._options.get("categories", "auto"))
+        return KrrcateEstimator if is_discrete else self._by_dose
+
+    def fit(
+        self,
+        data: pd.DataFrame,
+        effect_modifier_names: list[str] | None = None,
+        *outcome: Any,
+        **fit_params: Any,
+    ) -> Adapter:
+        # DoWhy makes its estimator before it shows the data, so only now is the kind known.
+        if (kind := self._class_for(data, fit_params or self._fit_params)) is type(self):
+            return super().fit(data, effect_modifier_names, *outcome, **fit_params)
+        before = type(self), dict(vars(self))
+        try:
+            self.__class__ = kind
+            self._make_template()
+            return Adapter.fit(self, data, effect_modifier_names, *outcome, **fit_params)
+        except BaseException:
+            self.__class__, self.__dict__ = before
+            raise
+
+    fit.__doc__ = Adapter.fit.__doc__
 
     def _check_same_data(self, data: pd.DataFrame) -> None:
         if not self._read(data).equals(self._read(self._fitted_data)):

@@ -12,11 +12,12 @@ from scipy.stats import norm
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import scale
 
-from econml_krrcate import KRRCate
+from econml_krrcate import KRRCate, KRRDose
 from econml_krrcate._bridge import Fitted, levels, numbers
 
 from ._arguments import named_columns, numeric_frame
 from ._baseline import fit_baseline
+from ._dose import KrrdoseEstimator
 from ._iv import KrrlateEstimator
 from ._refuter import CateRefutation, CateRefuter, Refit
 
@@ -96,6 +97,9 @@ class CatePlaceboRefuter(CateRefuter):
         if isinstance(fitted, KrrlateEstimator):
             rows = np.flatnonzero(self._is_counted)
             return rows, fitted._exposure(data.iloc[rows])
+        if isinstance(fitted, KrrdoseEstimator):
+            rows = np.flatnonzero(self._is_counted)
+            return rows, fitted._shared_response(data.iloc[rows])
         labels = data[self._treatment_name[0]].to_numpy()
         treated, control = (
             labels == np.ravel(np.array(v, object))[0]
@@ -121,10 +125,12 @@ class CatePlaceboRefuter(CateRefuter):
         learner = getattr(fitted, "estimator", None)
         if isinstance(fitted, KrrlateEstimator):
             learner, average = fitted.estimator.intention_, fitted._late()
+        if isinstance(fitted, KrrdoseEstimator):  # the exposure is the shared response itself
+            average = 1.0
         classes = levels(outcome.iloc[rows])
         classes = classes if len(classes) == 2 and outcome.dtype.kind not in "mM" else []
         labelled = not pd.api.types.is_numeric_dtype(outcome)
-        if isinstance(learner, KRRCate) and learner.discrete_outcome:
+        if isinstance(learner, KRRCate | KRRDose) and learner.discrete_outcome:
             classes, labelled = Fitted(learner).classes, True
         # A two-valued outcome is simulated as a probability, whatever its two values are.
         unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]

@@ -1,6 +1,8 @@
 """Conditional average treatment effects by two-stage kernel ridge regression."""
 
 from . import _moved, datasets, kernels, plot
+from ._dose.analysis import DoseAnalysis
+from ._dose.estimator import KRRDose
 from ._instrument.analysis import LateAnalysis
 from ._instrument.estimator import KRRLate
 from ._interface.analysis import Analysis
@@ -14,7 +16,9 @@ __version__ = "0.2.0"
 __all__ = [
     "Analysis",
     "DataWarning",
+    "DoseAnalysis",
     "KRRCate",
+    "KRRDose",
     "KRRLate",
     "LateAnalysis",
     "Overlap",

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._inputs.dose import read_numbers
 from ._inputs.label_order import warn_if_unlikely_baseline
 from ._inputs.limits import MAX_ARMS
 from ._inputs.propensity import chances_by_arm
@@ -26,7 +27,7 @@ from ._interface.estimator import KRRCate
 from ._model.fitting import average_over
 from ._model.parameters import draw_seed, is_auto
 from ._model.prediction import Query
-from ._warnings import warn
+from ._warnings import quietly, warn
 from .kernels._base import check_positive
 
 __all__ = [
@@ -42,6 +43,8 @@ __all__ = [
     "levels",
     "numbers",
     "propensity_by_label",
+    "quietly",
+    "read_numbers",
     "warn",
     "warn_of_baseline",
     "whole_treatment",

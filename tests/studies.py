@@ -76,5 +76,5 @@ def plain_rows(z, y, arm, weight=None, group=None):
     )
     flags = np.zeros(n, bool), np.ones(n, bool)
     return Rows(
-        z, y, arm, weight, group, np.zeros(n, int), np.arange(n) / n, *flags, np.zeros((n, 0))
+        z, y, arm, weight, group, np.zeros(n, int), np.arange(n) / n, *flags, z[:, :0], z[:, :0]
     )

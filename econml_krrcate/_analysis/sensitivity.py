@@ -39,13 +39,18 @@ def _without(data: Dataset, argument: str, names: list[Hashable]) -> Any:
     return chosen if has_index else {name: column.array for name, column in chosen.items()}
 
 
-def refit_without(data: Dataset, names: list[Hashable]) -> list[tuple[float, float]]:
-    """Each contrast's mean squared residual and representer, had these columns been hidden."""
+def arguments_without(data: Any, names: list[Hashable]) -> dict[str, Any]:
+    """The arguments of a fit, with these columns hidden."""
     schema, given = data.schema, data.schema.covariates.given
     pairs = [[given["W"][k], given["X"][j]] for k, j in schema.copies.items()]
     for _ in range(2):  # a column goes with its original, and then with that one's other copies
         names = names + [own for pair in pairs if set(pair) & set(names) for own in pair]
-    arguments = data.arguments | {argument: _without(data, argument, names) for argument in "XW"}
+    return data.arguments | {argument: _without(data, argument, names) for argument in "XW"}
+
+
+def refit_without(data: Dataset, names: list[Hashable]) -> list[tuple[float, float]]:
+    """Each contrast's mean squared residual and representer, had these columns been hidden."""
+    schema, arguments = data.schema, arguments_without(data, names)
     # Stage two plays no part in the averages, and a user's kernel there may need the columns.
     params = data.params | {"categories": schema.treatment.labels}
     if not isinstance(params["contrast_kernels"], str):
@@ -61,7 +66,12 @@ def benchmark_strength(short: tuple[float, float], whole: GroupEstimates) -> tup
 
     Each is the change that the benchmark makes in a mean square, over the smaller of the two.
     """
-    noise, squares = whole.estimates.noise[0], whole.estimates.squared_weights[0]
+    return strength_between(short, (whole.estimates.noise[0], whole.estimates.squared_weights[0]))
+
+
+def strength_between(short: Any, whole: Any) -> tuple[float, float]:
+    """From the residuals' and the representer's mean squares, without and with the benchmark."""
+    noise, squares = whole
     c_y, c_t = (short[0] - noise) / max(noise, 1e-300), (squares - short[1]) / short[1]
     for name, value, side in (("c_y", c_y, "outcome"), ("c_t", c_t, "treatment")):
         if value > _MOST_EXPLAINED:

@@ -47,7 +47,9 @@ def _as_rows(fit: Fit, arguments: dict[str, Any]) -> Rows:
     keys = pd.util.hash_pandas_object(pd.DataFrame(z), index=False).to_numpy()
     zeros, no = np.zeros(len(z), int), np.zeros(len(z), bool)
     priority = uniform_hash(keys, 0)
-    return Rows(z, 0.0 * zeros, zeros, zeros + 1.0, keys, zeros, priority, no, ~no, z[:, :0])
+    return Rows(
+        z, 0.0 * zeros, zeros, zeros + 1.0, keys, zeros, priority, no, ~no, z[:, :0], z[:, :0]
+    )
 
 
 def _source(fit: Fit, arguments: dict[str, Any], threads: Threads) -> Source:

@@ -72,12 +72,24 @@ def _is_exact(study: Study, given: Given) -> bool:
     return given.rank >= study.n
 
 
-def _for_refit(fold: Fold, n: int) -> Fold:
+def for_refit(fold: Fold, n: int) -> Fold:
     """A refit on all rows keeps the diagonal that was judged on a third of them."""
     configurations = [
         replace(c, penalty=Penalty(c.penalty.diagonal(n / 3), False)) for c in fold.configurations
     ]
     return replace(fold, configurations=configurations)
+
+
+def wanted_splits(plan: Plan, given: Given) -> list[tuple[tuple[int, ...], bool]]:
+    """Each fold's splits, and whether it trains the candidates."""
+    wanted: list[tuple[tuple[int, ...], bool]] = [
+        (ALL_SPLITS, not plan.selects or given.selection == "refit")
+    ]
+    if plan.selects and given.selection == "single":
+        wanted += [((0,), True), ((1,), False)]
+    elif plan.selects:
+        wanted += [((split,), True) for split in ALL_SPLITS]
+    return wanted
 
 
 def _kernel_folds(study: Study, given: Given, plan: Plan, arm: int) -> list[Fold]:
@@ -86,13 +98,7 @@ def _kernel_folds(study: Study, given: Given, plan: Plan, arm: int) -> list[Fold
     Landmarks are shared by all folds, so one pass serves them all. An exact fit on a split takes
     only that split's rows as landmarks, which is 27 times cheaper to decompose.
     """
-    wanted: list[tuple[tuple[int, ...], bool]] = [
-        (ALL_SPLITS, not plan.selects or given.selection == "refit")
-    ]
-    if plan.selects and given.selection == "single":
-        wanted += [((0,), True), ((1,), False)]
-    elif plan.selects:
-        wanted += [((split,), True) for split in ALL_SPLITS]
+    wanted = wanted_splits(plan, given)
     if _is_exact(study, given):
         folds = [_exact_fold(study, plan, arm, *own) for own in wanted]
     else:
@@ -101,7 +107,7 @@ def _kernel_folds(study: Study, given: Given, plan: Plan, arm: int) -> list[Fold
             replace(shared, splits=splits, configurations=shared.configurations * trains)
             for splits, trains in wanted
         ]
-    return [_for_refit(folds[0], study.n), *folds[1:]] if plan.selects else folds
+    return [for_refit(folds[0], study.n), *folds[1:]] if plan.selects else folds
 
 
 def make_folds(study: Study, given: Given, plan: Plan, arm: int) -> tuple[list[Fold], Fold]:

@@ -105,7 +105,7 @@ class Estimates:
     extras: Extras
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
     """Return R with R R' = covariance."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(values.clip(0))
@@ -123,7 +123,7 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
         own.baseline_bias[k:] @ own.baseline_bias[k:].T
         for own, k in zip(errors, n_sums, strict=True)
     ]
-    root = _root(covariance[np.ix_(of_curves, of_curves)] + block_diag(*biases))
+    root = covariance_root(covariance[np.ix_(of_curves, of_curves)] + block_diag(*biases))
     roots = np.split(root, np.cumsum([len(bias) for bias in biases])[:-1])
     found = []
     for estimates, own, start, noise_root in zip(contrasts, errors, starts, roots, strict=False):

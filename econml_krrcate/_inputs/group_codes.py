@@ -65,7 +65,7 @@ def _evidence(values: np.ndarray, name: Hashable, rows: Rows, y: np.ndarray) -> 
     is_named = _is_named_as_codes(name)
     if not is_named and len(distinct) < _DENSITY * (np.ptp(distinct) + 1):
         return None
-    arm, n_clusters = (rows.arm > 0).astype(float), len(np.unique(rows.group))
+    arm, n_clusters = (rows.arm > 0) + rows.dose.sum(axis=1), len(np.unique(rows.group))
     pairs = rows.group.astype(np.int64) * len(distinct) + code
     _, first, cell = np.unique(pairs, return_index=True, return_inverse=True)
     if len(first) == n_clusters == len(distinct) < len(rows):
@@ -100,7 +100,7 @@ def warn_of_group_codes(schema: Schema, sample: Rows, as_groups: frozenset[int])
             evidence = _evidence(values, column.name, rows, ranks[known])
         if not evidence:
             continue
-        arms_by_code = pd.Series(rows.arm).groupby(values).nunique()
+        arms_by_code = pd.Series(rows.arm + rows.dose.sum(axis=1)).groupby(values).nunique()
         cure = "convert it with .astype('category'), so that each gets its own level"
         if arms_by_code.max() == 1:  # no code holds two arms to compare
             cure = "drop it from the covariates, and pass it only as groups="

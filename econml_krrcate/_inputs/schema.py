@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._solver.rows import Rows
+from .._solver.rows import Rows, signature
 from .._warnings import warn
 from .column import describe_column
 from .covariates import Covariates
+from .dose import EVERY_DOSE, Dose, as_one_arm
 from .limits import MIN_CLUSTERS_PER_ARM
 from .outcome import Outcome
 from .propensity import chances_by_arm
@@ -24,6 +25,7 @@ from .tables import Table
 from .treatment import Treatment
 
 _FEW_CLUSTERS = 15
+_LEAST_DOSE_CLUSTERS = 6  # two for each split
 
 
 @dataclass(frozen=True)
@@ -38,18 +40,22 @@ class TableSurvey:
     members: pd.DataFrame | None
 
     @classmethod
-    def of(cls, table: Table, discrete_outcome: bool) -> TableSurvey:
+    def of(cls, table: Table, discrete_outcome: bool, is_dose: bool = False) -> TableSurvey:
         survey = partial(Survey.of, weight=table.weight, names=table.row_names)
         surveys = {
             ("Y", table.y.name): survey(table.y, label="Y", as_levels=discrete_outcome),
-            ("T", table.t.name): survey(table.t, label="T", as_levels=True),
+            ("T", table.t.name): survey(table.t, label="T", as_levels=not is_dose),
         }
+        arms = table.t.array
+        if is_dose:
+            surveys["T", table.t.name] = as_one_arm(surveys["T", table.t.name], len(arms))
+            arms = np.full(len(arms), EVERY_DOSE, object)
         for argument, frame in (("X", table.x), ("W", table.w)):
             for name, series in frame.items():
                 surveys[argument, name] = survey(series, label=f"{argument} column {name!r}")
         members = None
         if table.groups is not None:
-            members = pd.DataFrame({"group": table.groups.array, "arm": table.t.array})
+            members = pd.DataFrame({"group": table.groups.array, "arm": arms})
             members = members.drop_duplicates()
         return cls(surveys, _copies(table, surveys) if len(table.y) else None, members)
 
@@ -114,7 +120,8 @@ class Schema:
                 "There are no rows to fit: the inputs are empty, or every sample_weight is zero."
             )
         standardize, allow_missing = params["standardize"], params["allow_missing"]
-        treatment = Treatment.describe(t_name, t, params["categories"])
+        kind = Dose if params.get("is_dose") else Treatment
+        treatment = kind.describe(t_name, t, params["categories"])
         outcome = Outcome.describe(
             y_name,
             y_is_column,
@@ -181,8 +188,11 @@ class Schema:
         y, arm = self.outcome.standardize(table.y), self.treatment.codes(table.t)
         group = unit = np.arange(len(y))
         repeat = np.zeros(len(y), bool)
+        dose = self.treatment.amounts(table.t)
         if whole:
-            unit = find_twins(y, arm, lambda a, b: self.covariates.distances(z[a], z[b]))
+            unit = find_twins(
+                signature(y, dose), arm, lambda a, b: self.covariates.distances(z[a], z[b])
+            )
             repeat = is_repeat(unit)
         if table.groups is not None:
             unit, labels = pd.factorize(table.groups)
@@ -197,7 +207,7 @@ class Schema:
         weight = table.weight / self.mean_weight
         target = np.ones(len(y), bool)
         propensity = chances_by_arm(table.propensity, self.treatment.labels)
-        return Rows(z, y, arm, weight, group, split, priority, repeat, target, propensity)
+        return Rows(z, y, arm, weight, group, split, priority, repeat, target, propensity, dose)
 
     def refuse_leaks(self, sample: Rows) -> None:
         """Refuse a covariate that is the outcome or the treatment in other units or labels."""
@@ -205,6 +215,7 @@ class Schema:
         norms = np.linalg.norm(centred, axis=0)
         targets = [("outcome Y", sample.y), ("treatment T", sample.arm)]
         targets += [("treatment T", sample.arm == arm) for arm in range(len(self.arm_count))]
+        targets += [("treatment T", dose) for dose in sample.dose.T]
         if all(isinstance(label, int | float) for label in self.treatment.labels):
             targets.append(("treatment T", np.array(self.treatment.labels, float)[sample.arm]))
         for role, values in targets:
@@ -234,6 +245,15 @@ def _is_one_level(codes: np.ndarray, centred: np.ndarray) -> bool:
 
 def _check_clusters(by_arm: Counter[Hashable]) -> None:
     label, count = by_arm.most_common()[-1]
+    if label == EVERY_DOSE:
+        if count < _LEAST_DOSE_CLUSTERS:
+            raise ValueError(
+                f"groups has {count} distinct values, and a dose needs {_LEAST_DOSE_CLUSTERS} "
+                "clusters: use finer ones."
+            )
+        if count < 2 * _FEW_CLUSTERS:
+            warn(f"groups has only {count} clusters: expect intervals that are too narrow.")
+        return
     if count < MIN_CLUSTERS_PER_ARM:
         held = "a single cluster" if count == 1 else f"only {count} clusters"
         raise ValueError(

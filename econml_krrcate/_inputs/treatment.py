@@ -16,7 +16,7 @@ from .spelling import MERGE_SPELLINGS, near_duplicates
 from .survey import Survey, factorize
 from .tables import as_series
 
-_PLACEBO_CURE = (
+PLACEBO_CURE = (
     " DoWhy's default placebo for a float treatment is all zeros: pass placebo_type='permute', "
     "or make the treatment an integer column."
 )
@@ -38,11 +38,11 @@ class Treatment:
             raise ValueError(
                 f"{label} looks continuous: "
                 f"it has over {MAX_ARMS} distinct values, the limit on arms. "
-                "Cut it into a few arms. In DoWhy's unobserved-cause refuter, pass "
+                "Use KRRDose, or cut it into a few arms. In DoWhy's unobserved-cause refuter, pass "
                 "confounders_effect_on_treatment='binary_flip'."
             )
         if len(seen) < 2:
-            cure = _PLACEBO_CURE if name == "placebo" else " Include rows from both arms."
+            cure = PLACEBO_CURE if name == "placebo" else " Include rows from both arms."
             raise ValueError(
                 f"{label} has only one value, {seen}, so there is no effect to estimate.{cure}"
             )
@@ -69,8 +69,8 @@ class Treatment:
             if (count := survey.counts[level]) < MIN_ROWS_PER_ARM:
                 raise ValueError(
                     f"{label} has too few rows in the arm {level!r}: {count}, where each arm needs "
-                    f"{MIN_ROWS_PER_ARM}. Merge or drop that arm, or cut a continuous treatment "
-                    "into arms."
+                    f"{MIN_ROWS_PER_ARM}. Merge or drop that arm, or use KRRDose for a continuous "
+                    "treatment."
                 )
         return cls(name, seen)
 
@@ -84,6 +84,10 @@ class Treatment:
                 f"The arms are {self.labels}."
             )
         return np.array([self.labels.index(level) for level in seen], dtype=np.int8)[codes]
+
+    def amounts(self, series: pd.Series) -> np.ndarray:
+        """Each row's dose, as a column. Arms have none."""
+        return np.zeros((len(series), 0))
 
     def _defaults(self, T0: Any, T1: Any, names: tuple[str, str]) -> tuple[Any, Any]:
         """EconML and DoWhy compare 1 with 0 unless told otherwise, whatever the labels."""

@@ -138,7 +138,7 @@ class OutcomeTails:
         for code, count in enumerate(schema.arm_count):
             # An arm with no events may have a rate of 3 / count, which its error does not show.
             # That matters unless the other arms' error is larger.
-            others = np.sqrt(len(events)) / (schema.arm_count.sum() - count)
+            others = np.sqrt(len(events)) / max(schema.arm_count.sum() - count, 1)
             is_rare = len(events) < min(_TAIL_ROWS, len(ends) / 2)
             if is_rare and not (events["arm"] == code).any() and 3 / count > others:
                 return (

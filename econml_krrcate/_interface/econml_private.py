@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from econml._cate_estimator import LinearCateEstimator
+from econml._cate_estimator import BaseCateEstimator, LinearCateEstimator
 from econml.dowhy import DoWhyWrapper
 from econml.inference import BootstrapInference
 from econml.inference._inference import (
@@ -23,8 +23,10 @@ from .._model.parameters import is_auto
 from .._warnings import warn
 
 __all__ = [
+    "BaseCateEstimator",
     "BootstrapResults",
     "DiscreteDoWhyWrapper",
+    "DoseDoWhyWrapper",
     "InferenceResults",
     "LinearCateEstimator",
     "NormalInferenceResults",
@@ -89,7 +91,7 @@ class DiscreteDoWhyWrapper(DoWhyWrapper):
             warn(f"{error} They are now matched by position.")
         given, learner = self._cate_estimator, copy.copy(self._cate_estimator)
         weight = kwargs.get("sample_weight")
-        if is_auto(learner.categories):
+        if is_auto(getattr(learner, "categories", None)):
             learner.categories = _ordered_levels(T, "T", weight) or "auto"
         if learner.discrete_outcome and learner.positive_class is None:
             learner.positive_class = [None, *_ordered_levels(Y, "Y", weight)][-1]
@@ -98,7 +100,8 @@ class DiscreteDoWhyWrapper(DoWhyWrapper):
             model = super().fit(Y, T, X, W, Z, **kwargs | _without_index(by_row)).dowhy_
         finally:
             self._cate_estimator = given
-        model._data = whole_treatment(model._data, model._treatment[0])
+        if learner.discrete_treatment:
+            model._data = whole_treatment(model._data, model._treatment[0])
         return self
 
     def __getattr__(self, name: str) -> Any:
@@ -112,6 +115,10 @@ class DiscreteDoWhyWrapper(DoWhyWrapper):
             f"There is no {name}: the graph {reason}, so nothing was fitted, and estimate_.value "
             f"is {estimate.value}. Check the graph."
         )
+
+
+class DoseDoWhyWrapper(DiscreteDoWhyWrapper):
+    """The same for a dose, whose type and order need no keeping."""
 
 
 def read_inference(inference: Any) -> tuple[bool, int, str]:

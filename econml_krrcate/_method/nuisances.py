@@ -65,6 +65,9 @@ class Data:
             add_up(arm[splits.index(split)] for split in fold.splits)
             for arm in self._sums.moments[index]
         ]
+        return self._of_both_arms(moments)
+
+    def _of_both_arms(self, moments: list[ArmMoments]) -> list[ArmMoments]:
         if not all(moments):
             raise ValueError(
                 "An arm has too few clusters in groups to appear in each of the three splits. "

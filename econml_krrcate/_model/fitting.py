@@ -58,12 +58,14 @@ def on_the_same_rows() -> Iterator[None]:
 
 
 @contextmanager
-def _progress(verbose: bool | str, passes: int) -> Iterator[Callable[[float], None]]:
+def _progress(
+    verbose: bool | str, passes: int, name: str = "KRRCate"
+) -> Iterator[Callable[[float], None]]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if is_auto(verbose) else verbose):
         yield lambda share: None
         return
-    layout = "KRRCate: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    layout = name + ": {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(
         total=passes, delay=_QUIET_SECONDS * is_auto(verbose), leave=False, bar_format=layout
     ) as bar:
@@ -133,7 +135,9 @@ def fit(
     with_errors: bool,
     n_replicas: int,
     bootstrap_type: str,
+    procedure: Callable[[Study, Settings, bool], Any] | None = None,
 ) -> Fit:
+    """``procedure`` makes the model, if not the one for arms."""
     settings, seed = check_parameters(params), draw_seed(params["random_state"])
     if n_replicas and any(map(is_lazy, arguments.values())):
         raise ValueError(
@@ -143,11 +147,12 @@ def fit(
         shared = _SHARED.get({})
         schema, source = load(arguments, params, seed, threads, shared.get("covariates"))
         shared["covariates"] = schema.covariates
-        passes = 3 * (len(schema.arm_count) - 1) * (1 + n_replicas) + 2 * with_errors
-        with _progress(params["verbose"], passes) as tick:
+        passes = 3 * max(len(schema.arm_count) - 1, 1) * (1 + n_replicas) + 2 * with_errors
+        name = "KRRDose" if params.get("is_dose") else "KRRCate"
+        with _progress(params["verbose"], passes, name) as tick:
             source, truncation = replace(source, tick=tick), params["truncation"]
             study = replace(_study(schema, source, settings, truncation, threads), shared=shared)
-            model = fit_model(study, settings, with_errors)
+            model = (procedure or fit_model)(study, settings, with_errors)
             rng, replicas = np.random.default_rng(seed), []
             for _ in range(n_replicas):
                 assert isinstance(source, LocalSource)

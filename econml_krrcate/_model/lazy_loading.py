@@ -17,7 +17,7 @@ from .._inputs.schema import Schema, TableSurvey
 from .._inputs.splits import assign_splits, cluster_strata, find_twins, is_repeat
 from .._inputs.tables import Table
 from .._solver.dask_source import DaskSource, keep_clusters_whole, merge_in_order
-from .._solver.rows import Rows
+from .._solver.rows import Rows, signature
 
 # Copies of rows are found by sorting every outcome on the client, at about 50 bytes a row.
 _MOST_ROWS_FOR_TWINS = 2_000_000
@@ -36,7 +36,7 @@ def _merge_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
 
 
 def _outcomes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    return rows.y, rows.arm
+    return signature(rows.y, rows.dose), rows.arm
 
 
 def _covariates_at(rows: Rows, positions: np.ndarray) -> np.ndarray:
@@ -69,12 +69,14 @@ class LazyTables:
     counts: list[Counter[Hashable]]
 
     @classmethod
-    def read(cls, arguments: dict[str, Any], discrete_outcome: bool) -> LazyTables:
+    def read(
+        cls, arguments: dict[str, Any], discrete_outcome: bool, is_dose: bool = False
+    ) -> LazyTables:
         """Make the first pass. It leaves a hash of 8 bytes a row with the workers."""
         from dask import compute, delayed, persist
 
         tables = lazy_tables(arguments)
-        surveys = [delayed(TableSurvey.of)(table, discrete_outcome) for table in tables]
+        surveys = [delayed(TableSurvey.of)(table, discrete_outcome, is_dose) for table in tables]
         hashes = [delayed(_hashes)(*pair) for pair in zip(tables, surveys, strict=True)]
         tallies = [delayed(_tally)(*pair) for pair in zip(surveys, hashes, strict=True)]
         hashes, *results = persist(hashes, tallies, merge_in_order(surveys, _merge_surveys))

@@ -38,14 +38,15 @@ def load(
     named = {argument: has_names(arguments[argument]) for argument in "XW"}
     y = arguments["Y"]
     y_is_column = len(y.shape) == 2 if hasattr(y, "shape") else y is not None and np.ndim(y) == 2
+    kinds = params["discrete_outcome"], params.get("is_dose", False)
     source: LocalSource | DaskSource
     if any(map(is_lazy, arguments.values())):
-        lazy = LazyTables.read(arguments, params["discrete_outcome"])
+        lazy = LazyTables.read(arguments, *kinds)
         schema = settle(lazy.survey)
         source, glimpse = lazy.encode(schema, seed)
     else:
         table = Table.of(arguments)
-        schema = settle(TableSurvey.of(table, params["discrete_outcome"]))
+        schema = settle(TableSurvey.of(table, *kinds))
         rows = schema.encode(table, 0 * schema.arm_count, seed, whole=True)
         source = LocalSource(rows, schema.covariates.expand, threads)
         glimpse = Glimpse.of(schema, table, rows)

@@ -85,6 +85,12 @@ _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _TAG_KEY = "__record__"
 
 
+def register(**records: Any) -> None:
+    """Add the records of a higher layer, by their tags."""
+    _RECORDS.update(records)
+    _TAGS.update({record: tag for tag, record in records.items()})
+
+
 def _flatten(value: Any) -> Any:
     if type(value) in _TAGS:
         return {_TAG_KEY: _TAGS[type(value)]} | {

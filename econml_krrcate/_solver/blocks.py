@@ -95,6 +95,9 @@ class Passes:
         self.source, self.arm = source, arm
         self._waiting: list[tuple[Callable[[Block], Any], list[Any]]] = []
 
+    def _sum_each(self, functions: list[Callable[[Block], Any]]) -> list[Any]:
+        return self.source.sum(partial(_over_arms, functions, self.arm))
+
     def sum(self, function: Callable[[Block], Sums | None]) -> Sums:
         return self.defer(function)()
 
@@ -106,7 +109,7 @@ class Passes:
         def result() -> Sums:
             if not found:
                 waiting, self._waiting = self._waiting, []
-                sums = self.source.sum(partial(_over_arms, [job for job, _ in waiting], self.arm))
+                sums = self._sum_each([job for job, _ in waiting])
                 for (_, slot), own in zip(waiting, sums, strict=True):
                     slot.append(own)
             return found[0]

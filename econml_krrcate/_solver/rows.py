@@ -25,8 +25,8 @@ class Rows:
 
     ``group`` numbers the clusters, or the rows if there are none. Bounded samples take the rows of
     least ``priority``. ``repeat`` marks jittered copies of another row, and ``target`` the rows
-    of a requested average. ``propensity`` holds each arm's known chance, or has no columns.
-    A source's block brings the source's ``memory``, if it has one.
+    of a requested average. ``propensity`` holds each arm's known chance, or has no columns;
+    likewise ``dose``. A source's block brings the source's ``memory``, if it has one.
     """
 
     z: np.ndarray
@@ -39,6 +39,7 @@ class Rows:
     repeat: np.ndarray
     target: np.ndarray
     propensity: np.ndarray
+    dose: np.ndarray
     memory: Memory | None = None
 
     def __len__(self) -> int:
@@ -77,6 +78,11 @@ class Rows:
 
 
 ARRAYS = [item.name for item in fields(Rows) if item.name != "memory"]
+
+
+def signature(y: np.ndarray, dose: np.ndarray) -> np.ndarray:
+    """A number that a row's copies share: its outcome, mixed with any dose."""
+    return y + np.pi * dose.sum(axis=1)
 
 
 def uniform_hash(values: np.ndarray, seed: int) -> np.ndarray:

@@ -106,7 +106,10 @@ def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     est, arm, ax
         As in :func:`effect`.
     """
-    table, arm = est.selection_, chosen_arm(est._fit.schema, arm)
+    table, arm = (
+        est.selection_,
+        chosen_arm(est._fit.schema, arm) if est.discrete_treatment else None,
+    )
     if "treatment" in table:
         table = table[table["treatment"] == arm]
     if table["loss"].isna().all():

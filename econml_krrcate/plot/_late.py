@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._dose.estimator import KRRDose
 from .._inputs.treatment import Treatment
 from .._instrument.analysis import LateAnalysis
 from .._instrument.estimator import KRRLate
 from .._instrument.procedure import LateFit
 from . import _analysis, _fit
+from ._dose import slopes
 from ._style import AS_TYPED, axes_or_new
 
 if TYPE_CHECKING:
@@ -42,6 +44,8 @@ def _within_the_axes(est: KRRLate, X: Any, **options: Any) -> Any:
 
 @wraps(_fit.effect, assigned=("__doc__",))
 def effect(est: Any, X: Any, column: Any, **options: Any) -> Axes:
+    if isinstance(est, KRRDose):
+        return slopes(est, X, column, **options)
     if not isinstance(est, KRRLate):
         return _fit.effect(est, X, column, **options)
     taken, inner = est._fit.taken, est.intention_._fit

@@ -64,7 +64,7 @@ def _log_choose(d: float, k: float) -> float:
     return float(gammaln(d + 1) - gammaln(k + 1) - gammaln(d - k + 1))
 
 
-def _terms_charge(terms: Sum, width: int) -> float:
+def terms_charge(terms: Sum, width: int) -> float:
     """For the columns, for each shape's kind and any cut or direction, and for each product."""
     shapes = {id(shape): shape for shapes, _ in terms.terms for shape in shapes}.values()
     used = len(terms.columns)
@@ -73,7 +73,7 @@ def _terms_charge(terms: Sum, width: int) -> float:
     return _log_choose(max(width, used), used) + _CHOICE * (len(shapes) + places + products)
 
 
-def _columns_charge(weights: np.ndarray) -> float:
+def columns_charge(weights: np.ndarray) -> float:
     """For the columns that the weights in effect pick."""
     return _log_choose(len(weights), 1 / (weights @ weights))
 
@@ -146,7 +146,7 @@ def weigh_effect(
     amplitudes = np.geomspace(variance, max(LEVEL_SCALE**2, 100 * variance), _AMPLITUDES)
 
     def searched(terms: Sum | None) -> Options:
-        return {TERMS: (terms.prior, read * _terms_charge(terms, width))} if terms else {}
+        return {TERMS: (terms.prior, read * terms_charge(terms, width))} if terms else {}
 
     plain: Options = {}
     added = searched(findings.added)
@@ -175,7 +175,7 @@ def weigh_effect(
         rests = plain.copy()
         if width:
             smooth, weights = stretched_features(pilot, warp, sample.z, rank)
-            rests[SMOOTH] = smooth, _columns_charge(weights)
+            rests[SMOOTH] = smooth, columns_charge(weights)
         evidence = weigh(by, rests)
         if shares_of(evidence) @ [SMOOTH in own.structure.name for own in evidence] < 0.9:
             break

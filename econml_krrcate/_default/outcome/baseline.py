@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,12 +34,18 @@ class Baseline:
 
 
 def fit_baseline(
-    sample: Sample, findings: Findings, warp: Warp, scores: list[Part], rank: int, n: int
+    sample: Sample,
+    findings: Findings,
+    warp: Warp,
+    scores: list[Part],
+    rank: int,
+    n: int,
+    bends: Sequence[Part] = (),
 ) -> Baseline:
     """baseline = the terms + slopes + a spline in the treatment's ``scores`` + a smooth kernel.
 
     The kernel is stretched along the columns that matter to a first fit without it. A rough effect
-    is fitted beside them, lest it pass for a baseline or for noise.
+    is fitted beside them, lest it pass for a baseline or for noise, and so are a dose's ``bends``.
     """
     fit, found = findings.fit, findings.baseline
     terms, offset = found and found.without_levels(), np.zeros(len(sample))
@@ -56,7 +63,9 @@ def fit_baseline(
     fixed += [Part(pilot, 1.0, line), Part(pilot, 0.5)] if pilot else []
 
     def fitted(tuned: list[Part]) -> tuple[Surface, float]:
-        surface, noise = fit_surface(rows, fixed, tuned + [Part(warp, 1.0, line)] * len(slopes), n)
+        surface, noise = fit_surface(
+            rows, fixed, [*tuned, *[Part(warp, 1.0, line)] * len(slopes), *bends], n
+        )
         return surface.only(lambda own: not own.by and not (pilot and own.features is pilot)), noise
 
     surface, noise = fitted(slopes + scores)

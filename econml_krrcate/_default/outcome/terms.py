@@ -24,9 +24,10 @@ from ..search.terms import Sum
 from .noise import POWERS, fit_precision, power_losses
 
 # The effect takes in doubtful terms too, since its structures are weighed by their odds.
-_EFFECT_RULES = Rules(24, 0.5)
+EFFECT_RULES = Rules(24, 0.5)
 _MOST_SWEEPS = 5  # they end once one adds hardly a term
 _LINK_ROWS, _LINK_TERMS = 4000, 6  # enough to tell links apart
+_ROWS_PER_SLOPE = 40  # bounds the varying slopes that are fitted meanwhile
 _LINK_POWERS = np.array([1.0, 1.5, 2.0])  # of the mean in the variance, from counts' to amounts'
 _REACH = 2.5  # standard deviations: a floor further from the mean cannot bend it much
 # The log odds are for the link if this share of the outcomes lie on its floor, and else against it.
@@ -47,8 +48,11 @@ class Findings:
     added: Sum | None
 
 
-def choose_link(sample: Sample, columns: Columns) -> Link:
-    """The log is kept if a few terms fit the mean better through it, at their price."""
+def choose_link(sample: Sample, columns: Columns, bends: np.ndarray | None = None) -> Link:
+    """The log is kept if a few terms fit the mean better through it, at their price.
+
+    A dose's ``bends``, and slopes that vary, skew an outcome too, so they are fitted either way.
+    """
     link = Link.bounded(sample.y, sample.weight)
     if link.kind != LOG:
         return link
@@ -56,9 +60,13 @@ def choose_link(sample: Sample, columns: Columns) -> Link:
         return Link()
     some, odds = sample.first(_LINK_ROWS), 0.0
     fits = [Linearised(own, some.y, some.weight) for own in (Link(), link)]
+    fixed = np.column_stack([np.ones(len(some)), some.t])
+    if bends is not None:
+        slopes = some.t[:, None] * columns.warp.smooth(some.z)[:, : len(some) // _ROWS_PER_SLOPE]
+        fixed = np.hstack([fixed, bends[: len(some)], slopes])
     for fit, sign in zip(fits, (1, -1), strict=True):
         search = columns.search(some, NUISANCE_RULES)
-        grow_through(search, fit, np.column_stack([np.ones(len(some)), some.t]), _LINK_TERMS)
+        grow_through(search, fit, fixed, _LINK_TERMS)
         odds += sign * search.price()
     plain, bent = (
         power_losses(fits[1].eta, some.weight * (some.y - fit.link.mean(fit.eta)) ** 2, powers)
@@ -69,19 +77,28 @@ def choose_link(sample: Sample, columns: Columns) -> Link:
     return replace(link, power=float(_LINK_POWERS[bent.argmin()])) if odds > 0 else Link()
 
 
-def find_terms(sample: Sample, expected: np.ndarray, of_all: Columns, of_x: Columns) -> Findings:
+def find_terms(
+    sample: Sample,
+    expected: np.ndarray,
+    of_all: Columns,
+    of_x: Columns,
+    bends: np.ndarray | None = None,
+) -> Findings:
     """Search link(y) = baseline(x, w) + (t - expected) effect(x), each in turn.
 
     Centring the treatment, as the R-learner does, keeps what the baseline's terms miss from passing
-    for an effect. Holding the effect apart in turn keeps it from passing for a baseline.
+    for an effect. Holding the effect apart in turn keeps it from passing for a baseline. ``bends``
+    are further features of a dose, of shape (rows, k), to be held apart too.
     """
-    fit = Linearised(choose_link(sample, of_all), sample.y, sample.weight)
+    fit = Linearised(choose_link(sample, of_all, bends), sample.y, sample.weight)
     ones, excess = np.ones(len(sample)), sample.t - expected
     fixed = np.column_stack([ones, sample.t])
+    curved = np.zeros((len(sample), 0)) if bends is None else bends
     baseline = of_all.search(sample, NUISANCE_RULES)
-    grow_through(baseline, fit, fixed, FIRST_TERMS)
+    plain = np.hstack([fixed, curved])
+    grow_through(baseline, fit, plain, FIRST_TERMS)
     baseline = with_rivals(baseline)
-    settle(baseline, fit, fixed)
+    settle(baseline, fit, plain)
 
     def reweigh(left: np.ndarray) -> LogLinear | None:
         """Weight the rows by the precision that the working residuals ``left`` show."""
@@ -98,7 +115,7 @@ def find_terms(sample: Sample, expected: np.ndarray, of_all: Columns, of_x: Colu
         search.aim(target, level * unit, np.column_stack([fit.root, level * unit]))
 
     def new_effect(held: np.ndarray | float, unit: Any = 1.0) -> Stepwise:
-        aim_at_effect(search := of_x.search(sample, _EFFECT_RULES), held, unit)
+        aim_at_effect(search := of_x.search(sample, EFFECT_RULES), held, unit)
         search.offer(baseline.terms)  # the mean outcome holds a share of the effect
         search.advance(FIRST_TERMS)
         return with_rivals(search, 2)
@@ -106,7 +123,7 @@ def find_terms(sample: Sample, expected: np.ndarray, of_all: Columns, of_x: Colu
     effect = new_effect(0.0)
     for _ in range(_MOST_SWEEPS):
         found, before = effect.fitted(), len(baseline.terms) + len(effect.terms)
-        apart = np.column_stack([fixed, found, sample.t * found]) if effect.terms else fixed
+        apart = np.column_stack([fixed, found, sample.t * found, curved]) if effect.terms else plain
         aim_through(baseline, fit, apart)
         settle(baseline, fit, apart)
         baseline.polish()
@@ -115,7 +132,9 @@ def find_terms(sample: Sample, expected: np.ndarray, of_all: Columns, of_x: Colu
         if precision and effect.terms:  # what passed for noise may have been the effect
             precision = reweigh(fit.target - fit.eta)
         if effect.terms:  # the baseline now holds what centring would have guarded against
-            excess = sample.t - np.clip(-baseline.coefficients[2] / baseline.coefficients[3], 0, 1)
+            excess = sample.t - np.clip(
+                -baseline.coefficients[2] / baseline.coefficients[3], sample.t.min(), sample.t.max()
+            )
         aim_at_effect(effect, held)
         effect.polish()
         effect.offer(baseline.terms)

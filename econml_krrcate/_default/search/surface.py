@@ -108,7 +108,9 @@ class Part:
 
     def first(self, rank: int) -> Part:
         """On its first landmarks alone, if it has any. Each feature uses only earlier ones."""
-        if not isinstance(own := self.features, Expansion) or rank >= own.rank:
+        if not isinstance(own := self.features, Expansion) or not rank < own.rank == len(
+            own.intercept
+        ):
             return self
         coefficients = np.ascontiguousarray(own.coefficients[:rank, :rank])
         fewer = Expansion(own.kernel, own.landmarks[:rank], coefficients, own.intercept[:rank])

@@ -66,8 +66,10 @@ def _as_sample(rows: Rows, y: np.ndarray, t: np.ndarray) -> Sample:
     return Sample(rows.z, y, t, rows.weight / rows.weight.mean(), rows.clusters())
 
 
-def _learned(study: Study, rows: Rows, columns: Columns, arm: int) -> Assignment:
-    label = (rows.arm == arm).astype(float)
+def fit_assignment(
+    rows: Rows, columns: Columns, label: np.ndarray, link: Link, arm: int
+) -> Assignment:
+    """How a ``label``, which is an arm's indicator or a dose, follows the columns."""
     excess = label - np.average(label, weights=rows.weight)
     imbalance = Imbalance.of(columns.warp.smooth(rows.z), rows, excess)
     pvalue = min(imbalance.largest_pvalue(), imbalance.joint_pvalue())
@@ -78,14 +80,25 @@ def _learned(study: Study, rows: Rows, columns: Columns, arm: int) -> Assignment
         for j, count in columns.coded.items()
         if Imbalance.of(indicators(rows.z[:, [j]], [count]), singles, excess).joint_pvalue() < LEVEL
     )
-    link = Link.bounded(label, rows.weight)
     surface, has_terms = fit_expected(_as_sample(rows, label, 0 * label), link, columns)
-    score = Score(arm, 0.0, surface=surface)
+    return Assignment(
+        Score(arm, 0.0, surface=surface),
+        has_terms or pvalue < LEVEL or bool(levels),
+        pvalue,
+        levels,
+    )
+
+
+def _learned(study: Study, rows: Rows, columns: Columns, arm: int) -> Assignment:
+    label = (rows.arm == arm).astype(float)
+    found = fit_assignment(rows, columns, label, Link.bounded(label, rows.weight), arm)
+    score = found.score
+    assert score
     slopes = _differing_slopes(rows, columns, score, label)
     # The sample may hold more than its share of a rare arm.
     some, share = study.sample, study.arm_weight[arm] / study.arm_weight.sum()
     score = replace(score, intercept=level_of(score(some.z), share, study.population_weight(some)))
-    return Assignment(score, has_terms or pvalue < LEVEL or bool(levels), pvalue, levels, slopes)
+    return replace(found, score=score, slopes=slopes)
 
 
 def _known(rows: Rows, columns: Columns, arm: int) -> Assignment:
@@ -139,6 +152,16 @@ class Assignments:
         if not len(columns.warp.columns) and not columns.coded:
             return {arm: Assignment(None) for arm in arms}
         return {arm: _learned(self.study, rows, columns, arm) for arm in arms}
+
+    def of_doses(self) -> Comparison:
+        """The same for a dose, whose one score is the expected dose."""
+        rows, columns, found = self._rows, self._columns, Assignment(None)
+        t = rows.dose[:, 0]
+        if len(columns.warp.columns) or columns.coded:
+            found = fit_assignment(rows, columns, t, Link(), 0)
+        scores = [found.score(rows.z)] if found.score else []
+        sample = _as_sample(replace(rows, z=np.column_stack([rows.z, *scores])), rows.y, t)
+        return Comparison(sample, scores[0] if scores else 0 * t, columns, [found])
 
     def comparison(self, arm: int) -> Comparison:
         rows, columns = self._rows, self._columns

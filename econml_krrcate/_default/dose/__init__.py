@@ -1,0 +1,1 @@
+"""What the default adds for a dose: features of the dose, and structures made with them."""

@@ -1,0 +1,1 @@
+"""KRRDose: the two stages, their errors and their interface, for a numeric treatment."""

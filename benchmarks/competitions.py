@@ -39,40 +39,53 @@ def _peers(X: pd.DataFrame, table: pd.DataFrame) -> tuple[peers.Boosting, np.nda
 def measure_2016(setting: int, folder: Path) -> dict[str, Any]:
     X, table = read_setting(folder / "acic2016_all", setting)
     est, treated, scale = _fit(X, table), table["z"].to_numpy() == 1, table["y"].std()
-    truth, (boosting, linear) = (table["y.1"] - table["y.0"])[treated].mean(), _peers(X, table)
+    truth = (table["y.1"] - table["y.0"])[treated].mean()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OverlapWarning)
-        found = {
-            "KRRCate": est.att_,
-            "Boosted AIPW": boosting.att(),
-            "Lin's regression": linear[treated].mean(),
-        }
-    errors = {name: (value - truth) / scale for name, value in found.items()}
-    sample = est.analyze(table["y"], table["z"], X=X).average(target="att", population=False)
+        errors = {"KRRCate": (est.att_ - truth) / scale, "stderr": est.att_stderr_ / scale}
+        sample = est.analyze(table["y"], table["z"], X=X).average(target="att", population=False)
     low, high = sample.iloc[0][["ci_lower", "ci_upper"]]
     errors |= {"sample_covers": low <= truth <= high, "sample_length": (high - low) / scale}
-    return errors | {"stderr": est.att_stderr_ / scale, "truth": truth, "scale": scale}
+    return errors | {"truth": truth, "scale": scale}
 
 
 def measure_2017(setting: int, folder: Path) -> dict[str, Any]:
     X, table = read_setting(folder / "acic2017", setting)
-    est, truth, (boosting, linear) = _fit(X, table), table["alpha"].to_numpy(), _peers(X, table)
+    est, truth = _fit(X, table), table["alpha"].to_numpy()
     low, high = est.effect_interval(X)
-    return {
-        "KRRCate": rms(est.effect(X) - truth),
-        "Boosted DR-learner": rms(boosting.dr_learner(boosting.X) - truth),
-        "Lin's regression": rms(linear - truth),
-        "coverage": np.mean((low <= truth) & (truth <= high)),
-    }
+    covered = np.mean((low <= truth) & (truth <= high))
+    return {"KRRCate": rms((low + high) / 2 - truth), "coverage": covered}
 
 
-def table_2016(folder: Path, jobs: int) -> None:
+def peers_2016(setting: int, folder: Path) -> dict[str, Any]:
+    X, table = read_setting(folder / "acic2016_all", setting)
+    treated, (boosting, linear) = table["z"].to_numpy() == 1, _peers(X, table)
+    found = {"Boosted AIPW": boosting.att(), "Lin's regression": linear[treated].mean()}
+    truth = (table["y.1"] - table["y.0"])[treated].mean()
+    return {name: (value - truth) / table["y"].std() for name, value in found.items()}
+
+
+def peers_2017(setting: int, folder: Path) -> dict[str, Any]:
+    X, table = read_setting(folder / "acic2017", setting)
+    boosting, linear = _peers(X, table)
+    found = {"Boosted DR-learner": boosting.dr_learner(boosting.X), "Lin's regression": linear}
+    return {name: rms(effect - table["alpha"]) for name, effect in found.items()}
+
+
+def table_2016(folder: Path, jobs: int, ours_only: bool) -> None:
     cases = [{"setting": k} for k in SETTINGS_2016]
     found = records.collect("acic2016", partial(measure_2016, folder=folder), cases, jobs)
     entries = pd.read_csv(folder / "acic2016_all/entries.csv.gz").merge(found, on="setting")
     entries["error"] = (entries["satt"] - entries["truth"]) / entries["scale"]
     best = entries.groupby("method")["error"].apply(rms).nsmallest(BEST_ENTRIES)
-    scores = {name: rms(found[name]) for name in ("KRRCate", "Boosted AIPW", "Lin's regression")}
+    scores, names = {"KRRCate": rms(found["KRRCate"])}, ["Boosted AIPW", "Lin's regression"]
+    if ours_only:
+        scores |= (
+            records.published("acic2016").set_index("Method")["RMSE"][names].map(float).to_dict()
+        )
+    else:
+        theirs = records.collect("acic2016-peers", partial(peers_2016, folder=folder), cases, jobs)
+        scores |= {name: rms(theirs[name]) for name in names}
     scores |= {f"The entry `{name}`": value for name, value in best.items()}
     covered = (found["KRRCate"].abs() <= Z * found["stderr"]).mean()
     note = f"Our interval, which is for the population, covers in {covered:.0%} of the settings."
@@ -85,32 +98,33 @@ def table_2016(folder: Path, jobs: int) -> None:
     )
 
 
-def table_2017(folder: Path, jobs: int) -> None:
+def table_2017(folder: Path, jobs: int, ours_only: bool) -> None:
     cases = [{"setting": k} for k in range(1, 33)]
     found = records.collect("acic2017", partial(measure_2017, folder=folder), cases, jobs)
-    rows = [
-        {"Settings": title}
-        | {
-            name: f"{own[name].mean():.3f}"
-            for name in ("KRRCate", "Boosted DR-learner", "Lin's regression")
-        }
-        | {
-            "Our coverage": f"{own['coverage'].mean():.1%}",
-            "Its least": f"{own['coverage'].min():.0%}",
-        }
-        for title, own in (("The 8 hard ones", found[found["setting"] % 4 == 0]), ("All 32", found))
-    ]
+    names = ["Boosted DR-learner", "Lin's regression"]
+    if not ours_only:
+        theirs = records.collect("acic2017-peers", partial(peers_2017, folder=folder), cases, jobs)
+        found = found.merge(theirs, on="setting")
+    rows, kept = [], records.published("acic2017").set_index("Settings")
+    for title, own in (("The 8 hard ones", found[found["setting"] % 4 == 0]), ("All 32", found)):
+        row = {"Settings": title, "KRRCate": f"{own['KRRCate'].mean():.3f}"}
+        row |= {k: kept.loc[title, k] if ours_only else f"{own[k].mean():.3f}" for k in names}
+        least, mean = own["coverage"].agg(["min", "mean"])
+        rows.append(row | {"Our coverage": f"{mean:.1%}", "Its least": f"{least:.0%}"})
     records.publish("acic2017", rows)
 
 
 def main() -> None:
     parser = records.make_parser(__doc__, draws=1)
     parser.add_argument("--years", type=int, nargs="+", default=[2017, 2016])
+    parser.add_argument(
+        "--ours-only", action="store_true", help="keep the peers' figures that the docs hold"
+    )
     options = parser.parse_args()
     if options.data is None:
         parser.error("--data is needed; docs/benchmarks.md says where the files come from.")
     for year in options.years:
-        {2016: table_2016, 2017: table_2017}[year](options.data, options.jobs)
+        {2016: table_2016, 2017: table_2017}[year](options.data, options.jobs, options.ours_only)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import pickle
 
+import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
@@ -278,3 +279,56 @@ def test_a_chance_that_rounds_to_one():
         propensity=pd.Series(untreated, name="control"),
     )
     assert abs(est.ate_ - data.ate) < 3 * est.ate_stderr_ < 1
+
+
+def blocked_trial(n, arms, seed=0):
+    """Blocks that are not among the columns set the chances, the level and the effects."""
+    rng = np.random.default_rng(seed)
+    block, x = rng.integers(4, size=n), rng.normal(size=n)
+    chances = np.roll(np.array([[6.0, 1, 2], [1, 5, 1], [2, 1, 6], [1, 2, 2]]), seed, 0)[
+        block, :arms
+    ]
+    chances /= chances.sum(axis=1, keepdims=True)
+    t = (rng.random((n, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    return block + t * np.array([3, 0, 3, -2])[block] + rng.normal(size=n), t, x, block, chances
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+def test_known_chances_give_the_blocks_own_differences(arms):
+    y, t, x, block, chances = blocked_trial(2400, arms)
+    est = KRRCate().fit(y, t, X=x, propensity=chances)
+    means = pd.Series(y).groupby([block, t]).mean().unstack()
+    for arm in range(1, arms):
+        gaps = (means[arm] - means[0]).to_numpy()[block]
+        found = [np.ravel(own)[arm - 1] for own in (est.ate_, est.att_, est.atc_)]
+        assert_allclose(found, [gaps.mean(), gaps[t == arm].mean(), gaps[t == 0].mean()], atol=0.03)
+
+
+def test_known_chances_of_many_values_give_aipw():
+    """What sets the chance is hidden, and moves the outcome in a way that no spline can follow."""
+    rng, n = np.random.default_rng(0), 3000
+    x, chance = rng.normal(size=n), rng.uniform(0.1, 0.9, n)
+    t, effect = rng.binomial(1, chance), 3 * np.sin(40 * chance) + 8 * chance**2
+    est = KRRCate().fit(x + 4 * chance + t * effect + rng.normal(size=n), t, X=x, propensity=chance)
+    assert abs(est.ate_ - effect.mean()) < 2.5 * est.ate_stderr_ < 0.4
+
+
+def test_known_chances_carry_over_to_rows_that_lack_them():
+    y, t, x, block, chances = blocked_trial(1600, 2)
+    rows = {"X": x, "W": pd.Categorical(block), "propensity": chances}
+    analysis, others = KRRCate().fit(y, t, **rows).analyze(y, t, **rows), block % 2 == 0
+    found = analysis.transport(x[others], rows["W"][others]).iloc[0]
+    assert abs(found.point_estimate - 3) < 2.5 * found.stderr < 0.4
+
+
+def test_a_fit_leaves_the_users_lightgbm_as_it_was(capsys):
+    y, t, x = weak_study(150, 3)
+
+    def warns(**more):
+        settings = {"objective": "binary", "num_leafs": 3, "num_threads": 1} | more
+        lightgbm.train(settings, lightgbm.Dataset(x, t), 1)
+        return "num_leafs" in capsys.readouterr().out
+
+    assert warns(verbosity=1)
+    KRRCate().fit(y, t, X=x)
+    assert warns()

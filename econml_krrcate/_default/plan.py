@@ -60,7 +60,7 @@ def make_plan(assignments: Assignments, given: Given, arm: int, with_errors: boo
     # 1. How were the rows assigned?
     rows = assignments.comparison(arm)
     sample, of_all, of_x = rows.sample, rows.columns, rows.columns.among_first(study.x_width)
-    balance = Balance(study, rows.assignments, int(study.arm_count[[0, arm]].sum()))
+    balance = Balance(study, rows.assignments, int(study.arm_count[[0, arm]].sum()), of_all.warp)
 
     # 2. What moves the outcome, and how noisy is it?
     findings = find_terms(sample, rows.expected, of_all, of_x)

@@ -23,14 +23,16 @@ _RANK = 60  # of the remainder's directions that the rows are asked about
 _VARIATION_ROWS = 200  # enough for a kernel's mean correlation
 _CODE_LENGTH = 0.02  # codes are a whole number apart
 # The score and the baseline each miss about this many coefficients' worth: a few terms.
-_MISSED = 30.0
+_MISSED = 22.0
 
 
 def _broad_kernel(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
     """Smooth in all columns and more so in the effect's, plus any levels; of variance 1."""
-    warp, weights = study.x_warp, beliefs.effect.weights
+    warp, weights = beliefs.effect.warp, beliefs.effect.weights
     kernels: list[Kernel] = [Matern(0.5, _CODE_LENGTH, columns=[j]) for j in study.x_context.coded]
     kernels += [smooth_kernel(warp, (weights + weights.mean()) / 2, x)] if len(weights) else []
+    if not kernels:  # all of X was screened out
+        kernels = [study.smooth_kernel(study.x_warp)]
     some = x[:_VARIATION_ROWS]
     variations = np.array([1 - kernel._matrix(some, some).mean() for kernel in kernels])
     return add_kernels(kernels, 1 / variations.clip(1e-9) / len(kernels))

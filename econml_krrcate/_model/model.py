@@ -37,6 +37,12 @@ class Contrast:
         sums = [np.sum([part(z) for part in curve], axis=0) for curve in self.curves]
         return np.clip(sums, -bound, bound).mean(axis=0)
 
+    @property
+    def ranks(self) -> list[int]:
+        """Of each arm's nuisance: its own landmarks, and the features that the arms share."""
+        surface = self.adjustment and self.adjustment.surface
+        return [own.rank + (surface.size if surface else 0) for own in self.nuisances]
+
     def outcomes(self, z: np.ndarray) -> np.ndarray:
         """f_0 and f_1, of shape (rows, 2)."""
         values = np.column_stack([function(z) for function in self.nuisances])

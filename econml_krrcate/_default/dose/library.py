@@ -341,6 +341,8 @@ def weigh_response(
         for own, share in zip(evidence, shares, strict=True)
         if share >= min(_LEAST_SHARE, shares.max())
     ]
-    effect = Effect(library.model, kept, 0.0, across, library.variance, library.amplitudes, weights)
+    effect = Effect(
+        library.model, kept, 0.0, across, library.variance, library.amplitudes, of_x.warp, weights
+    )
     main = [library.line.scaled(LEVEL_SCALE / _SLOPE_SCALE), *library.broad_bends()]
     return Response(effect, terms, by, main, across, library.broad_led(scores, across))

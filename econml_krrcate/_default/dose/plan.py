@@ -99,7 +99,10 @@ def make_dose_plan(study: Study, given: Given) -> DosePlan:
     # 1. How were the doses assigned?
     rows = Assignments(study).of_doses()
     sample, of_all, of_x = rows.sample, rows.columns, rows.columns.among_first(study.x_width)
-    balance, doses = Balance(study, rows.assignments, study.n), Doses.of(sample.t, sample.weight)
+    balance, doses = (
+        Balance(study, rows.assignments, study.n, of_all.warp),
+        Doses.of(sample.t, sample.weight),
+    )
 
     # 2. What moves the outcome, and how noisy is it?
     bends = doses.normalised(np.hstack(list(doses.bends().values())))

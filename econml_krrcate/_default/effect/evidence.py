@@ -78,6 +78,11 @@ class WorkingModel:
         """The link's typical slope: what one unit of the predictor is in the outcome's."""
         return float(np.sqrt(np.mean(self.rows.slope**2)))
 
+    @property
+    def freedom(self) -> float:
+        """The baseline's degrees of freedom."""
+        return float(len(self._P) - self.noise * self._P.trace())
+
     def forget(self) -> None:
         """Free the features of the parts weighed so far."""
         self._designs, self._blocks = {}, {}

@@ -48,7 +48,8 @@ Options = dict[str, tuple[Features, float]]
 class Effect:
     """The plausible structures. ``variance`` is that of one coefficient's estimate.
 
-    The effect is added to the baseline in proportion to t - ``anchor``.
+    The effect is added to the baseline in proportion to t - ``anchor``, the feature ``by``.
+    The smooth kernel gives the ``warp``'s columns these ``weights``.
     """
 
     model: WorkingModel
@@ -57,6 +58,7 @@ class Effect:
     by: Products
     variance: float
     amplitudes: np.ndarray
+    warp: Warp
     weights: np.ndarray
 
 
@@ -152,7 +154,11 @@ def weigh_effect(
     added = searched(findings.added)
     if width:
         plain[LINEAR] = warp, 0.0
-        added[SHARE] = FittedBaseline.as_features(baseline.surface, completion, sample.z), _SHARE
+        leak = model.freedom**2 / len(t) / 2  # a fitted baseline holds some of each row's noise
+        added[SHARE] = (
+            FittedBaseline.as_features(baseline.surface, completion, sample.z),
+            _SHARE + leak,
+        )
 
     def weigh(by: Products, rests: Options) -> list[Evidence]:
         if not fit.link.bends:
@@ -185,4 +191,4 @@ def weigh_effect(
         for own, share in zip(evidence, shares_of(evidence), strict=True)
         if share > _LEAST_SHARE
     ]
-    return Effect(model, kept, anchor, by, variance, amplitudes, weights)
+    return Effect(model, kept, anchor, by, variance, amplitudes, warp, weights)

@@ -36,7 +36,7 @@ class Terms:
         targets: Callable[[Block], np.ndarray] | None = None,
     ) -> None:
         self.adjustment, self.known, self.targets = adjustment, known, targets
-        self._scores, self._owners = Remembered(self._held_out), ([], [])  # type: ignore[var-annotated]
+        self._scores, self._owners = Remembered(self._held_out), (object(), object())
 
     def _held_out(self, block: Block) -> np.ndarray:
         scores = [
@@ -49,6 +49,16 @@ class Terms:
             return Points(np.column_stack([block.rows.z, *self._scores(block)]), block.codings)
 
         return block.once(("points", id(self)), compute)
+
+    def _stand_in_score(self, z: np.ndarray) -> np.ndarray:
+        scores = [own.score for own in self.adjustment.splines]
+        return sum((own(z) * (1 if own.arm else -1) for own in scores), np.zeros(len(z)))
+
+    def _known_terms(self, block: Block, a: int) -> np.ndarray:
+        assert self.known
+        if block.rows.propensity.shape[1]:
+            return self.known.at(block.rows, a)
+        return self.known.stand_in(block.rows.z, a, self._stand_in_score)
 
     def _target_terms(self, block: Block, a: int) -> np.ndarray:
         assert self.targets
@@ -63,7 +73,7 @@ class Terms:
 
     def at(self, block: Block, a: int) -> Mixed:
         def compute() -> np.ndarray:
-            more = [self.known.at(block.rows, a)] if self.known else []
+            more = [self._known_terms(block, a)] if self.known else []
             more += [self._target_terms(block, a)] if self.targets else []
             return self.adjustment.dense(self.points(block), a, more)
 

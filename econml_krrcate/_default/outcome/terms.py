@@ -20,7 +20,7 @@ from ..search.linked import (
 )
 from ..search.links import LOG, Linearised, Link
 from ..search.stepwise import Rules, Stepwise
-from ..search.terms import Sum
+from ..search.terms import Sum, product
 from .noise import POWERS, fit_precision, power_losses
 
 # The effect takes in doubtful terms too, since its structures are weighed by their odds.
@@ -67,6 +67,10 @@ def choose_link(sample: Sample, columns: Columns, bends: np.ndarray | None = Non
     for fit, sign in zip(fits, (1, -1), strict=True):
         search = columns.search(some, NUISANCE_RULES)
         grow_through(search, fit, fixed, _LINK_TERMS)
+        if bends is None:  # each term may differ by arm, lest a varying effect pass for a bend
+            by_arm = np.column_stack([fixed, *(product(term, some.t) for term in search.terms)])
+            aim_through(search, fit, by_arm)
+            settle(search, fit, by_arm)
         odds += sign * search.price()
     plain, bent = (
         power_losses(fits[1].eta, some.weight * (some.y - fit.link.mean(fit.eta)) ** 2, powers)

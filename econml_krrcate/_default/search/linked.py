@@ -20,7 +20,7 @@ NUISANCE_RULES = Rules(100, 2.0, 0.5)  # each term costs a little in every pass
 
 @dataclass(frozen=True)
 class Columns:
-    """What a search may use: a warp's columns in bins, and the coded ones' numbers of levels."""
+    """The columns for slopes and kernels, those for terms, and the coded ones' levels."""
 
     warp: Warp
     bins: Bins
@@ -32,8 +32,9 @@ class Columns:
         return Stepwise(bins, sample.clusters, rules, self.threads, self.coded)
 
     def among_first(self, width: int) -> Columns:
-        mask, coded = self.warp.columns < width, {j: k for j, k in self.coded.items() if j < width}
-        return Columns(self.warp.keep(mask), self.bins.keep(mask), coded, self.threads)
+        coded = {j: count for j, count in self.coded.items() if j < width}
+        warp = self.warp.keep(self.warp.columns < width)
+        return Columns(warp, self.bins.keep(self.bins.columns < width), coded, self.threads)
 
 
 def aim_through(search: Stepwise, fit: Linearised, fixed: np.ndarray) -> None:

@@ -70,7 +70,7 @@ class TermRegression:
 
     def _measure_noise(self) -> None:
         """With a floor, so that the search of a noiseless outcome ends."""
-        squares = max(self.residual @ self.residual, 1e-6 * self._target @ self._target, 1e-200)
+        squares = max(self.residual @ self.residual, 1e-6 * self._target @ self._target, 1e-18)
         self._noise = squares / max(len(self.residual) - self._rank, 1)
 
     def _working(

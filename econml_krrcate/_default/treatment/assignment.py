@@ -11,6 +11,7 @@ from scipy.special import expit, log_expit, logit
 from ..._solver.mixed import indicators
 from ..._solver.rows import Rows
 from ..._solver.study import Study
+from ...kernels._learned import Warp
 from ..search.bins import Bins
 from ..search.gaussian import Sample
 from ..search.linked import Columns
@@ -21,6 +22,7 @@ from .score import Score, known_log_odds
 
 # Each test's level. Taking an experiment for an observational study costs only a little variance.
 LEVEL = 0.03
+_MOST_COLUMNS = 300  # for slopes and kernels; the search and the balance still see the others
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,17 @@ def _differing_slopes(
     return {pair: float(pvalue) for pair, pvalue in found.items() if pvalue < LEVEL}
 
 
+def _screened(warp: Warp, rows: Rows) -> Warp:
+    """Of very many columns, those most correlated with the outcome or the treatment."""
+    if len(warp.columns) <= _MOST_COLUMNS:
+        return warp
+    coded = warp.smooth(rows.z)
+    targets = np.column_stack([rows.y, rows.dose, rows.arm[:, None] == np.unique(rows.arm)])
+    targets = (targets - targets.mean(axis=0)) / targets.std(axis=0).clip(1e-9)
+    strength = np.abs(targets.T @ coded).max(axis=0) / coded.std(axis=0).clip(1e-9)
+    return warp.keep(np.argsort(np.argsort(-strength, kind="stable")) < _MOST_COLUMNS)
+
+
 def _as_sample(rows: Rows, y: np.ndarray, t: np.ndarray) -> Sample:
     return Sample(rows.z, y, t, rows.weight / rows.weight.mean(), rows.clusters())
 
@@ -71,7 +84,8 @@ def fit_assignment(
 ) -> Assignment:
     """How a ``label``, which is an arm's indicator or a dose, follows the columns."""
     excess = label - np.average(label, weights=rows.weight)
-    imbalance = Imbalance.of(columns.warp.smooth(rows.z), rows, excess)
+    screened_out = rows.z[:, np.setdiff1d(columns.bins.columns, columns.warp.columns)]
+    imbalance = Imbalance.of(np.hstack([columns.warp.smooth(rows.z), screened_out]), rows, excess)
     pvalue = min(imbalance.largest_pvalue(), imbalance.joint_pvalue())
     # By rows: a level may be one cluster, which a cluster-robust test could never tell apart.
     singles = replace(rows, group=np.arange(len(rows)))
@@ -137,7 +151,7 @@ class Assignments:
     def _columns_of(self, rows: Rows) -> Columns:
         warp = self.study.warp
         bins = Bins.of(rows.z, warp.columns)
-        return Columns(warp, bins, self.study.context.coded, self.study.threads)
+        return Columns(_screened(warp, rows), bins, self.study.context.coded, self.study.threads)
 
     @cached_property
     def _columns(self) -> Columns:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._solver.study import Study
+from ...kernels._learned import Warp
 from ..search.smooth import ROUGH, stretched_features
 from ..search.surface import Part
 from .assignment import Assignment
@@ -26,6 +27,7 @@ class Balance:
     study: Study
     assignments: list[Assignment]
     rows: int
+    warp: Warp  # of the columns that kernels see
 
     @property
     def observational(self) -> bool:
@@ -75,7 +77,7 @@ class Balance:
 
         What the score and the baseline both miss is likeliest to lie there, and biases an average.
         """
-        warp, z = self.study.warp, self.study.pool
+        warp, z = self.warp, self.study.pool
         return [
             Part(stretched_features(own.score, warp, z, _ROUGH_RANK, ROUGH)[0])
             for own in self.assignments

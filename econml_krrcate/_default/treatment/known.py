@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from .score import known_log_odds
 _CONTRADICTION_LEVEL = 1e-4  # the warning must not fire on sound data
 _MOST_BLOCKS = 40  # distinct chances that each get terms of their own
 _LEAST_ROWS = 5  # a chance that would not give an arm this many rows is raised, lest one row rule
+_STAND_IN_ROWS, _NEIGHBOURS = 2000, 5  # whose terms stand in, and how many on each side
 _DECIMALS = 9  # of chances that count as the same
 # Diagonals for the curve and for the averages: of a block's level, its effect, and inverse chances.
 _LEVEL, _EFFECT, _INVERSE = (1.0, 0.1), (20.0, 0.1), (1e3, 1e-3)
@@ -32,6 +35,7 @@ class KnownChances:
     arm: int
     least: float
     blocks: np.ndarray
+    sample: Rows
 
     @classmethod
     def of(cls, sample: Rows, arm: int) -> KnownChances | None:
@@ -42,7 +46,10 @@ class KnownChances:
         if len(blocks) == 1:
             return None
         return cls(
-            arm, _LEAST_ROWS / len(sample), blocks[: len(blocks) * (len(blocks) <= _MOST_BLOCKS)]
+            arm,
+            _LEAST_ROWS / len(sample),
+            blocks[: len(blocks) * (len(blocks) <= _MOST_BLOCKS)],
+            sample[:_STAND_IN_ROWS],
         )
 
     def inverses(self, rows: Rows, a: int) -> np.ndarray:
@@ -54,6 +61,15 @@ class KnownChances:
     def at(self, rows: Rows, a: int) -> np.ndarray:
         in_block = (rows.propensity.round(_DECIMALS)[:, None] == self.blocks).all(axis=2)
         return np.hstack([self.inverses(rows, a), in_block, (a - 0.5) * in_block])
+
+    def stand_in(self, z: np.ndarray, a: int, score: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """For rows that lack chances: the mean terms of the sample's rows of the nearest score."""
+        known, own = score(self.sample.z), score(z)
+        order = np.argsort(known, kind="stable")
+        sums = np.pad(self.at(self.sample[order], a).cumsum(axis=0), ((1, 0), (0, 0)))
+        low = (known[order].searchsorted(own, "left") - _NEIGHBOURS).clip(0)
+        high = (known[order].searchsorted(own, "right") + _NEIGHBOURS).clip(None, len(known))
+        return (sums[high] - sums[low]) / (high - low)[:, None]
 
     @property
     def diagonals(self) -> np.ndarray:

@@ -14,6 +14,8 @@ from scipy.special import expit
 
 from econml_krrcate import KRRCate
 from econml_krrcate._model.saving import FORMAT
+from tests.doses import dose_to_save
+from tests.offers import late_to_save
 
 GRADES = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
 ROWS = pd.DataFrame(
@@ -34,7 +36,14 @@ def with_an_index_and_slopes_by_level():
     return KRRCate(rank=15).fit(y, t, X=data, W=pd.DataFrame({"site": [f"s{k}" for k in site]}))
 
 
-def make():
+def with_a_share_of_the_baseline():
+    rng, n = np.random.default_rng(0), 400
+    data, t = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "w"]), np.arange(n) % 5 == 0
+    y = 2 * np.sin(2 * data.x) * ~t + data.w + rng.normal(size=n)
+    return KRRCate(rank=15).fit(y, t, X=data[["x"]], W=data[["w"]])
+
+
+def amounts():
     rng, n = np.random.default_rng(0), 5000
     data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "w"])
     site = rng.integers(60, size=n)
@@ -44,6 +53,11 @@ def make():
     t = rng.binomial(1, chance)
     mean = np.exp(0.6 * data.x + 0.2 * data.w) * (1 + t * (data.x > 0))
     y, columns = mean * rng.gamma(4, 0.25, n), {"X": data[["x", "site", "grade"]], "W": data[["w"]]}
+    return y, t, columns, chance
+
+
+def make():
+    y, t, columns, chance = amounts()
     few = {name: table[:400] for name, table in columns.items()}
     return [
         KRRCate(rank=15).fit(y, t, **columns),
@@ -51,6 +65,7 @@ def make():
             y[:400] > 1, t[:400], **few, propensity=chance[:400]
         ),
         with_an_index_and_slopes_by_level(),
+        with_a_share_of_the_baseline(),
     ]
 
 
@@ -66,7 +81,22 @@ def answers(est):
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
+def other_answers(late, dose):
+    """``late`` and ``dose`` are each a learner and rows to predict at."""
+    found = {
+        "late intervals": late[0].effect_interval(late[1]),
+        "late": [late[0].late_, *late[0].late_interval()],
+        "dose intervals": dose[0].effect_interval(dose[1], T0=17, T1=23),
+        "dose curve": dose[0].dose_response([17, 20, 23])[["point_estimate", "stderr"]],
+        "slope": [dose[0].slope_, dose[0].slope_stderr_, dose[0].linearity_pvalue_],
+    }
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
 if __name__ == "__main__":
     path, models = Path(__file__).parent / "fixtures" / f"format_{FORMAT}", make()
     path.with_suffix(".pickle").write_bytes(pickle.dumps(models))
     path.with_suffix(".json").write_text(json.dumps(list(map(answers, models))) + "\n")
+    path, others = path.with_name(f"{path.name}_others"), (late_to_save(), dose_to_save())
+    path.with_suffix(".pickle").write_bytes(pickle.dumps(others))
+    path.with_suffix(".json").write_text(json.dumps(other_answers(*others)) + "\n")

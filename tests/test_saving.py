@@ -4,6 +4,7 @@ import pickletools
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -48,15 +49,34 @@ def test_a_model_saved_in_format_1_opens_whole():
         assert_array_equal(est.overlap_.extrapolated, own["extrapolated"])
 
 
-def test_a_model_saved_in_format_2_opens_whole():
-    saved = pickle.loads((FIXTURES / "format_2.pickle").read_bytes())
-    for est, expected in zip(
-        saved, json.loads((FIXTURES / "format_2.json").read_text()), strict=True
-    ):
+def saved_in(name):
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    return pickle.loads((FIXTURES / f"{name}.pickle").read_bytes()), expected
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_model_saved_in_a_later_format_opens_whole(number):
+    for est, expected in zip(*saved_in(f"format_{number}"), strict=True):
         for name, values in saved_models.answers(est).items():
             assert_allclose(values, expected[name], atol=1e-7, err_msg=name)
-    adjustment = saved[-1]._fit.model.contrasts[0].adjustment
-    assert adjustment.effect.indices is not None and adjustment.level_slopes
+
+
+def test_format_2_holds_indices_slopes_by_level_and_trees():
+    first, _, last = (est._fit.model.contrasts[0].adjustment for est in saved_in("format_2")[0])
+    assert last.effect.indices is not None and last.level_slopes
+    assert first.splines[0].score.trees
+
+
+def test_an_instrument_and_a_dose_saved_in_format_3_open_whole():
+    saved, expected = saved_in("format_3_others")
+    for name, values in saved_models.other_answers(*saved).items():
+        assert_allclose(values, expected[name], atol=1e-7, err_msg=name)
+
+
+def test_a_model_saved_in_format_2_can_analyze_its_rows():
+    est, (y, t, columns, _) = saved_in("format_2")[0][0], saved_models.amounts()
+    found = est.analyze(y, t, **columns).average(by="grade")
+    assert np.average(found["point_estimate"], weights=found["size"]) == pytest.approx(est.ate_)
 
 
 def test_a_newer_format_is_refused(fitted):

@@ -102,22 +102,3 @@ class Study:
 
 def large_sample_per_arm(width: int, n_arms: int) -> int:
     return int(np.clip(_LARGE_CELLS // max(width, 1), *_LARGE_ROWS)) // n_arms
-
-
-def stratified_blocks(rows: Rows, block_rows: int, least_per_arm: int = 1) -> list[Rows]:
-    """Cut rows into even blocks that share out each arm, and keep clusters together if they can.
-
-    An arm too rare to give every block ``least_per_arm`` rows goes to fewer blocks.
-    """
-    count = -(-len(rows) // block_rows)
-    _, first, cluster = np.unique(rows.group, return_index=True, return_inverse=True)
-    order = np.argsort(rows.priority[first][cluster], kind="stable")
-    rare, common = sorted((order[rows.arm[order] == arm] for arm in (0, 1)), key=len)
-    shares = np.array_split(rare, np.clip(len(rare) // least_per_arm, 1, count))
-    shares += [rare[:0]] * (count - len(shares))
-    room = [
-        len(own) - len(share)
-        for own, share in zip(np.array_split(order, count), shares, strict=True)
-    ]
-    rest = np.split(common, np.cumsum(room)[:-1])
-    return [rows[np.concatenate(pair)] for pair in zip(shares, rest, strict=True)]

@@ -10,21 +10,12 @@ from ._base import Context, Kernel, Memo
 from ._compiled.loops import DECAY, interpolate_column
 from ._compiled.terms import Fused, Term, as_compiled
 
-_RANK_KNOTS = 257
-
-
-def quantile_knots(values: np.ndarray, count: int) -> np.ndarray:
-    """Observed values at even ranks, chosen alike from both ends so that negation mirrors them."""
-    ordered = np.sort(values)
-    lower_half = np.round(np.linspace(0, (len(values) - 1) // 2, count // 2 + 1)).astype(int)
-    return np.unique(np.concatenate([ordered[lower_half], ordered[::-1][lower_half]]))
-
 
 @dataclass(frozen=True)
 class Warp:
-    """Two codings of columns: a smooth one with softened tails, and ranks for rough kernels.
+    """A smooth coding of columns, with softened tails. Two-valued ones are coded as -1 and 1.
 
-    Two-valued columns are coded as -1 and 1, and have no rank coding.
+    The last three fields are a coding by ranks, which only models of formats 1 and 2 have.
     """
 
     columns: np.ndarray
@@ -42,13 +33,7 @@ class Warp:
         many = ((values != low) & (values != high)).any(axis=0) & (np.ptp(values, axis=0) > 0)
         centre = np.where(many, values.mean(axis=0), (low + high) / 2)
         scale = np.where(many, values.std(axis=0), (high - low) / 2)
-        knots, ranks = [], []
-        for column in values.T[many]:
-            ordered, points = np.sort(column), quantile_knots(column, _RANK_KNOTS)
-            rank = (ordered.searchsorted(points) + ordered.searchsorted(points, "right")) / 2
-            knots.append(points)
-            ranks.append(rank / interpolate_values(ordered, points, rank).std())
-        return cls(columns, centre, scale, many, columns[many], knots, ranks)
+        return cls(columns, centre, scale, many, columns[:0], [], [])
 
     def smooth(self, rows: np.ndarray) -> np.ndarray:
         coded = rows.take(self.columns, axis=1)
@@ -67,18 +52,9 @@ class Warp:
     def rough(self, rows: np.ndarray) -> np.ndarray:
         return interpolate(rows, self.ranked_columns, self.knots, self.ranks)
 
-    def keep(self, smooth: np.ndarray, rough: np.ndarray | None = None) -> Warp:
-        """Keep the smooth and the rough terms that two masks mark."""
-        ranked = np.zeros(0, int) if rough is None else np.flatnonzero(rough)
-        return Warp(
-            self.columns[smooth],
-            self.centre[smooth],
-            self.scale[smooth],
-            self.many_valued[smooth],
-            self.ranked_columns[ranked],
-            [self.knots[j] for j in ranked],
-            [self.ranks[j] for j in ranked],
-        )
+    def keep(self, mask: np.ndarray) -> Warp:
+        own = self.columns[mask], self.centre[mask], self.scale[mask], self.many_valued[mask]
+        return Warp(*own, self.ranked_columns[:0], [], [])
 
 
 def interpolate(
@@ -100,7 +76,7 @@ def interpolate_values(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> 
 class SmoothRough(Kernel):
     """k = exp(-t) + detail exp(-16 t), with t = (e . dz)^2 + sum_j w_j dz_j^2 + sum_j v_j |du_j|.
 
-    z is the smooth coding, u the ranks, and e the direction.
+    z is the smooth coding, u the ranks, and e the direction. Only formats 1 and 2 have it.
     """
 
     warp: Warp
@@ -108,26 +84,6 @@ class SmoothRough(Kernel):
     smooth_weights: np.ndarray
     rough_weights: np.ndarray
     detail: float
-
-    def on_first(self, width: int) -> SmoothRough:
-        """Keep the terms that have weight among the first ``width`` columns."""
-        used = (self.smooth_weights > 0) | (self.direction != 0)
-        smooth = used & (self.warp.columns < width)
-        rough = (self.rough_weights > 0) & (self.warp.ranked_columns < width)
-        return SmoothRough(
-            self.warp.keep(smooth, rough),
-            self.direction[smooth],
-            self.smooth_weights[smooth],
-            self.rough_weights[rough],
-            self.detail,
-        )
-
-    def column_weights(self, width: int) -> np.ndarray:
-        """How fast the kernel decays along each encoded column, all terms together."""
-        weights = np.zeros(width)
-        weights[self.warp.columns] += self.smooth_weights + self.direction**2
-        weights[self.warp.ranked_columns] += self.rough_weights
-        return weights
 
     def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
         coded = self.warp.shared_smooth(rows, memo)
@@ -173,7 +129,7 @@ class Warped(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class Additive(Kernel):
-    """k = sum_j g_j(x_j) g_j(x'_j), for piecewise linear g_j that may hold steps and bends."""
+    """k = sum_j g_j(x_j) g_j(x'_j), for piecewise linear g_j; in formats 1 and 2."""
 
     curve_columns: np.ndarray
     knots: list[np.ndarray]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -113,9 +113,3 @@ class LogLinear:
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         exponent = self.intercept + self.terms.features(rows).sum(axis=1)
         return np.exp(exponent.clip(self.low, self.high))
-
-    def power(self, k: float) -> LogLinear:
-        low, high = sorted((k * self.low, k * self.high))
-        return LogLinear(
-            replace(self.terms, scales=k * self.terms.scales), k * self.intercept, low, high
-        )

@@ -24,7 +24,8 @@ from .linked import Completion, FittedBaseline
 EVIDENCE_ROWS = 100_000  # bounds the memory; the selector hears the other rows
 _AMPLITUDES = 12  # spaced evenly in the log, from one coefficient's variance up
 _ANCHOR_ODDS = np.array([-2.0, 0.0, -2.0])  # of the least, the mean and the greatest treatment
-_MOST_STRETCHES = 2  # of the smooth kernel: again only if it leads, as noise would reinforce itself
+# The smooth kernel is stretched again only if it has this share, as noise would reinforce itself.
+_MOST_STRETCHES, _LEADS = 2, 0.9
 LEVEL_SCALE = 2.0  # of the mean effect: wide, yet a link's and the outcome's can be compared
 _LEAST_SHARE = 0.02  # a structure with less is not worth its features in every pass
 # Prior log odds: a constant's head start, and what some choices cost.
@@ -183,7 +184,7 @@ def weigh_effect(
             smooth, weights = stretched_features(pilot, warp, sample.z, rank)
             rests[SMOOTH] = smooth, columns_charge(weights)
         evidence = weigh(by, rests)
-        if shares_of(evidence) @ [SMOOTH in own.structure.name for own in evidence] < 0.9:
+        if shares_of(evidence) @ [SMOOTH in own.structure.name for own in evidence] < _LEADS:
             break
         pilot = _pilot(model, evidence)
     kept = [

@@ -1,8 +1,8 @@
-"""Choose the link, and search for the terms of the baseline and of the effect in turn."""
+"""Search for the terms of the baseline and of the effect in turn."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,20 +18,15 @@ from ..search.linked import (
     settle,
     with_rivals,
 )
-from ..search.links import LOG, Linearised, Link
+from ..search.links import Linearised
 from ..search.stepwise import Rules, Stepwise
-from ..search.terms import Sum, product
-from .noise import POWERS, fit_precision, power_losses
+from ..search.terms import Sum
+from .link import choose_link
+from .noise import fit_precision
 
 # The effect takes in doubtful terms too, since its structures are weighed by their odds.
 EFFECT_RULES = Rules(24, 0.5)
 _MOST_SWEEPS = 5  # they end once one adds hardly a term
-_LINK_ROWS, _LINK_TERMS = 4000, 6  # enough to tell links apart
-_ROWS_PER_SLOPE = 40  # bounds the varying slopes that are fitted meanwhile
-_LINK_POWERS = np.array([1.0, 1.5, 2.0])  # of the mean in the variance, from counts' to amounts'
-_REACH = 2.5  # standard deviations: a floor further from the mean cannot bend it much
-# The log odds are for the link if this share of the outcomes lie on its floor, and else against it.
-_FLOOR_SHARE, _LINK_ODDS = 0.02, 4.0
 
 
 @dataclass(frozen=True)
@@ -46,39 +41,6 @@ class Findings:
     baseline: Sum | None
     effect: Sum | None
     added: Sum | None
-
-
-def choose_link(sample: Sample, columns: Columns, bends: np.ndarray | None = None) -> Link:
-    """The log is kept if a few terms fit the mean better through it, at their price.
-
-    A dose's ``bends``, and slopes that vary, skew an outcome too, so they are fitted either way.
-    """
-    link = Link.bounded(sample.y, sample.weight)
-    if link.kind != LOG:
-        return link
-    if abs(link.span) > _REACH * sample.y.std():
-        return Link()
-    some, odds = sample.first(_LINK_ROWS), 0.0
-    fits = [Linearised(own, some.y, some.weight) for own in (Link(), link)]
-    fixed = np.column_stack([np.ones(len(some)), some.t])
-    if bends is not None:
-        slopes = some.t[:, None] * columns.warp.smooth(some.z)[:, : len(some) // _ROWS_PER_SLOPE]
-        fixed = np.hstack([fixed, bends[: len(some)], slopes])
-    for fit, sign in zip(fits, (1, -1), strict=True):
-        search = columns.search(some, NUISANCE_RULES)
-        grow_through(search, fit, fixed, _LINK_TERMS)
-        if bends is None:  # each term may differ by arm, lest a varying effect pass for a bend
-            by_arm = np.column_stack([fixed, *(product(term, some.t) for term in search.terms)])
-            aim_through(search, fit, by_arm)
-            settle(search, fit, by_arm)
-        odds += sign * search.price()
-    plain, bent = (
-        power_losses(fits[1].eta, some.weight * (some.y - fit.link.mean(fit.eta)) ** 2, powers)
-        for fit, powers in zip(fits, (POWERS, _LINK_POWERS), strict=True)
-    )
-    has_floor = np.mean(some.y == link.floor) > _FLOOR_SHARE
-    odds += plain.min() - bent.min() + (_LINK_ODDS if has_floor else -_LINK_ODDS)
-    return replace(link, power=float(_LINK_POWERS[bent.argmin()])) if odds > 0 else Link()
 
 
 def find_terms(

@@ -70,6 +70,23 @@ def test_dowhys_refuters(found, name, options, share):
 
 
 @pytest.mark.filterwarnings("ignore::econml_krrcate.OverlapWarning")
+def test_a_dummy_outcome_and_a_simulated_cause(found):
+    model, estimand, estimate = found
+    (dummy,) = model.refute_estimate(estimand, estimate, "dummy_outcome_refuter", num_simulations=2)
+    assert abs(dummy.new_effect) < 0.5
+    hidden = model.refute_estimate(
+        estimand,
+        estimate,
+        "add_unobserved_common_cause",
+        confounders_effect_on_treatment="linear",
+        confounders_effect_on_outcome="linear",
+        effect_strength_on_treatment=0.01,
+        effect_strength_on_outcome=0.01,
+    )
+    assert hidden.new_effect == pytest.approx(estimate.value, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::econml_krrcate.OverlapWarning")
 def test_our_refuters(found):
     model, estimand, estimate = found
     placebo = model.refute_estimate(estimand, estimate, "cate_placebo_refuter", num_simulations=3)

@@ -41,7 +41,7 @@ class Adjustment:
     """What the averages regress on. Each of the surface's features and then each level has one of
     the ``diagonals``, and the prior variance in ``variances``.
 
-    ``line`` and ``bends`` are features of the dose, and ``missed`` is the slope's allowance for
+    ``bends`` are features of the dose, and ``missed`` is the slope's allowance for
     confounding that no feature holds.
     """
 

@@ -31,7 +31,8 @@ from .._solver.ridge import Moments
 from .._solver.rows import Rows, Source, Sums
 from ..kernels._base import ZERO
 
-OWN, SWITCHED = 1, 0
+OWN = 1  # the arm that a row plays at its own dose; any other stands for the switched doses
+_ROWS_PER_FREEDOM = 30  # with as many, leverages are too small to be worth computing
 _NO_BASES = [exact_basis(ZERO, np.zeros((1, 0)), False)] * 2  # all features are shared terms
 
 
@@ -241,6 +242,13 @@ class Contrasts:
         return cls(fit, A[:, Q] if isinstance(Q, slice) else A @ Q, n, noise)
 
     def residuals(self, block: Block) -> np.ndarray:
+        solver = self.fit.solver
+        assert solver.schur is not None
+        freedom = (1 - solver.schur.diagonal() * solver.space.term_diagonals).sum()
+        if self.n > _ROWS_PER_FREEDOM * freedom and block.rows.clusters() is None:
+            return (block.rows.y - self.fit.functions.at(block, OWN)) / np.sqrt(
+                1 - freedom / self.n
+            )
         counts, noise = np.array([0, self.n]), np.full(2, self.noise)
         return block.once(
             ("residuals", id(self.fit)), lambda: noise_residuals(self.fit, block, counts, noise)

@@ -12,7 +12,7 @@ from ._warnings import DataWarning, OverlapWarning
 
 _moved.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Analysis",
     "DataWarning",

@@ -122,7 +122,8 @@ def _remainder(study: Study, plan: DosePlan) -> Remainder | None:
 
 def _spread(plan: DosePlan) -> Kernel | None:
     terms, effect = plan.response.terms, plan.response.effect
-    share = shares_of(effect.evidence) @ [TERMS in own.structure.name for own in effect.evidence]
+    has_terms = [TERMS in own.structure.name for own in effect.evidence]
+    share = float(shares_of(effect.evidence) @ has_terms)
     return (
         add_kernels([terms.spread()], [share * effect.model.unit**2]) if terms and share else None
     )

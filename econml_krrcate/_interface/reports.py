@@ -180,7 +180,7 @@ def _describe_contrast(fit: Fit, arm: int) -> list[str]:
     structures = "; ".join(
         f"{name} ({weight:.0%})" for name, weight in weights[weights >= 0.01].items()
     )
-    ranks = [function.rank for function in contrast.nuisances]
+    ranks = contrast.ranks
     effect_rank = max(part.rank for curve in contrast.curves for part in curve)
     lines = [
         f"Structure selected: {structures}",

@@ -87,9 +87,8 @@ def dose_response(
     percentiles, outcome = fit.dose.restore(fit.model.doses.percentiles), fit.schema.outcome
     ends = percentiles[[1, 99]] if percentiles[1] < percentiles[99] else percentiles[[0, 100]]
     with quietly():  # the plot shows what is extrapolated
-        table = est.dose_response(
-            np.linspace(*ends, _GRID_POINTS) if doses is None else doses, baseline, alpha, uniform
-        ).sort_index()
+        doses = np.linspace(ends[0], ends[1], _GRID_POINTS) if doses is None else doses
+        table = est.dose_response(doses, baseline, alpha, uniform).sort_index()
     ax, t, point = axes_or_new(ax), table.index.to_numpy(), table["point_estimate"]
     (line,) = ax.plot(t, point, linestyle=":")
     ax.plot(t, point.where(table["extrapolated"] <= QUIET_POPULATION), color=line.get_color())

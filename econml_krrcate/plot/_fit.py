@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._style import AS_TYPED, axes_or_new, chosen_arm, comparison, keep_ticks_as_typed
+from .._analysis.labels import comparison_text
+from ._style import AS_TYPED, axes_or_new, chosen_arm, keep_ticks_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +76,7 @@ def effect(
         {"T0": est.categories_[0], "T1": chosen_arm(est._fit.schema, arm)},
     )
     point = low = high = est.effect(rows, **arms).ravel()
-    label = f"effect of {comparison(est._fit.schema, arms['T1'])}"
+    label = f"effect of {comparison_text(est._fit.schema, arms['T1'])}"
     if est._fit.model.contrasts[0].uncertainty:
         low, high = (
             end.ravel() for end in est.effect_interval(rows, alpha=alpha, uniform=uniform, **arms)

@@ -30,12 +30,6 @@ def keep_ticks_as_typed(axis: Axis, labels: Any) -> None:
     axis.set_ticks(axis.convert_units(labels), labels, **AS_TYPED)
 
 
-def comparison(schema: Schema, arm: Any) -> str:
-    """What fixes the sign of an effect."""
-    of_class = "".join(f" on the chance of {own}" for own in schema.outcome.classes[1:])
-    return f"{arm} vs {schema.treatment.labels[0]}{of_class}"
-
-
 def chosen_arm(schema: Schema, arm: Any) -> Hashable:
     others = schema.treatment.labels[1:]
     if arm is None and len(others) == 1:

@@ -63,8 +63,8 @@ class Doses:
         knots, (nodes, chances) = np.unique(t), _nodes(t, weight)
         percentiles = _quantiles(t, weight, np.linspace(0, 1, 101))
         if len(knots) > 2 * _KNOTS:
-            ends = np.arcsinh((knots[[0, -1]] - percentiles[50]) / _SQUEEZE)
-            even = percentiles[50] + _SQUEEZE * np.sinh(np.linspace(*ends, _KNOTS)[1:-1])
+            low, high = np.arcsinh((knots[[0, -1]] - percentiles[50]) / _SQUEEZE)
+            even = percentiles[50] + _SQUEEZE * np.sinh(np.linspace(low, high, _KNOTS)[1:-1])
             knots = np.unique(np.append(even, _quantiles(t, weight, np.linspace(0, 1, _KNOTS))))
         place = np.interp(t, knots, np.arange(len(knots)))
         below, size = place.astype(int), len(knots) + 1

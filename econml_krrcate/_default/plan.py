@@ -27,7 +27,11 @@ from .weights import StageTwoWeights
 
 @dataclass(frozen=True)
 class Beliefs:
-    """What the sample showed, from which the intervals' priors follow; terms as in ``Findings``."""
+    """What the sample showed, from which the intervals' priors follow.
+
+    The effect's ``terms`` act before any link, and its ``added`` ones in the outcome's units.
+    ``completion`` fills in W and the score, so that the baseline can be read from X alone.
+    """
 
     effect: Effect
     terms: Sum | None
@@ -52,7 +56,7 @@ class Plan:
 
 
 def make_plan(assignments: Assignments, given: Given, arm: int, with_errors: bool) -> Plan:
-    """Every step runs at every size. The number of rows sets only how many each step reads."""
+    """Every step runs at every size. Rows set only the sizes of samples and of ranks."""
     study = assignments.study
     if given.is_complete and not with_errors:
         return Plan(given_nuisances(study, given, arm), given.candidates)
@@ -68,12 +72,12 @@ def make_plan(assignments: Assignments, given: Given, arm: int, with_errors: boo
     baseline = fit_baseline(sample, findings, of_all.warp, balance.score_parts, rank, study.n)
     noise = Noise.of(study, arm, sample, findings, baseline)
 
-    # 3. What might the effect look like?
+    # 3. What might the effect look like? A new structure is one more option in weigh_effect.
     completion = Completion.of(study, balance.splines)
     rank = given.rank or rank_for(len(sample), is_faint=True)
     effect = weigh_effect(sample, findings, baseline, of_x.warp, rank, completion)
-    surface = effect.model.surface(effect.evidence)
-    if beyond_x := study.has_w or balance.has_known_chances:
+    surface = effect.model.surface(effect.evidence)  # the baseline plus the structures' mean
+    if beyond_x := study.has_w or balance.has_known_chances:  # the arms may differ by more than X
         surface = widened(surface, baseline, sample, findings.fit, study.n)
 
     # 4. Hand all that to the two stages, but for what the user has fixed.

@@ -1,4 +1,5 @@
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from threadpoolctl import threadpool_limits
 
@@ -12,6 +13,12 @@ matplotlib.use("Agg")
 def one_thread_per_worker():
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

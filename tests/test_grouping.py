@@ -3,7 +3,6 @@
 import pickle
 from decimal import Decimal
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,7 +128,6 @@ def test_tables_and_plots_are_in_words_and_the_index_stays_exact(analysis):
     ax = plot.groups(analysis, "age")
     assert [own.get_text() for own in ax.get_yticklabels()] == words
     assert ax.get_xlabel().startswith("average effect of coached,")
-    plt.close("all")
 
 
 def test_labels_stay_text_in_html(analysis):

@@ -1,6 +1,5 @@
 """Groups and compliers, against Wald's ratio within groups and simulated truths."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -120,4 +119,3 @@ def test_plots_show_the_estimates(analysis):
         idle = fit_fixed(data.assign(z=data.index % 2), T="$a$", X=["age"])
     ax = plot.effect(idle, data, "age", alpha=1e-3)
     assert "unbounded" in ax.get_ylabel() and len(ax.collections[0].get_paths()[0]) > 100
-    plt.close("all")

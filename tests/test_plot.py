@@ -7,8 +7,7 @@ from econml_krrcate import plot
 
 @pytest.fixture
 def ax():
-    yield plt.subplots()[1]
-    plt.close("all")
+    return plt.subplots()[1]
 
 
 def test_the_effect_curve(fitted, study, ax):

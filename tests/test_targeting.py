@@ -3,7 +3,6 @@
 import pickle
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,7 +173,6 @@ def test_plots_show_the_tables(analysis):
     assert_allclose(gains, analysis.policy(2, [0.2, 0.6])[POINT])
     c_t, c_y = plot.sensitivity(analysis).collections[1].get_paths()[0].vertices[5]
     assert analysis.sensitivity(c_y, c_t)["bound_lower"].iloc[0] == pytest.approx(0, abs=0.02)
-    plt.close("all")
 
 
 def test_a_benchmark_may_be_every_column():

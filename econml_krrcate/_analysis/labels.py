@@ -115,7 +115,7 @@ def _shown(method: str) -> Callable[..., Any]:
     def show(self: Results, *args: Any, **kwargs: Any) -> Any:
         return getattr(self.labelled(), method)(*args, **kwargs)
 
-    show.__doc__ = getattr(pd.DataFrame, method).__doc__
+    show.__doc__ = f"As ``DataFrame.{method}``, with the labels in words."
     return show
 
 

@@ -52,6 +52,8 @@ class KRRDose(DoseEffects, BaseEstimator):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from econml_krrcate import KRRDose
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(500, 3))
     >>> T = 0.3 * X[:, 0] + rng.normal(size=500)

@@ -121,7 +121,7 @@ def measure(seed: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = records.make_parser(__doc__, draws=40).parse_args()
+    options = records.make_parser(__doc__, draws=24).parse_args()
     cases = [{"seed": FIRST_SEED + k} for k in range(options.draws)]
     found, rows = records.collect("ablation", measure, cases, options.jobs), []
     for name in (WHOLE, *PARTS):

@@ -18,10 +18,10 @@ CONFOUNDED = {
     "rules-50000": 1,
     "weak-20000": 2,
     "weak-2000": 8,
-    "sites-1800": 8,
-    "schools-6000": 2,
+    "sites-1800": 20,
+    "schools-6000": 10,
 }
-SMALL_DRAWS = 40  # likewise, of each small design
+SMALL_DRAWS = 100  # likewise, of each small design
 BOOSTING_DRAWS = 2  # its bias shows at once
 
 
@@ -104,7 +104,7 @@ def designs_table(draws: int, jobs: int) -> None:
 
 
 def main() -> None:
-    options = records.make_parser(__doc__, draws=5).parse_args()
+    options = records.make_parser(__doc__, draws=2).parse_args()
     designs_table(SMALL_DRAWS * options.draws, options.jobs)
     draws = {problem: count * options.draws for problem, count in CONFOUNDED.items()}
     calibration_table("confounded", draws, options.jobs)

@@ -91,7 +91,7 @@ def levels() -> None:
 
 
 def main() -> None:
-    parser = records.make_parser(__doc__, draws=5)
+    parser = records.make_parser(__doc__, draws=2)
     items = {
         "accuracy": lambda: accuracy("large", PROBLEMS, options.draws, options.jobs),
         "awkward": lambda: accuracy("large-awkward", awkward.LARGE, options.draws, options.jobs),

@@ -45,6 +45,10 @@ def calibration_table(name: str, draws: dict[str, int], jobs: int) -> None:
                 "Boosted AIPW": _calibration(boosting),
                 "Least squares": _calibration(linear),
                 "Our error over the larger": f"{ours['stderr'].mean() / widest:.2f}",
+                "Rows' RMSE, ours and least squares'": " and ".join(
+                    f"{own['rmse'].mean():.3f}" for own in (ours, linear)
+                ),
+                "Rows covered": f"{ours['coverage'].mean():.0%}",
                 "Warned": int(ours["warned"].sum()),
             }
         )

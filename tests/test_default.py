@@ -12,6 +12,13 @@ from econml_krrcate.kernels import Linear, Matern
 from tests.studies import X_NAMES, fixed, make_study, rms
 
 
+def test_a_step_is_found_in_a_column_where_the_baseline_has_a_line():
+    data, new = (problems.draw("threshold", n, seed) for n, seed in ((8000, 0), (2000, 1)))
+    est = KRRCate().fit(data.Y, data.T, X=data.X, inference=None)
+    # A line and curves in the step's place leave 0.15 at any size.
+    assert rms(est.effect(new.X) - new.effect) < 0.11
+
+
 @pytest.mark.parametrize(
     ("effect", "winner"),
     [

@@ -84,7 +84,7 @@ def find_terms(
         aim_at_effect(search := of_x.search(sample, EFFECT_RULES), held, unit)
         search.offer(baseline.terms)  # the mean outcome holds a share of the effect
         search.advance(FIRST_TERMS)
-        return with_rivals(search, 2)
+        return with_rivals(search.or_unstacked(), 2)
 
     effect = new_effect(0.0)
     for _ in range(_MOST_SWEEPS):

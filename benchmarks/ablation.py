@@ -23,7 +23,6 @@ from econml_krrcate._default.search.stepwise import Stepwise
 from econml_krrcate._default.treatment import assignment
 from econml_krrcate._default.treatment.balance import Balance
 from econml_krrcate._inference import priors
-from econml_krrcate._model import procedure
 from econml_krrcate.kernels._base import ZERO
 
 FIRST_SEED, ROWS = 5000, (400, 8000)
@@ -73,7 +72,7 @@ PARTS: dict[str, tuple[Callable[[], Any], bool, bool]] = {
     ),
     "the remainder": (lambda: patch.object(priors, "remainder", lambda *_: ZERO), False, True),
     "the allowance for confounding": (
-        lambda: patch.object(procedure, "missed_confounding", lambda *_: 0.0),
+        lambda: patch.object(priors, "missed_confounding", lambda *_: 0.0),
         False,
         True,
     ),

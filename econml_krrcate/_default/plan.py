@@ -47,7 +47,7 @@ class Plan:
     nuisances: Nuisances
     candidates: list[Candidate]
     v: RowWeights | None = None
-    beliefs: Beliefs | None = None
+    noise: Noise | None = None
     doubts: list[str] = field(default_factory=list)
 
     @property
@@ -55,11 +55,13 @@ class Plan:
         return sum(len(c.penalty.values) for c in self.candidates) > 1
 
 
-def make_plan(assignments: Assignments, given: Given, arm: int, with_errors: bool) -> Plan:
+def make_plan(
+    assignments: Assignments, given: Given, arm: int, with_errors: bool
+) -> tuple[Plan, Beliefs | None]:
     """Every step runs at every size. Rows set only the sizes of samples and of ranks."""
     study = assignments.study
     if given.is_complete and not with_errors:
-        return Plan(given_nuisances(study, given, arm), given.candidates)
+        return Plan(given_nuisances(study, given, arm), given.candidates), None
 
     # 1. How were the rows assigned?
     rows = assignments.comparison(arm)
@@ -84,10 +86,10 @@ def make_plan(assignments: Assignments, given: Given, arm: int, with_errors: boo
     beliefs = Beliefs(effect, findings.effect, findings.added, noise, completion)
     candidates = _candidates(study, given, beliefs)
     if given.nuisance_kernel:
-        return Plan(given_nuisances(study, given, arm), candidates, None, beliefs)
+        return Plan(given_nuisances(study, given, arm), candidates, None, noise), beliefs
     nuisances = learned_nuisances(balance, surface, noise, given, arm)
     v = StageTwoWeights.of(nuisances.precision, effect.anchor, beyond_x) if given.nothing else None
-    return Plan(nuisances, candidates, v, beliefs, balance.doubts())
+    return Plan(nuisances, candidates, v, noise, balance.doubts()), beliefs
 
 
 def _candidates(study: Study, given: Given, beliefs: Beliefs) -> list[Candidate]:

@@ -49,10 +49,10 @@ class Agreement:
 
 def start_agreement(D: Data, plan: Plan, fold: Fold, solver: Solver) -> Agreement | None:
     """Let the next pass take the sums. A curve with any setting of the user's is left alone."""
-    if not plan.v or not plan.beliefs or not plan.selects:
+    if not plan.v or not plan.noise or not plan.selects:
         return None
     bases = list({id(c.basis): c.basis for fold in D.folds for c in fold.configurations}.values())
-    noise, plain = plan.beliefs.noise.mean, np.sqrt(plan.beliefs.noise.of_average)
+    noise, plain = plan.noise.mean, np.sqrt(plan.noise.of_average)
     return Agreement(
         bases,
         solver,

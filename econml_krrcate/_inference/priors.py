@@ -1,4 +1,4 @@
-"""The priors under which an estimate's bias is averaged, once the candidates have their weights."""
+"""The priors under which an estimate's bias is averaged."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ from .._default.effect.linked import LinkedError
 from .._default.folds import landmark_tolerance
 from .._default.outcome.adjustment import FREE, HELD
 from .._default.outcome.at_rows import Terms
-from .._default.plan import Beliefs, Plan
+from .._default.plan import Beliefs
 from .._default.search.surface import Part, spans_of
 from .._solver.basis import Basis, landmark_basis
 from .._solver.study import Study
 from ..kernels import Kernel
 from ..kernels._base import ZERO, add_kernels
 from ..kernels._products import Products
-from .missed import remainder
+from .missed import missed_confounding, remainder
 
 _RANK = 70  # what a prior holds beyond this many directions counts as unexplained
 _POOL_ROWS = 500  # to draw its landmarks from
@@ -35,13 +35,13 @@ _LINK_DIRECTIONS = 40  # of a posterior through a link; the others hold next to 
 class Priors:
     """``bases`` are the baseline's and the effect's prior kernels, as features of unit variance.
 
-    ``term_variances`` is the prior of the nuisances' shared terms, and the diagonal of ``spread``
-    the variance that the places of steps and the noise in levels leave.
+    The diagonal of ``spread`` is the variance that the places of steps and the noise in levels
+    leave, and ``missed`` the size of the bias from confounding that no model saw.
     """
 
     bases: list[Basis]
-    term_variances: np.ndarray | None
     spread: Kernel | None
+    missed: float
 
 
 def _is_score(part: Part, width: int) -> bool:
@@ -49,8 +49,11 @@ def _is_score(part: Part, width: int) -> bool:
     return isinstance(part.features, Products) and part.features.curve_columns.max() >= width
 
 
-def _term_variances(terms: Terms, coefficients: np.ndarray, noise: float, width: int) -> np.ndarray:
-    """The baseline's parts have unit variance. Columns and levels have theirs, if not balanced."""
+def term_variances(terms: Terms, coefficients: np.ndarray, noise: float, width: int) -> np.ndarray:
+    """The prior of the averages' shared terms, whose fitted ``coefficients`` these are.
+
+    The baseline's parts have unit variance. Columns and levels have theirs, if not balanced.
+    """
     own, coefficients = terms.adjustment, terms.own_coefficients(coefficients)
     assert own.surface
     variances, parts = np.zeros(len(coefficients)), own.surface.parts
@@ -102,17 +105,12 @@ def _spread(beliefs: Beliefs) -> Kernel:
     return add_kernels(kernels, shares * effect.model.unit**2)
 
 
-def make_priors(study: Study, plan: Plan, coefficients: np.ndarray | None) -> Priors:
-    """``coefficients`` are those of the averages' shared terms."""
-    beliefs, terms, pool = plan.beliefs, plan.nuisances.terms, study.pool[:_POOL_ROWS]
-    assert beliefs
-    baseline: Kernel = ZERO  # learned nuisances hold all of it in their terms
-    variances, x = None, pool[:, : study.x_width]
-    if terms and coefficients is not None:
-        variances = _term_variances(terms, coefficients, beliefs.noise.mean, pool.shape[1])
-    else:
-        baseline = _baseline_prior(beliefs, pool.shape[1])
-    tolerance = landmark_tolerance(beliefs.noise.mean, study.n)
+def make_priors(study: Study, beliefs: Beliefs, terms: Terms | None) -> Priors:
+    """Learned nuisances have ``terms``, which hold all of the baseline's prior."""
+    pool = study.pool[:_POOL_ROWS]
+    x, tolerance = pool[:, : study.x_width], landmark_tolerance(beliefs.noise.mean, study.n)
+    baseline = ZERO if terms else _baseline_prior(beliefs, pool.shape[1])
     jobs = (baseline, pool), (_effect_prior(study, beliefs, x), x)
     bases = study.threads.map(lambda job: landmark_basis(*job, False, _RANK, tolerance), jobs)
-    return Priors(bases, variances, _spread(beliefs))
+    missed = missed_confounding(study, beliefs, terms.adjustment.splines) if terms else 0.0
+    return Priors(bases, _spread(beliefs), missed)

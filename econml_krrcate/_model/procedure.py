@@ -14,8 +14,7 @@ from .._default.treatment.assignment import Assignments
 from .._default.treatment.known import doubts_of_chances
 from .._inference.agreement import hold_to_average, start_agreement
 from .._inference.averages import Averages, Lead, Targets, make_test_functions
-from .._inference.missed import missed_confounding
-from .._inference.priors import make_priors
+from .._inference.priors import Priors, make_priors, term_variances
 from .._inference.uncertainty import Estimates, Extras, measure_uncertainty
 from .._inference.variance import Request, Statistic
 from .._method.folds import ALL_SPLITS
@@ -36,6 +35,7 @@ class _Stages:
     """One contrast after both stages. ``gap`` is its curve's mean less its ATE."""
 
     plan: Plan
+    priors: Priors | None
     full: ArmRegressions
     of_averages: ArmRegressions
     targets: Targets
@@ -69,11 +69,13 @@ def _run_stages(
     test_functions: Expansion | None,
     with_errors: bool,
 ) -> _Stages:
-    study, plan = assignments.study, make_plan(assignments, given, arm, with_errors)
+    study, (plan, beliefs) = assignments.study, make_plan(assignments, given, arm, with_errors)
+    priors = make_priors(study, beliefs, plan.nuisances.terms) if beliefs and with_errors else None
+    lead = Lead.of(beliefs.added, len(study.x_context.names)) if beliefs else None
+    del beliefs  # they hold the sample's features, whose room the passes need
     folds, average_fold = make_folds(study, given, plan, arm)
     D = Data(Passes(study.source, arm), folds, study.threads, [average_fold])
     full, of_averages = study.threads.map(D.solve, (folds[0], average_fold))
-    lead = Lead.of(plan.beliefs.added, len(study.x_context.names)) if plan.beliefs else None
     targets = Targets(arm, test_functions, lead=lead, coded=study.context.coded)
     average_sums = D.passes.defer(partial(targets.sums, SwitchImputation(of_averages.functions)))
     agreement = start_agreement(D, plan, average_fold, of_averages.solver)
@@ -82,14 +84,16 @@ def _run_stages(
     if agreement:
         parts, gap = hold_to_average(curve.parts, curve.bases, averages.values[0], agreement)
         curve = replace(curve, parts=parts)
-    return _Stages(plan, full, of_averages, targets, averages, curve, gap)
+    return _Stages(plan, priors, full, of_averages, targets, averages, curve, gap)
 
 
 def _estimates(study: Study, stages: _Stages) -> Estimates:
     """Write the averages and the curve as statistics that are linear in y."""
     plan, targets, curve = stages.plan, stages.targets, stages.curve
-    assert plan.beliefs
-    priors = make_priors(study, plan, stages.of_averages.functions.coefficients)
+    priors, noise, terms, variances = stages.priors, plan.noise, plan.nuisances.terms, None
+    assert priors and noise
+    if terms and (fitted := stages.of_averages.functions.coefficients) is not None:
+        variances = term_variances(terms, fitted, noise.mean, len(study.context.low))
     smoothers, of_curve = curve.statistics(study.has_w)
     of_averages = Statistic(targets, ALL_SPLITS, stages.of_averages.solver, stages.averages.centre)
     request = Request(
@@ -99,14 +103,13 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
         study.arm_count[[0, targets.arm]],
         priors.bases,
         targets.count,
-        np.full(2, plan.beliefs.noise.typical),
-        priors.term_variances,
+        np.full(2, noise.typical),
+        variances,
         study.context.coded,
     )
-    terms = plan.nuisances.terms
-    missed = missed_confounding(study, plan.beliefs, terms.adjustment.splines) if terms else 0.0
-    plain = plan.beliefs.noise.of_average
-    extras = Extras(missed, stages.gap, plain, priors.spread, targets.lead, study.x_varies)
+    extras = Extras(
+        priors.missed, stages.gap, noise.of_average, priors.spread, targets.lead, study.x_varies
+    )
     return Estimates(stages.averages, smoothers, request, extras)
 
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..._solver.ridge import positive_inverse
-from ..._solver.rows import cluster_sums
+from ..._solver.rows import block_slices, cluster_sums
 from .links import Linearised
 from .surface import Part, Points, Surface, design, spans_of
 
@@ -41,7 +40,7 @@ class Sample:
         clusters = None if clusters is None else np.unique(clusters[own], return_inverse=True)[1]
         return Sample(self.z[own], self.y[own], self.t[own], self.weight[own], clusters)
 
-    @cached_property
+    @property
     def points(self) -> Points:
         return Points(self.z)
 
@@ -82,8 +81,12 @@ class Whitened:
         return columns
 
     def design(self, parts: list[Part]) -> np.ndarray:
-        points, t = self.sample.points, self.sample.t
-        return self._decorrelate(design(parts, points, t, self._root, self._root / self.slope))
+        """Shape (rows, features). It is filled in blocks, so that no second copy is ever held."""
+        z, t, root = self.sample.z, self.sample.t, self._root
+        out = np.empty((len(t), sum(part.size for part in parts)), order="F")
+        for own in block_slices(len(t)):
+            design(parts, Points(z[own]), t[own], root[own], root[own] / self.slope[own], out[own])
+        return self._decorrelate(out)
 
 
 def fit_amplitudes(

@@ -82,7 +82,11 @@ def columns_charge(weights: np.ndarray) -> float:
 
 
 def structures(
-    knowns: Options, rests: Options, by: Products, unit: float | None = None
+    knowns: Options,
+    rests: Options,
+    by: Products,
+    unit: float | None = None,
+    centred: Products | None = None,
 ) -> list[Structure]:
     """A level, with any of the ``knowns``, and with one of the ``rests`` or with none.
 
@@ -93,7 +97,9 @@ def structures(
         return [
             (
                 name,
-                Part(features, 1.0 if name == SHARE else unit or 1.0, by, unit is not None),
+                Part(features, 1.0, centred or by, unit is not None)
+                if name == SHARE
+                else Part(features, unit or 1.0, by, unit is not None),
                 charge,
             )
             for name, (features, charge) in options.items()
@@ -144,7 +150,8 @@ def weigh_effect(
     sample, width = sample.first(EVIDENCE_ROWS), len(warp.columns)
     fit, t = findings.fit.first(len(sample)), sample.t
     model = WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise)
-    level = model.rows.design([Part(None, 1.0, line_from(float(t.mean()), t))])
+    centred = line_from(float(t.mean()), t)
+    level = model.rows.design([Part(None, 1.0, centred)])
     variance = baseline.noise / (level**2).sum()
     amplitudes = np.geomspace(variance, max(LEVEL_SCALE**2, 100 * variance), _AMPLITUDES)
 
@@ -163,9 +170,9 @@ def weigh_effect(
 
     def weigh(by: Products, rests: Options) -> list[Evidence]:
         if not fit.link.bends:
-            return [model.weigh(own, amplitudes) for own in structures(added, rests, by)]
+            return [model.weigh(own, amplitudes) for own in structures(added, rests, by, None, centred)]
         found = structures(searched(findings.effect), rests, by)
-        found += structures(added, plain, by, model.unit)
+        found += structures(added, plain, by, model.unit, centred)
         return [model.weigh(own, amplitudes) for own in found]
 
     anchors = np.array([t.min(), t.mean(), t.max()])

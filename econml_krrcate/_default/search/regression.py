@@ -88,16 +88,17 @@ class TermRegression:
         size = rest @ rest
         return rest / np.sqrt(size) if size > 1e3 * _COLLINEAR * (feature @ feature) else None
 
-    def _robust_gain(self, direction: np.ndarray, kind: str) -> float:
+    def _robust_gain(self, direction: np.ndarray) -> float:
         """z^2 / 2, by the larger of the model's variance and the cluster-robust one.
 
-        That one keeps the term's own share of the residuals, which is what stops an outlier.
-        Effects by level are shrunk already, and have so many coefficients that it would stop them
-        too.
+        That one takes each cluster's residual from a fit to the others (HC3), so an outlier cannot
+        vouch for itself, while a few rows that agree can vouch for each other.
         """
         signal = direction @ self.residual
-        scores = direction * (self.residual - (kind == LEVELS) * signal * direction)
-        scores = scores if self._clusters is None else np.bincount(self._clusters, scores)
+        scores, leverage = direction * self.residual, direction**2
+        if (clusters := self._clusters) is not None:
+            scores, leverage = np.bincount(clusters, scores), np.bincount(clusters, leverage)
+        scores = (scores - signal * leverage) / (1 - leverage).clip(_COLLINEAR)
         return signal**2 / (2 * max(self._noise, scores @ scores))
 
     def _enter(self, terms: list[Term]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-from .._default.effect.evidence import Structure, shares_of
+from .._default.effect.evidence import Structure, likeliest
 from .._default.effect.linked import LinkedSlope
 from .._default.plan import Beliefs
 from .._default.search.smooth import features_of, smooth_kernel
@@ -26,34 +26,31 @@ _CODE_LENGTH = 0.02  # codes are a whole number apart
 _MISSED = 22.0
 
 
-def _broad_kernel(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
-    """Smooth in all columns and more so in the effect's, plus any levels; of variance 1."""
+def _broad_kernels(study: Study, beliefs: Beliefs, x: np.ndarray) -> list[Kernel]:
+    """One that is smooth in all columns and more so in the effect's, and any levels'."""
     warp, weights = beliefs.effect.warp, beliefs.effect.weights
     kernels: list[Kernel] = [Matern(0.5, _CODE_LENGTH, columns=[j]) for j in study.x_context.coded]
     kernels += [smooth_kernel(warp, (weights + weights.mean()) / 2, x)] if len(weights) else []
-    if not kernels:  # all of X was screened out
-        kernels = [study.smooth_kernel(study.x_warp)]
-    some = x[:_VARIATION_ROWS]
-    variations = np.array([1 - kernel._matrix(some, some).mean() for kernel in kernels])
-    return add_kernels(kernels, 1 / variations.clip(1e-9) / len(kernels))
+    return kernels or [study.smooth_kernel(study.x_warp)]  # all of X may have been screened out
 
 
 def remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
-    """A broad kernel for whatever the likeliest structure leaves, at its posterior mean amplitude.
+    """Broad kernels for whatever the likeliest structure leaves, at their posterior mean amplitudes.
 
-    Through a link it acts on the predictor, and so follows the local noise.
+    Through a link they act on the predictor, and so follow the local noise.
     """
-    effect, kernel = beliefs.effect, _broad_kernel(study, beliefs, x)
-    best = effect.evidence[shares_of(effect.evidence).argmax()]
-    known, rest = best.structure.known, best.structure.rest
-    known = known + ([rest.scaled(np.sqrt(best.amplitude))] if rest else [])
-    features, factor = features_of(kernel, x, _RANK)
-    broad = Part(features, factor**-0.5, effect.by)
-    found = effect.model.weigh(Structure("", known, broad), effect.variance * _SIZES)
-    amplitude = softmax(found.log_odds + _SIZE_ODDS) @ found.amplitudes
+    effect, some = beliefs.effect, x[:_VARIATION_ROWS]
+    known, kernels, amplitudes = likeliest(effect.evidence).settled, _broad_kernels(study, beliefs, x), []
+    for own in kernels:
+        variation = max(1 - own._matrix(some, some).mean(), 1e-9)
+        features, factor = features_of(own, x, _RANK)
+        broad = Part(features, (factor * variation) ** -0.5, effect.by)
+        found = effect.model.weigh(Structure("", known, broad), effect.variance * _SIZES)
+        amplitudes.append(softmax(found.log_odds + _SIZE_ODDS) @ found.amplitudes / variation)
+    kernel = add_kernels(kernels, amplitudes)
     if effect.model.baseline.link.bends:
-        kernel = LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion, kernel)
-    return float(amplitude) * kernel
+        return LinkedSlope(effect.model.surface(effect.evidence), beliefs.completion, kernel)
+    return kernel
 
 
 def missed_confounding(study: Study, beliefs: Beliefs, splines: list[Spline]) -> float:

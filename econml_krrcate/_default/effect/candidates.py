@@ -30,8 +30,7 @@ def is_through_link(effect: Effect, evidence: Evidence) -> bool:
 
 def prior_kernel(evidence: Evidence) -> Sum:
     """The structure's kernel, at its mean amplitude."""
-    known, rest = evidence.structure.known, evidence.structure.rest
-    return kernel_of_parts(known + ([rest.scaled(np.sqrt(evidence.amplitude))] if rest else []))
+    return kernel_of_parts(evidence.settled)
 
 
 def learned_candidates(

@@ -52,6 +52,20 @@ class Evidence:
         """The posterior mean."""
         return float(np.exp(self.log_odds - self.total) @ self.amplitudes)
 
+    @property
+    def settled(self) -> list[Part]:
+        """The structure's parts, with its rest at the mean amplitude."""
+        known, rest = self.structure.known, self.structure.rest
+        return known + ([rest.scaled(np.sqrt(self.amplitude))] if rest else [])
+
+
+def total_odds(evidence: list[Evidence]) -> float:
+    return float(np.logaddexp.reduce([own.total for own in evidence]))
+
+
+def likeliest(evidence: list[Evidence]) -> Evidence:
+    return max(evidence, key=lambda own: own.total)
+
 
 def shares_of(evidence: list[Evidence]) -> np.ndarray:
     return softmax([own.total for own in evidence])
@@ -77,11 +91,6 @@ class WorkingModel:
     def unit(self) -> float:
         """The link's typical slope: what one unit of the predictor is in the outcome's."""
         return float(np.sqrt(np.mean(self.rows.slope**2)))
-
-    @property
-    def freedom(self) -> float:
-        """The baseline's degrees of freedom."""
-        return float(len(self._P) - self.noise * self._P.trace())
 
     def forget(self) -> None:
         """Free the features of the parts weighed so far."""

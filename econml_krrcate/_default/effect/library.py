@@ -24,14 +24,12 @@ from .linked import Completion, FittedBaseline
 EVIDENCE_ROWS = 100_000  # bounds the memory; the selector hears the other rows
 _AMPLITUDES = 12  # spaced evenly in the log, from one coefficient's variance up
 _ANCHOR_ODDS = np.array([-2.0, 0.0, -2.0])  # of the least, the mean and the greatest treatment
-# The smooth kernel is stretched again only if it has this share, as noise would reinforce itself.
-_MOST_STRETCHES, _LEADS = 2, 0.9
 LEVEL_SCALE = 2.0  # of the mean effect: wide, yet a link's and the outcome's can be compared
 _LEAST_SHARE = 0.02  # a structure with less is not worth its features in every pass
 # Prior log odds: a constant's head start, and what some choices cost.
 _CONSTANT = 1.2
 _ADDITIVE = 1.0  # an effect added after a link
-_SHARE = 2.5  # a share of the baseline
+_SHARE = 1.4  # a share of the baseline
 _REST = 0.7  # a rest beside terms
 _CHOICE = 1.4  # a shape's kind, a step's cut, a column's weight in an index, or a product
 
@@ -73,7 +71,8 @@ def terms_charge(terms: Sum, width: int) -> float:
     used = len(terms.columns)
     places = sum(len(own.columns) if own.index else own.kind == STEP for own in shapes)
     products = sum(len(shapes) > 1 for shapes, _ in terms.terms)
-    return _log_choose(max(width, used), used) + _CHOICE * (len(shapes) + places + products)
+    charge = _log_choose(max(width, used), used) + _CHOICE * (len(shapes) + places + products)
+    return charge + sum(own.occam for own in shapes)
 
 
 def columns_charge(weights: np.ndarray) -> float:
@@ -158,25 +157,21 @@ def weigh_effect(
     def searched(terms: Sum | None) -> Options:
         return {TERMS: (terms.prior, read * terms_charge(terms, width))} if terms else {}
 
-    plain: Options = {}
+    rests: Options = {}
     added = searched(findings.added)
     if width:
-        plain[LINEAR] = warp, 0.0
-        leak = model.freedom**2 / len(t) / 2  # a fitted baseline holds some of each row's noise
-        added[SHARE] = (
-            FittedBaseline.as_features(baseline.surface, completion, sample.z),
-            _SHARE + leak,
-        )
+        rests[LINEAR] = warp, 0.0
+        added[SHARE] = FittedBaseline.as_features(baseline.surface, completion, sample.z), _SHARE
 
     def weigh(by: Products, rests: Options) -> list[Evidence]:
         if not fit.link.bends:
             return [model.weigh(own, amplitudes) for own in structures(added, rests, by, None, centred)]
         found = structures(searched(findings.effect), rests, by)
-        found += structures(added, plain, by, model.unit, centred)
+        found += structures(added, {}, by, model.unit, centred)
         return [model.weigh(own, amplitudes) for own in found]
 
     anchors = np.array([t.min(), t.mean(), t.max()])
-    trials = [weigh(line_from(anchor, t), plain) for anchor in anchors]
+    trials = [weigh(line_from(anchor, t), rests) for anchor in anchors]
     totals = [np.logaddexp.reduce([own.total for own in trial]) for trial in trials]
     chances = softmax(totals + _ANCHOR_ODDS)
     anchor, evidence = float(chances @ anchors), trials[chances.argmax()]
@@ -184,16 +179,11 @@ def weigh_effect(
     if fit.link.bends:
         fit.move(model.surface(evidence).total(sample.points, t) + baseline.offset[: len(t)])
         model = WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise)
-    for _ in range(_MOST_STRETCHES):
-        model.forget()
-        rests = plain.copy()
-        if width:
-            smooth, weights = stretched_features(pilot, warp, sample.z, rank)
-            rests[SMOOTH] = smooth, columns_charge(weights)
-        evidence = weigh(by, rests)
-        if shares_of(evidence) @ [SMOOTH in own.structure.name for own in evidence] < _LEADS:
-            break
-        pilot = _pilot(model, evidence)
+    model.forget()
+    if width:
+        smooth, weights = stretched_features(pilot, warp, sample.z, rank)
+        rests[SMOOTH] = smooth, columns_charge(weights)
+    evidence = weigh(by, rests)
     kept = [
         own
         for own, share in zip(evidence, shares_of(evidence), strict=True)

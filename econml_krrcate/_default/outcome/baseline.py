@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels._learned import Warp
 from ..search.gaussian import FREE_SCALE, Sample, Whitened, cluster_share, fit_surface
 from ..search.links import Linearised
+from ..search.regression import kept_share
 from ..search.smooth import stretched_features
 from ..search.surface import Part, Surface, line_from
 from .terms import Findings
@@ -72,7 +73,8 @@ def fit_baseline(
     if slopes:
         smooth, _ = stretched_features(surface.eta, warp, sample.z, rank)
         surface, noise = fitted([*slopes, *scores, Part(smooth)])
-    return Baseline(surface, offset, noise, share)
+    spent = sum(own.freedom for own in (found, findings.effect) if own)
+    return Baseline(surface, offset, noise / kept_share(spent, len(sample)), share)
 
 
 def widened(

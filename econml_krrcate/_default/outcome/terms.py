@@ -78,13 +78,14 @@ def find_terms(
     def aim_at_effect(search: Stepwise, held: np.ndarray | float, unit: Any = 1.0) -> None:
         """``held`` is the effect that the predictor holds, and ``unit`` scales the terms."""
         target, level = fit.root * (fit.target - fit.eta + excess * held), fit.root * excess
+        search.spent_elsewhere = baseline.spent
         search.aim(target, level * unit, np.column_stack([fit.root, level * unit]))
 
     def new_effect(held: np.ndarray | float, unit: Any = 1.0) -> Stepwise:
         aim_at_effect(search := of_x.search(sample, EFFECT_RULES), held, unit)
-        search.offer(baseline.terms)  # the mean outcome holds a share of the effect
         search.advance(FIRST_TERMS)
-        return with_rivals(search.or_unstacked(), 2)
+        search.offer(baseline.terms)  # the mean outcome holds a share of the effect
+        return with_rivals(search, 2)
 
     effect = new_effect(0.0)
     for _ in range(_MOST_SWEEPS):

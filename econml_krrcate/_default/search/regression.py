@@ -17,6 +17,12 @@ from .terms import Factor, Term, product
 _LEAST_ROWS = 10  # on each side of a step
 _LEAST_GAIN = 3.0  # a term that later ones have reduced to less is dropped
 _COLLINEAR = 1e-7  # a feature with less than this share outside the others' span adds nothing
+_LEAST_KEPT = 0.5  # levels that take more are apt to be the same levels, counted twice
+
+
+def kept_share(spent: float, n: int) -> float:
+    """The share of the noise that n residuals keep, once levels have ``spent`` their freedom."""
+    return max(1 - spent / n, _LEAST_KEPT)
 
 
 class TermRegression:
@@ -31,6 +37,7 @@ class TermRegression:
         self._bins, self._clusters = bins, clusters
         self._most_terms, self._noise = most_terms, 1.0
         self.terms: list[Term] = []
+        self.spent_elsewhere = 0.0  # by another search's levels, on the same target
 
     def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
         """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it."""
@@ -71,7 +78,13 @@ class TermRegression:
     def _measure_noise(self) -> None:
         """With a floor, so that the search of a noiseless outcome ends."""
         squares = max(self.residual @ self.residual, 1e-6 * self._target @ self._target, 1e-18)
-        self._noise = squares / max(len(self.residual) - self._rank, 1)
+        n = len(self.residual)
+        self._noise = squares / max(n - self._rank, 1) / kept_share(self.spent + self.spent_elsewhere, n)
+
+    @property
+    def spent(self) -> float:
+        """The degrees of freedom of the effects by level."""
+        return sum(term[0].shape.freedom for term in self.terms)
 
     def _working(
         self, scaled: np.ndarray, residual: np.ndarray

@@ -62,6 +62,27 @@ class Shape:
     def columns(self) -> list[int]:
         return self.index.columns.tolist() if self.index else [int(self.column)]
 
+    @property
+    def _left(self) -> np.ndarray:
+        """Each level's posterior variance over its prior's, which the first knot has."""
+        if self.kind != LEVELS or self.spread is None:
+            return np.ones(1)
+        return (self.spread / self.spread[0]) ** 2
+
+    @property
+    def occam(self) -> float:
+        """What fitting effects by level costs, in log odds: -sum log(left) / 2."""
+        return float(-np.log(self._left).sum() / 2)
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom that levels take once least squares rescales them.
+
+        For levels that keep s = 1 - left of their means, it is (sum s)^2 / sum s^2.
+        """
+        kept = 1 - self._left
+        return float(kept.sum() ** 2 / max(kept @ kept, 1e-300))
+
 
 @dataclass(frozen=True)
 class Choice:

@@ -222,22 +222,6 @@ class Stepwise(TermRegression):
         net = gains.sum() + self.price() - rival.price()
         return rival if net > _CLEAR_Z * np.linalg.norm(gains) + 1e-6 else self
 
-    def or_unstacked(self) -> Stepwise:
-        """Start again where shapes pile up in one column: they may be patching a wrong first one.
-
-        An offered line, say, hides a step in its column, which curves then only approximate.
-        """
-        columns = [columns_of(term) for term in self.terms]
-        pairs = zip(self.terms, columns, strict=True)
-        kept = [term for term, own in pairs if len(own) > 1 or columns.count(own) == 1]
-        if len(kept) == len(self.terms):
-            return self
-        rival = self._with_terms([])
-        if kept:
-            rival.adopt(kept)
-        rival.advance(len(self.terms) - len(kept))
-        return self._or(rival)
-
     def or_with_indices(self) -> Stepwise:
         """Start again from curves in indices, with no more terms. Return the better search."""
         used = list(dict.fromkeys(j for term in self.terms for j in columns_of(term)))

@@ -100,6 +100,11 @@ class Sum:
         curves = [s for shapes, _ in self.terms for s in shapes if s.basis is not None]
         return len(curves) <= _MOST_CURVES
 
+    @property
+    def freedom(self) -> float:
+        """Of its effects by level."""
+        return sum(shapes[0].freedom for shapes, _ in self.terms)
+
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.fitted().features(z).sum(axis=1)
 

@@ -78,7 +78,7 @@ def find_terms(
     def aim_at_effect(search: Stepwise, held: np.ndarray | float, unit: Any = 1.0) -> None:
         """``held`` is the effect that the predictor holds, and ``unit`` scales the terms."""
         target, level = fit.root * (fit.target - fit.eta + excess * held), fit.root * excess
-        search.spent_elsewhere = baseline.spent
+        search.main, search.spent_elsewhere = fit.root, baseline.spent
         search.aim(target, level * unit, np.column_stack([fit.root, level * unit]))
 
     def new_effect(held: np.ndarray | float, unit: Any = 1.0) -> Stepwise:

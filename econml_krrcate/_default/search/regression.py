@@ -37,6 +37,7 @@ class TermRegression:
         self._bins, self._clusters = bins, clusters
         self._most_terms, self._noise = most_terms, 1.0
         self.terms: list[Term] = []
+        self.main: np.ndarray | None = None
         self.spent_elsewhere = 0.0  # by another search's levels, on the same target
 
     def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
@@ -113,6 +114,17 @@ class TermRegression:
             scores, leverage = np.bincount(clusters, scores), np.bincount(clusters, leverage)
         scores = (scores - signal * leverage) / (1 - leverage).clip(_COLLINEAR)
         return signal**2 / (2 * max(self._noise, scores @ scores))
+
+    def _gain(self, values: np.ndarray, direction: np.ndarray, rank: int) -> float:
+        """Of a term with these ``values``, whose feature adds ``direction`` to ``rank`` others.
+
+        An effect's term is judged beside its own main effect. Where one arm has hardly a row, the
+        two are the same feature, and the baseline's misfit would pass for an enormous effect.
+        """
+        if self.main is not None and (main := self._outside(self.main * values, rank)) is not None:
+            direction = direction - (direction @ main) * main
+            direction /= max(np.linalg.norm(direction), _COLLINEAR)
+        return self._robust_gain(direction)
 
     def _enter(self, terms: list[Term]) -> None:
         """Take in terms whose orthonormal directions are already next in ``_room``."""

@@ -108,7 +108,8 @@ class Stepwise(TermRegression):
         if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
             self._room[rank], rank, terms = own, rank + 1, [parent]
         direction = self._outside(scaled * factor.at, rank)
-        if direction is None or self._robust_gain(direction) - cost < self._rules.margin:
+        values = product(parent, factor.at)
+        if direction is None or self._gain(values, direction, rank) - cost < self._rules.margin:
             return False
         self._room[rank] = direction
         self._enter([*terms, (*parent, factor)])
@@ -186,7 +187,10 @@ class Stepwise(TermRegression):
         terms = [term for term in terms if own.issuperset(columns_of(term))]
         while terms and len(self.terms) < self._rules.most_terms:
             found = [self._outside(product(term, self._multiplier), self._rank) for term in terms]
-            gains = [0 if way is None else self._robust_gain(way) for way in found]
+            gains = [
+                0 if way is None else self._gain(product(term, 1.0), way, self._rank)
+                for term, way in zip(terms, found, strict=True)
+            ]
             if gains[best := int(np.argmax(gains))] < cost:
                 break
             self._room[self._rank] = found[best]

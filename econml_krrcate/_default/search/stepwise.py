@@ -236,6 +236,9 @@ class Stepwise(TermRegression):
         rival.adopt([(Factor.of(shape, self._bins.z),) for shape in shapes])
         if (room := len(self.terms) - len(rival.terms)) > 0:
             rival.advance(room)
+        # An index holds many columns, so it may lead only because this search was paused.
+        if self._or(rival) is rival and (room := int((rival.price() - self.price()) / _TERM_COST)) > 0:
+            self.advance(room)
         return self._or(rival)
 
     def or_with_regions(self) -> Stepwise:

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from .._default.dose.plan import DosePlan, widened
+from .._default.dose.plan import DosePlan, with_idle
 from .._default.dose.sections import Sections
 from .._default.effect.linked import Completion
 from .._default.outcome.adjustment import FREE
@@ -57,7 +57,7 @@ class Adjustment:
     @classmethod
     def of(cls, plan: DosePlan, bends: Products, missed: float) -> Adjustment:
         balance, noise, study = plan.balance, plan.beliefs.noise, plan.balance.study
-        surface = widened(
+        surface = with_idle(
             plan.with_main(plan.surface), plan.beside + plan.response.led * balance.observational
         )
         cut = _CUT if balance.observational else 1.0
@@ -73,7 +73,7 @@ class Adjustment:
         for part in balance.score_parts * balance.observational:
             by_dose = replace(part, by=plan.response.across)
             more += [(part, _SCORE, 0.0), (by_dose, _SCORE_BY_DOSE, noise.mean / _SCORE_BY_DOSE)]
-        surface = widened(surface, [replace(part, additive=True) for part, *_ in more])
+        surface = with_idle(surface, [replace(part, additive=True) for part, *_ in more])
         priors += [(diagonal, variance) for _, diagonal, variance in more]
         sizes = [part.size for part in surface.parts] + [int(surface.link.bends)]
         priors += [(FREE, 0.0), *level_priors(plan, noise.mean)]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import norm
-from sklearn.exceptions import NotFittedError
 
 from .._inputs.lazy import no_rows_like, predict_lazily
+from .._inputs.schema import Schema
 from .._inputs.tables import check_indexes_agree, is_lazy
 from .._interface.display import NormalResults, describe_positive_class
 from .._interface.econml_private import (
@@ -18,6 +18,7 @@ from .._interface.econml_private import (
     PopulationSummaryResults,
 )
 from .._interface.effects import Interval, check_alpha
+from .._interface.learner import Learner
 from .._model.prediction import Query
 from .model import Change
 from .query import DoseFit, DoseQuery
@@ -41,34 +42,21 @@ def _partition_effect(fit: DoseFit, change: Change, X: Any) -> np.ndarray:
     return fit.schema.outcome.limit(make_query(fit, X, change, 1).values()[0])
 
 
-class DoseEffects(BaseCateEstimator):
+class DoseEffects(Learner[DoseFit], BaseCateEstimator):
+    _HOW_TO_FIT = "KRRDose", "fit(Y, T, X=X)"
     discrete_treatment = False
-    n_jobs: int | None
-    _state: DoseFit
     _t_is_column: bool
 
     @property
-    def _fit(self) -> DoseFit:
-        if "_state" not in vars(self):
-            raise NotFittedError("This KRRDose is not fitted yet: call fit(Y, T, X=X) first.")
-        return self._state
-
-    @property
-    def _d_y(self) -> tuple[int, ...]:
-        return (1,) * self._fit.schema.outcome.is_column
+    def _schema(self) -> Schema:
+        return self._fit.schema
 
     @property
     def _d_t(self) -> tuple[int, ...]:
         return (1,) * self._t_is_column
 
-    @property
-    def _input_names(self) -> dict[str, list[str] | None]:
-        schema = self._fit.schema
-        return {
-            "feature_names": [str(name) for name in schema.covariates.given["X"]] or None,
-            "output_names": [str(schema.outcome.name)],
-            "treatment_names": [str(schema.treatment.name)],
-        }
+    def _treatment_names(self) -> list[str]:
+        return [str(self._schema.treatment.name)]
 
     def _move(self, T0: Any, T1: Any) -> Change:
         before, after = (self._fit.dose.standardize(*own) for own in ((T0, "T0"), (T1, "T1")))

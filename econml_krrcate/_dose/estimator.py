@@ -16,8 +16,7 @@ from .._interface.econml_private import DoseDoWhyWrapper, read_inference
 from .._interface.effects import check_alpha
 from .._interface.explain import explain
 from .._model import saving
-from .._model.model import Model
-from .._solver.threads import use_threads
+from .._model.importance import importances
 from .._warnings import OverlapWarning, quietly, warn
 from . import report
 from .analysis import DoseAnalysis
@@ -168,10 +167,8 @@ class KRRDose(DoseEffects, BaseEstimator):
     @property
     def feature_importances_(self) -> np.ndarray:
         """Each original X column's share of the response's variation between rows."""
-        model: Any = self._fit.model
-        covariates = self._fit.schema.covariates
-        with use_threads(1):
-            return Model.importances(model, covariates.spans[: covariates.n_x])
+        model, covariates = self._fit.model, self._schema.covariates
+        return importances(model.effects, model.reference, model.reference_weight, covariates)
 
     @property
     def positive_class_(self) -> Any:
@@ -328,17 +325,6 @@ class KRRDose(DoseEffects, BaseEstimator):
             curve = self.dose_response(alpha=alpha)
         importances = pd.Series(self.feature_importances_, self.cate_feature_names() or [])
         return report.summary(self._fit, curve, importances, alpha, decimals)
-
-    def _gen_allowed_missing_vars(self) -> list[str]:
-        return ["X", "W"] if self.allow_missing else []
-
-    def __dir__(self) -> list[str]:
-        """Names alone. scikit-learn's would read every property."""
-        names, is_fitted = object.__dir__(self), self.__sklearn_is_fitted__()
-        return [name for name in names if is_fitted or name[0] == "_" or name[-1] != "_"]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_state" in vars(self)
 
     def __getstate__(self) -> dict[str, Any]:
         state = saving.save(self.get_params(deep=False), vars(self).get("_state"))

@@ -35,12 +35,16 @@ def _broad_kernels(study: Study, beliefs: Beliefs, x: np.ndarray) -> list[Kernel
 
 
 def remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
-    """Broad kernels for whatever the likeliest structure leaves, at their posterior mean amplitudes.
+    """Broad kernels for what the likeliest structure leaves, at their posterior mean amplitudes.
 
     Through a link they act on the predictor, and so follow the local noise.
     """
     effect, some = beliefs.effect, x[:_VARIATION_ROWS]
-    known, kernels, amplitudes = likeliest(effect.evidence).settled, _broad_kernels(study, beliefs, x), []
+    known, kernels, amplitudes = (
+        likeliest(effect.evidence).settled,
+        _broad_kernels(study, beliefs, x),
+        [],
+    )
     for own in kernels:
         variation = max(1 - own._matrix(some, some).mean(), 1e-9)
         features, factor = features_of(own, x, _RANK)

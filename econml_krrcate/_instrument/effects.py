@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import norm
-from sklearn.exceptions import NotFittedError
 
 from .._inputs.lazy import no_rows_like, predict_lazily
+from .._inputs.schema import Schema
 from .._inputs.tables import as_series, check_indexes_agree, is_lazy
 from .._inputs.treatment import Treatment
 from .._interface.display import NormalResults
@@ -19,6 +19,7 @@ from .._interface.econml_private import (
     PopulationSummaryResults,
 )
 from .._interface.effects import Interval, check_alpha
+from .._interface.learner import Learner
 from .._model.prediction import Query
 from .curve import Errors, LateCurve, LateQuery
 from .procedure import LateFit
@@ -29,17 +30,14 @@ def _partition_effect(curve: LateCurve, step: float, X: Any) -> np.ndarray:
     return LateQuery(curve, Query.of(curve.uptake, {"X": X}, 1).compact, 1).effects() * step
 
 
-class LateEffects(LinearCateEstimator):
+class LateEffects(Learner[LateFit], LinearCateEstimator):
     """The ``_interval`` forms allow for a weak instrument. The ``_inference`` forms are normal."""
 
-    n_jobs: int | None
-    _state: LateFit
+    _HOW_TO_FIT = "KRRLate", "fit(Y, T, Z=Z, X=X)"
 
     @property
-    def _fit(self) -> LateFit:
-        if "_state" not in vars(self):
-            raise NotFittedError("This KRRLate is not fitted yet: call fit(Y, T, Z=Z, X=X) first.")
-        return self._state
+    def _schema(self) -> Schema:
+        return self._fit.intention._schema
 
     @property
     def discrete_treatment(self) -> bool:
@@ -47,16 +45,11 @@ class LateEffects(LinearCateEstimator):
         return bool(self._fit.taken.labels)
 
     @property
-    def _d_y(self) -> tuple[int, ...]:
-        return self._fit.intention._d_y
-
-    @property
     def _d_t(self) -> tuple[int, ...]:
         return (1,) * self.discrete_treatment
 
-    @property
-    def _input_names(self) -> dict[str, list[str] | None]:
-        return self._fit.intention._input_names | {"treatment_names": self.cate_treatment_names()}
+    def _treatment_names(self) -> list[str]:
+        return self.cate_treatment_names()
 
     def cate_treatment_names(self, treatment_names: list[str] | None = None) -> list[str]:
         """The treatment's name, or ``treatment_names[0]``, and any label that is compared."""

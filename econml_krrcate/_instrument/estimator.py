@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,7 @@ from .._interface.econml_private import read_inference
 from .._interface.effects import check_alpha
 from .._interface.estimator import KRRCate
 from .._interface.explain import explain
-from .._model.model import Model
-from .._solver.threads import use_threads
+from .._model.importance import importances
 from .._warnings import OverlapWarning, warn
 from . import procedure, report
 from .analysis import LateAnalysis
@@ -23,19 +22,11 @@ from .curve import LateCurve
 from .effects import LateEffects
 
 
-@dataclass(frozen=True)
-class _OnEncodedRows:
-    """What :meth:`Model.importances` reads of a model."""
-
-    curve: LateCurve
-    reference: np.ndarray
-    reference_weight: np.ndarray
-
-    def effects(self, z: np.ndarray) -> np.ndarray:
-        fits = self.curve.uptake, self.curve.third
-        p, g = (own.model.effects(z) * own.schema.outcome.scale for own in fits)
-        unit = fits[1].schema.outcome.scale / self.curve.remainder.typical
-        return self.curve.departure(p, g) / unit
+def _on_encoded_rows(curve: LateCurve, z: np.ndarray) -> np.ndarray:
+    """The effect less its average, in units that the outcome's scale does not change."""
+    fits = curve.uptake, curve.third
+    p, g = (own.model.effects(z) * own.schema.outcome.scale for own in fits)
+    return curve.departure(p, g) * curve.remainder.typical / fits[1].schema.outcome.scale
 
 
 class KRRLate(LateEffects, BaseEstimator):
@@ -69,10 +60,7 @@ class KRRLate(LateEffects, BaseEstimator):
 
     __module__ = "econml_krrcate"  # saved models name the class by this
     __init__ = KRRCate.__init__
-    __dir__ = KRRCate.__dir__
-    __sklearn_is_fitted__ = KRRCate.__sklearn_is_fitted__
     _get_fitted_attr_html = KRRCate._get_fitted_attr_html
-    _gen_allowed_missing_vars = KRRCate._gen_allowed_missing_vars
 
     def fit(
         self,
@@ -172,9 +160,8 @@ class KRRLate(LateEffects, BaseEstimator):
         """Each original X column's share of the effect's variation; zeros if it does not vary."""
         curve = self._fit.curve
         model, covariates = curve.uptake.model, curve.uptake.schema.covariates
-        whole = _OnEncodedRows(curve, model.reference, model.reference_weight)
-        with use_threads(1):
-            return Model.importances(cast(Model, whole), covariates.spans[: covariates.n_x])
+        effects = partial(_on_encoded_rows, curve)
+        return importances(effects, model.reference, model.reference_weight, covariates)
 
     @property
     def categories_(self) -> list[Any] | None:

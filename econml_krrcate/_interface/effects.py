@@ -9,15 +9,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import NotFittedError
 
 from .._inputs.lazy import no_rows_like, pieces_of, predict_lazily
+from .._inputs.schema import Schema
 from .._inputs.tables import as_series, check_indexes_agree, is_lazy
 from .._model.fitting import Fit
 from .._model.prediction import Query
 from . import reports
 from .display import DrawnResults, NormalResults, describe_comparison
 from .econml_private import InferenceResults, LinearCateEstimator, PopulationSummaryResults
+from .learner import Learner
 
 Interval = tuple[np.ndarray, np.ndarray]
 
@@ -42,33 +43,20 @@ def _partition_sums(fit: Fit, signs: np.ndarray, X: Any) -> np.ndarray:
     return len(query) * np.array(means)
 
 
-class EffectMethods(LinearCateEstimator):
+class EffectMethods(Learner[Fit], LinearCateEstimator):
+    _HOW_TO_FIT = "KRRCate", "fit(Y, T, X=X)"
     discrete_treatment = True
-    n_jobs: int | None
-    _state: Fit
 
     @property
-    def _fit(self) -> Fit:
-        if "_state" not in vars(self):
-            raise NotFittedError("This KRRCate is not fitted yet: call fit(Y, T, X=X) first.")
-        return self._state
-
-    @property
-    def _d_y(self) -> tuple[int, ...]:
-        return (1,) * self._fit.schema.outcome.is_column
+    def _schema(self) -> Schema:
+        return self._fit.schema
 
     @property
     def _d_t(self) -> tuple[int, ...]:
         return (len(self._fit.model.contrasts),)
 
-    @property
-    def _input_names(self) -> dict[str, list[str] | None]:
-        schema = self._fit.schema
-        return {
-            "feature_names": [str(name) for name in schema.covariates.given["X"]] or None,
-            "output_names": [str(schema.outcome.name)],
-            "treatment_names": self.cate_treatment_names(),
-        }
+    def _treatment_names(self) -> list[str]:
+        return self.cate_treatment_names()
 
     def cate_treatment_names(self, treatment_names: list[str] | None = None) -> list[str]:
         """Name each arm but the baseline, after the treatment's name or ``treatment_names[0]``."""

@@ -12,8 +12,8 @@ from sklearn.base import BaseEstimator
 
 from .._inputs.tables import Table
 from .._model import fitting, saving
+from .._model.importance import importances
 from .._model.prediction import Query
-from .._solver.threads import use_threads
 from .._warnings import OverlapWarning, warn
 from . import reports
 from .decisions import DecisionMethods
@@ -233,10 +233,11 @@ class KRRCate(DecisionMethods, BaseEstimator):
     @property
     def feature_importances_(self) -> np.ndarray:
         """Each original X column's share of the effect's variation; zeros if it does not vary."""
-        covariates = self._fit.schema.covariates
         if self._importances is None:
-            with use_threads(1):
-                self._importances = self._fit.model.importances(covariates.spans[: covariates.n_x])
+            model, covariates = self._fit.model, self._schema.covariates
+            self._importances = importances(
+                model.effects, model.reference, model.reference_weight, covariates
+            )
         return self._importances.copy()
 
     @property
@@ -357,23 +358,12 @@ class KRRCate(DecisionMethods, BaseEstimator):
         check_alpha(alpha)
         return reports.summary(self._fit, self.feature_importances_, alpha, decimals)
 
-    def _gen_allowed_missing_vars(self) -> list[str]:
-        return ["X", "W"] if self.allow_missing else []
-
-    def __dir__(self) -> list[str]:
-        """Names alone. scikit-learn's would read every property, and so warn, or take long."""
-        names, is_fitted = object.__dir__(self), self.__sklearn_is_fitted__()
-        return [name for name in names if is_fitted or name[0] == "_" or name[-1] != "_"]
-
     def _get_fitted_attr_html(self, doc_link: str = "") -> Any:
         """A notebook shows what fixes the effects' sign, but no average shorn of its warning."""
         shown = SimpleNamespace(categories_=self.categories_, positive_class_=self.positive_class_)
         attributes = BaseEstimator._get_fitted_attr_html(shown, doc_link)
         attributes.estimator_class = type(self)
         return attributes
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_state" in vars(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return saving.save(self.get_params(deep=False), vars(self).get("_state"))

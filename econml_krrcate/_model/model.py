@@ -102,14 +102,3 @@ class Model:
             if pairs > 0
             else 0.0
         )
-
-    def importances(self, spans: list[list[int]]) -> np.ndarray:
-        """Each original column's total Sobol index, by shuffling it; scaled to sum to one."""
-        effects, changes = self.effects(self.reference), np.zeros(len(spans))
-        for shift in (1, len(effects) // 2):  # the reference rows are in random order
-            for j, span in enumerate(spans):
-                shuffled = self.reference.copy()
-                shuffled[:, span] = np.roll(self.reference[:, span], shift, axis=0)
-                weight = self.reference_weight * np.roll(self.reference_weight, shift)
-                changes[j] += weight @ ((self.effects(shuffled) - effects) ** 2).sum(axis=1)
-        return changes / changes.sum() if changes.sum() > 1e-20 else 0 * changes

@@ -8,8 +8,19 @@ import numpy as np
 from scipy.special import softmax
 
 from ...kernels._products import Products
-from ..effect.evidence import Evidence, Structure, WorkingModel, shares_of
+from ..effect.evidence import (
+    LEAST_SHARE,
+    Evidence,
+    Structure,
+    WorkingModel,
+    likeliest,
+    plausible,
+    shares_of,
+    total_odds,
+)
 from ..effect.library import (
+    ADDITIVE,
+    CHOICE,
     LEVEL_SCALE,
     LINEAR,
     SHARE,
@@ -17,6 +28,7 @@ from ..effect.library import (
     TERMS,
     Effect,
     Options,
+    amplitudes_from,
     columns_charge,
     structures,
     terms_charge,
@@ -33,16 +45,15 @@ from ..search.terms import Sum
 from .curves import Doses
 
 _EVIDENCE_ROWS = 40_000  # a dose has several times an arm's features, which bound the memory
-_AMPLITUDES, _SPREAD_ROWS = 12, 500
+_SPREAD_ROWS = 500  # enough for the scale of a fitted function
 _LED = "the expected dose"
 _SLOPE_SCALE = 0.5  # of the outcome's standard deviation, for one of the dose's
 _NOTHING = 1e-9  # the scale of no response at all
-_LEAST_SHARE = 0.03  # a structure with less is not worth its features in every pass
 _SURFACE_BENDS, _SURFACE_RANK = 3, 35  # a surface has a line and these bends, on these landmarks
 _LEAST_BENT = 0.03  # the share of a curve's variance that a line must miss for it to be tried too
 # Charges, in log odds: for no response, for a kind of curve, for a choice of what X multiplies,
-# for a multiplier that was fitted, for a share of the baseline, and for being added after a link.
-_NONE, _CURVE, _MULTIPLIER, _FITTED, _SHARE, _ADDITIVE = 0.7, 0.7, 0.7, 2.5, 2.5, 1.0
+# and for a multiplier that was fitted.
+_NONE, _CURVE, _MULTIPLIER, _FITTED = 0.7, 0.7, 0.7, 2.5
 # Intervals allow for bends that the rows cannot rule out, under a prior with this power of their
 # amplitude, which is flatter than the log-uniform one.
 _BROAD_POWER = 0.25
@@ -65,19 +76,6 @@ class Response:
     led: list[Part]
 
 
-def _total(evidence: list[Evidence]) -> float:
-    return float(np.logaddexp.reduce([own.total for own in evidence]))
-
-
-def _likeliest(evidence: list[Evidence]) -> Evidence:
-    return max(evidence, key=lambda own: own.total)
-
-
-def _settled(evidence: Evidence) -> list[Part]:
-    rest = evidence.structure.rest
-    return evidence.structure.known + ([rest.scaled(np.sqrt(evidence.amplitude))] if rest else [])
-
-
 class _Library:
     """Weighs structures on one working model. Each has the ``main`` curve, once that is known."""
 
@@ -85,14 +83,13 @@ class _Library:
         self.model, self.doses = model, doses
         self.line = Part(None, _SLOPE_SCALE, doses.features(doses.knots))
         self.variance = model.noise / (model.rows.design([self.line]) ** 2).sum() * _SLOPE_SCALE**2
-        most = max(LEVEL_SCALE**2, 100 * self.variance)
-        self.amplitudes = np.geomspace(self.variance, most, _AMPLITUDES)
+        self.amplitudes = amplitudes_from(self.variance)
         self.bends = {name: Part(None, 1.0, doses.features(own)) for name, own in bends.items()}
         self.shared = self.weigh(self.curves(False))
-        curved = _likeliest(self.shared[1:])
-        self.main = _settled(curved)
+        curved = likeliest(self.shared[1:])
+        self.main = curved.settled
         # What the main curve gains by having its kind and amplitude settled.
-        self._gain = self.weigh([Structure("", self.main)])[0].total - _total(self.shared)
+        self._gain = self.weigh([Structure("", self.main)])[0].total - total_odds(self.shared)
         self.shape = sum(
             share * self._at_knots(own)
             for own, share in zip(self.shared, shares_of(self.shared), strict=True)
@@ -108,7 +105,7 @@ class _Library:
 
     def curves(self, additive: bool) -> list[Structure]:
         """A line, and each kind of curve, in the dose alone."""
-        unit, charge = (self.model.unit, _ADDITIVE) if additive else (1.0, 0.0)
+        unit, charge = (self.model.unit, ADDITIVE) if additive else (1.0, 0.0)
         line, *bends = (
             replace(own.scaled(unit), additive=True) if additive else own
             for own in (self.line, *self.bends.values())
@@ -183,11 +180,13 @@ def _modifier(evidence: list[Evidence], model: WorkingModel, by: Products) -> Su
     return Surface(Link(), [replace(own, by=None) for own in found.parts], found.coefficients)
 
 
+def _spline(sample: Sample, scores: list[Part]) -> np.ndarray:
+    return np.hstack([np.ones((len(sample), 1)), *(sample.points(own.features) for own in scores)])
+
+
 def expected_features(by: Products, sample: Sample, scores: list[Part]) -> np.ndarray:
     """B such that [1, the score's spline] @ B is the expected value of ``by`` given X and W."""
-    spline = np.hstack(
-        [np.ones((len(sample), 1)), *(sample.points(own.features) for own in scores)]
-    )
+    spline = _spline(sample, scores)
     root = np.sqrt(sample.weight)[:, None]
     return np.linalg.lstsq(root * spline, root * by.features(sample.t[:, None]), rcond=1e-9)[0]
 
@@ -202,9 +201,7 @@ def _search_each(
         sample, fit = library.model.rows.sample, findings.fit.first(len(library.model.rows.sample))
         fitted = library.model.surface(library.shared).total(sample.points, sample.t)
         left = fit.target - fitted - baseline.offset[: len(sample)]
-        spline = np.hstack(
-            [np.ones((len(sample), 1)), *(sample.points(own.features) for own in scores)]
-        )
+        spline = _spline(sample, scores)
     for name, by in others:
         excess = by.features(sample.t[:, None]) - spline @ expected_features(by, sample, scores)
         search, multiplier = of_x.search(sample, EFFECT_RULES), fit.root * excess[:, 0]
@@ -225,7 +222,7 @@ def _reshaped(
     completion: Completion,
 ) -> tuple[Evidence, Products] | None:
     """Let the fitted modifier multiply any curve. Return that structure, and the curve."""
-    doses, z = library.doses, library.model.rows.sample.z[:500]
+    doses, z = library.doses, library.model.rows.sample.z[:_SPREAD_ROWS]
     own, curves = doses.at_knots(by), [doses.at_knots(own.by) for own in library.main if own.by]
     others = doses.leading(
         doses.apart_from(np.hstack(curves), own), sum(c.shape[1] for c in curves)
@@ -234,7 +231,7 @@ def _reshaped(
         return None
     features = FittedBaseline.as_features(modifier, completion, z)
     rest = Part(features, 1 / spread, doses.features(others))
-    known = _settled(best)
+    known = best.settled
     settled = library.weigh([Structure("", known)])[0].total - best.total
     name = best.structure.name.replace(name, "a curve of its own")
     (found,) = library.weigh([Structure(name, known, rest, settled + _MULTIPLIER)])
@@ -275,7 +272,7 @@ def _weigh_varying(
         library.weigh(library.varying(name, by, knowns_of(terms), rests, charge))
         for name, by, terms in searched
     ]
-    totals = [_total(own) if own else -np.inf for own in trials]
+    totals = [total_odds(own) if own else -np.inf for own in trials]
     (name, by, terms), first = searched[k := int(np.argmax(totals))], trials.pop(k)
     knowns, weights, few = knowns_of(terms), np.zeros(0), rests
     if not first:
@@ -288,12 +285,12 @@ def _weigh_varying(
         rests = rests | {SMOOTH: (smooth, columns_charge(weights))}
     surfaces = library.weigh(library.varying("a surface", across, knowns, few, 2 * _MULTIPLIER))
     if width and not model.baseline.link.bends:
-        knowns[SHARE] = FittedBaseline.as_features(model.baseline, completion, z[:500]), _SHARE
+        knowns[SHARE] = FittedBaseline.as_features(model.baseline, completion, z), CHOICE
     found = library.weigh(library.varying(name, by, knowns, rests, charge))
     if reshaped := _reshaped(
-        library, _likeliest(found), name, by, _modifier(found, model, by), completion
+        library, likeliest(found), name, by, _modifier(found, model, by), completion
     ):
-        if reshaped[0].total > _total(found):
+        if reshaped[0].total > total_odds(found):
             by = reshaped[1]
             found += library.weigh(
                 library.varying("a fitted curve", by, knowns, rests, charge + _FITTED)
@@ -332,15 +329,10 @@ def weigh_response(
             model.surface(evidence).total(sample.points, sample.t) + baseline.offset[: len(sample)]
         )
         library.model = WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise)
-        best = _likeliest(evidence).total
-        found = [own.structure for own in evidence if own.total > best + 3 * np.log(_LEAST_SHARE)]
+        best = likeliest(evidence).total
+        found = [own.structure for own in evidence if own.total > best + 3 * np.log(LEAST_SHARE)]
         evidence = library.weigh(found + library.curves(True))
-    shares = shares_of(evidence)
-    kept = [
-        own
-        for own, share in zip(evidence, shares, strict=True)
-        if share >= min(_LEAST_SHARE, shares.max())
-    ]
+    kept = plausible(evidence)
     effect = Effect(
         library.model, kept, 0.0, across, library.variance, library.amplitudes, of_x.warp, weights
     )

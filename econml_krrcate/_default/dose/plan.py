@@ -17,7 +17,7 @@ from ..effect.candidates import is_through_link
 from ..effect.evidence import Evidence
 from ..effect.library import TERMS
 from ..effect.linked import Completion
-from ..outcome.baseline import Baseline, fit_baseline
+from ..outcome.baseline import AMPLITUDE_ROWS, Baseline, fit_baseline
 from ..outcome.nuisances import Noise
 from ..outcome.terms import Findings, find_terms
 from ..plan import Beliefs
@@ -32,7 +32,6 @@ from .curves import Doses
 from .library import Response, weigh_response
 
 _HELD_BENDS = 4  # kept apart while the baseline's terms are sought
-_AMPLITUDE_ROWS = 8000
 _GIVEN_BENDS = 5  # of the default's curves, by which a user's kernels are multiplied
 _GIVEN_RANK, _GIVEN_POOL = 100, 1000  # each landmark costs a feature for each of the dose's
 
@@ -53,17 +52,18 @@ class DosePlan:
 
     def with_main(self, surface: Surface) -> Surface:
         """Add the free line and the broad bends, so that intervals do not rule them out."""
-        return widened(surface, self.response.main)
+        return with_idle(surface, self.response.main)
 
 
-def widened(surface: Surface, parts: list[Part]) -> Surface:
+def with_idle(surface: Surface, parts: list[Part]) -> Surface:
+    """The same function, with further parts whose coefficients are zero."""
     zeros = [np.zeros(part.size) for part in parts]
     return Surface(surface.link, surface.parts + parts, surface.coefficients + zeros)
 
 
 def _beyond_x(study: Study, sample: Sample) -> Expansion | None:
     """W's columns, less their regression on X's."""
-    warp, z = study.warp, sample.z[:_AMPLITUDE_ROWS, : len(study.context.low)]
+    warp, z = study.warp, sample.z[:AMPLITUDE_ROWS, : len(study.context.low)]
     if (of_x := warp.columns < study.x_width).all():
         return None
     linear = features_of(kernel_of(warp), z, len(warp.columns))[0]
@@ -86,13 +86,13 @@ def _with_w(
     """Let W change the response, lest that pass for a bend or for a change with X."""
     if not (features := _beyond_x(study, sample)):
         return baseline
-    some, own = sample.first(_AMPLITUDE_ROWS), baseline.surface
+    some, own = sample.first(AMPLITUDE_ROWS), baseline.surface
     rows, parts = (
         baseline.whiten(some, findings.fit.first(len(some))),
         [Part(features, 1.0, p.by, True) for p in main],
     )
     fitted = fit_surface(rows, own.parts, main + parts, study.n)[0].parts[-len(parts) :]
-    return replace(baseline, surface=widened(own, fitted))
+    return replace(baseline, surface=with_idle(own, fitted))
 
 
 def make_dose_plan(study: Study, given: Given) -> DosePlan:
@@ -127,7 +127,7 @@ def make_dose_plan(study: Study, given: Given) -> DosePlan:
 
 
 def _plain(parts: list[Part]) -> Surface:
-    return widened(Surface(Link(), [], []), [replace(part, additive=False) for part in parts])
+    return with_idle(Surface(Link(), [], []), [replace(part, additive=False) for part in parts])
 
 
 def _learned_candidate(plan: DosePlan, own: Evidence, columns: str) -> tuple[Candidate, Surface]:
@@ -144,8 +144,7 @@ def _learned_candidate(plan: DosePlan, own: Evidence, columns: str) -> tuple[Can
         name = f"{name}, through the {surface.link.kind}"
         surface = surface.only(lambda part: not part.additive)
     else:
-        rest = [structure.rest.scaled(np.sqrt(own.amplitude))] if structure.rest else []
-        surface = _plain(structure.known + rest)
+        surface = _plain(own.settled)
     return Candidate(
         name, ZERO, False, Penalty(np.array([diagonal]), False), np.array([own.total])
     ), surface
@@ -196,7 +195,7 @@ def given_surface(study: Study, given: Given, plan: DosePlan, curves: Products) 
     parts = [Part(own, 1.0, by) for by in (None, curves) for own in (None, *features)]
     if given.nuisance_penalty:
         return _plain(parts)
-    some = plan.sample.first(_AMPLITUDE_ROWS)
+    some = plan.sample.first(AMPLITUDE_ROWS)
     return fit_surface(
         Whitened(some, Linearised(Link(), some.y, some.weight), 0.0), [], parts, study.n
     )[0]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.special import softmax
@@ -14,6 +15,8 @@ from scipy.special import softmax
 from ..._solver.ridge import positive_inverse
 from ..search.gaussian import Whitened
 from ..search.surface import Part, Surface, spans_of
+
+LEAST_SHARE = 0.03  # a structure with less is not worth its features in every pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,11 @@ def likeliest(evidence: list[Evidence]) -> Evidence:
 
 def shares_of(evidence: list[Evidence]) -> np.ndarray:
     return softmax([own.total for own in evidence])
+
+
+def plausible(evidence: list[Evidence]) -> list[Evidence]:
+    shares = shares_of(evidence)
+    return list(compress(evidence, shares >= min(LEAST_SHARE, shares.max())))
 
 
 class WorkingModel:

@@ -18,20 +18,18 @@ from ..search.shapes import STEP
 from ..search.smooth import stretched_features
 from ..search.surface import Features, Part, Points, line_from
 from ..search.terms import Sum
-from .evidence import Evidence, Structure, WorkingModel, shares_of
+from .evidence import Evidence, Structure, WorkingModel, plausible, total_odds
 from .linked import Completion, FittedBaseline
 
 EVIDENCE_ROWS = 100_000  # bounds the memory; the selector hears the other rows
 _AMPLITUDES = 12  # spaced evenly in the log, from one coefficient's variance up
 _ANCHOR_ODDS = np.array([-2.0, 0.0, -2.0])  # of the least, the mean and the greatest treatment
 LEVEL_SCALE = 2.0  # of the mean effect: wide, yet a link's and the outcome's can be compared
-_LEAST_SHARE = 0.02  # a structure with less is not worth its features in every pass
 # Prior log odds: a constant's head start, and what some choices cost.
 _CONSTANT = 1.2
-_ADDITIVE = 1.0  # an effect added after a link
-_SHARE = 1.4  # a share of the baseline
+ADDITIVE = 1.0  # an effect added after a link
 _REST = 0.7  # a rest beside terms
-_CHOICE = 1.4  # a shape's kind, a step's cut, a column's weight in an index, or a product
+CHOICE = 1.4  # a shape's kind, a step's cut, a weight in an index, a product, or a share
 
 CONSTANT, LINEAR, SMOOTH, TERMS, SHARE = (
     "constant",
@@ -40,7 +38,8 @@ CONSTANT, LINEAR, SMOOTH, TERMS, SHARE = (
     "terms",
     "share of the baseline",
 )
-Options = dict[str, tuple[Features, float]]
+# Each name's features, or its part if that is not to follow the anchor; and its charge.
+Options = dict[str, tuple[Features | Part, float]]
 
 
 @dataclass(frozen=True)
@@ -66,12 +65,12 @@ def _log_choose(d: float, k: float) -> float:
 
 
 def terms_charge(terms: Sum, width: int) -> float:
-    """For the columns, for each shape's kind and any cut or direction, and for each product."""
+    """For the columns, each shape's kind and any cut, direction or levels, and each product."""
     shapes = {id(shape): shape for shapes, _ in terms.terms for shape in shapes}.values()
     used = len(terms.columns)
     places = sum(len(own.columns) if own.index else own.kind == STEP for own in shapes)
     products = sum(len(shapes) > 1 for shapes, _ in terms.terms)
-    charge = _log_choose(max(width, used), used) + _CHOICE * (len(shapes) + places + products)
+    charge = _log_choose(max(width, used), used) + CHOICE * (len(shapes) + places + products)
     return charge + sum(own.occam for own in shapes)
 
 
@@ -80,47 +79,36 @@ def columns_charge(weights: np.ndarray) -> float:
     return _log_choose(len(weights), 1 / (weights @ weights))
 
 
+def amplitudes_from(variance: float) -> np.ndarray:
+    """Those that a rest may have, given the ``variance`` of one coefficient's estimate."""
+    return np.geomspace(variance, max(LEVEL_SCALE**2, 100 * variance), _AMPLITUDES)
+
+
 def structures(
-    knowns: Options,
-    rests: Options,
-    by: Products,
-    unit: float | None = None,
-    centred: Products | None = None,
+    knowns: Options, rests: Options, by: Products, unit: float | None = None
 ) -> list[Structure]:
     """A level, with any of the ``knowns``, and with one of the ``rests`` or with none.
 
     Given the link's typical slope as a ``unit``, they are added after the link.
     """
 
-    def parts(options: Options) -> list[tuple[str, Part, float]]:
-        return [
-            (
-                name,
-                Part(features, 1.0, centred or by, unit is not None)
-                if name == SHARE
-                else Part(features, unit or 1.0, by, unit is not None),
-                charge,
-            )
-            for name, (features, charge) in options.items()
-        ]
+    def part(own: Features | Part) -> Part:
+        return own if isinstance(own, Part) else Part(own, unit or 1.0, by, unit is not None)
 
-    level = Part(None, LEVEL_SCALE * (unit or 1.0), by, unit is not None)
-    found, known_parts, rest_parts = [], parts(knowns), parts(rests)
-    for chosen in chain(*(combinations(known_parts, k) for k in range(len(knowns) + 1))):
-        names, known = [own[0] for own in chosen], [level, *(own[1] for own in chosen)]
-        charge = sum(own[2] for own in chosen) + _ADDITIVE * (unit is not None)
+    level, found = part(None).scaled(LEVEL_SCALE), []
+    parts = {name: part(own) for name, (own, _) in (knowns | rests).items()}
+    for names in chain(*(combinations(knowns, k) for k in range(len(knowns) + 1))):
+        known = [level, *(parts[name] for name in names)]
+        charge = sum(knowns[name][1] for name in names) + ADDITIVE * (unit is not None)
         if unit is not None and TERMS in names:  # beside a link, a lift is seldom only added
             if SHARE not in names:
                 continue
-            charge -= _SHARE
-        found.append(
-            Structure(
-                " and ".join(names) or CONSTANT, known, None, charge - _CONSTANT * (not names)
-            )
-        )
-        for name, rest, cost in rest_parts:
+            charge -= knowns[SHARE][1]
+        title = " and ".join(names) or CONSTANT
+        found.append(Structure(title, known, None, charge - _CONSTANT * (not names)))
+        for name, (_, cost) in rests.items():
             cost = _REST if TERMS in names else cost  # the terms have paid for the columns
-            found.append(Structure(" and ".join([*names, name]), known, rest, charge + cost))
+            found.append(Structure(" and ".join([*names, name]), known, parts[name], charge + cost))
     return found
 
 
@@ -152,28 +140,28 @@ def weigh_effect(
     centred = line_from(float(t.mean()), t)
     level = model.rows.design([Part(None, 1.0, centred)])
     variance = baseline.noise / (level**2).sum()
-    amplitudes = np.geomspace(variance, max(LEVEL_SCALE**2, 100 * variance), _AMPLITUDES)
+    amplitudes = amplitudes_from(variance)
 
     def searched(terms: Sum | None) -> Options:
         return {TERMS: (terms.prior, read * terms_charge(terms, width))} if terms else {}
 
-    rests: Options = {}
-    added = searched(findings.added)
-    if width:
-        rests[LINEAR] = warp, 0.0
-        added[SHARE] = FittedBaseline.as_features(baseline.surface, completion, sample.z), _SHARE
+    # The options. ``knowns`` act in the outcome's units, and ``linked`` before any link.
+    rests: Options = {LINEAR: (warp, 0.0)} if width else {}
+    knowns, linked = searched(findings.added), searched(findings.effect)
+    if width:  # from an anchor at either end, a share would also undo the baseline's shrinkage
+        share = FittedBaseline.as_features(baseline.surface, completion, sample.z)
+        knowns[SHARE] = Part(share, 1.0, centred, fit.link.bends), CHOICE
 
-    def weigh(by: Products, rests: Options) -> list[Evidence]:
-        if not fit.link.bends:
-            return [model.weigh(own, amplitudes) for own in structures(added, rests, by, None, centred)]
-        found = structures(searched(findings.effect), rests, by)
-        found += structures(added, {}, by, model.unit, centred)
+    def weigh(by: Products) -> list[Evidence]:
+        if fit.link.bends:
+            found = structures(linked, rests, by) + structures(knowns, {}, by, model.unit)
+        else:
+            found = structures(knowns, rests, by)
         return [model.weigh(own, amplitudes) for own in found]
 
     anchors = np.array([t.min(), t.mean(), t.max()])
-    trials = [weigh(line_from(anchor, t), rests) for anchor in anchors]
-    totals = [np.logaddexp.reduce([own.total for own in trial]) for trial in trials]
-    chances = softmax(totals + _ANCHOR_ODDS)
+    trials = [weigh(line_from(anchor, t)) for anchor in anchors]
+    chances = softmax([total_odds(own) for own in trials] + _ANCHOR_ODDS)
     anchor, evidence = float(chances @ anchors), trials[chances.argmax()]
     by, pilot, weights = line_from(anchor, t), _pilot(model, evidence), np.zeros(0)
     if fit.link.bends:
@@ -183,10 +171,4 @@ def weigh_effect(
     if width:
         smooth, weights = stretched_features(pilot, warp, sample.z, rank)
         rests[SMOOTH] = smooth, columns_charge(weights)
-    evidence = weigh(by, rests)
-    kept = [
-        own
-        for own, share in zip(evidence, shares_of(evidence), strict=True)
-        if share > _LEAST_SHARE
-    ]
-    return Effect(model, kept, anchor, by, variance, amplitudes, warp, weights)
+    return Effect(model, plausible(weigh(by)), anchor, by, variance, amplitudes, warp, weights)

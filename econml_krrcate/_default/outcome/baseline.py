@@ -15,7 +15,7 @@ from ..search.smooth import stretched_features
 from ..search.surface import Part, Surface, line_from
 from .terms import Findings
 
-_AMPLITUDE_ROWS = 8000  # a few amplitudes and column weights need no more
+AMPLITUDE_ROWS = 8000  # a few amplitudes and column weights need no more
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def fit_baseline(
     if found and (not terms or len(terms.terms) < len(found.terms)):
         offset = found(sample.z) - (terms(sample.z) if terms else 0)
     share = cluster_share(sample.clusters, fit.root * (fit.target - fit.eta))
-    some = sample.first(_AMPLITUDE_ROWS)
+    some = sample.first(AMPLITUDE_ROWS)
     rows = Whitened(some, fit.first(len(some)), share, offset[: len(some)])
 
     line = line_from(float(sample.t.mean()), sample.t)
@@ -81,6 +81,6 @@ def widened(
     surface: Surface, baseline: Baseline, sample: Sample, fit: Linearised, n: int
 ) -> Surface:
     """Let each of the baseline's parts differ by treatment, for an effect that varies beyond X."""
-    some, line = sample.first(_AMPLITUDE_ROWS), line_from(float(sample.t.mean()), sample.t)
+    some, line = sample.first(AMPLITUDE_ROWS), line_from(float(sample.t.mean()), sample.t)
     copies = [Part(own.features, 1.0, line) for own in baseline.surface.parts if own.features]
     return fit_surface(baseline.whiten(some, fit.first(len(some))), surface.parts, copies, n)[0]

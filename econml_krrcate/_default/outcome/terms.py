@@ -78,11 +78,12 @@ def find_terms(
     def aim_at_effect(search: Stepwise, held: np.ndarray | float, unit: Any = 1.0) -> None:
         """``held`` is the effect that the predictor holds, and ``unit`` scales the terms."""
         target, level = fit.root * (fit.target - fit.eta + excess * held), fit.root * excess
-        search.main, search.spent_elsewhere = fit.root, baseline.spent
         search.aim(target, level * unit, np.column_stack([fit.root, level * unit]))
 
     def new_effect(held: np.ndarray | float, unit: Any = 1.0) -> Stepwise:
-        aim_at_effect(search := of_x.search(sample, EFFECT_RULES), held, unit)
+        search = of_x.search(sample, EFFECT_RULES)
+        search.baseline = baseline
+        aim_at_effect(search, held, unit)
         search.advance(FIRST_TERMS)
         search.offer(baseline.terms)  # the mean outcome holds a share of the effect
         return with_rivals(search, 2)

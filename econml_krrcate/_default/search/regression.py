@@ -12,7 +12,7 @@ import numpy as np
 from .bins import Bins
 from .indices import refit_index
 from .shapes import LEVELS, STEP, choose, fit_shape, weigh_levels
-from .terms import Factor, Term, product
+from .terms import Factor, Term, is_by_level, product
 
 _LEAST_ROWS = 10  # on each side of a step
 _LEAST_GAIN = 3.0  # a term that later ones have reduced to less is dropped
@@ -26,7 +26,10 @@ def kept_share(spent: float, n: int) -> float:
 
 
 class TermRegression:
-    """``clusters`` numbers the clusters from 0."""
+    """``clusters`` numbers the clusters from 0.
+
+    The regression of an effect has the ``baseline`` whose residuals it is aimed at.
+    """
 
     def __init__(
         self,
@@ -37,11 +40,13 @@ class TermRegression:
         self._bins, self._clusters = bins, clusters
         self._most_terms, self._noise = most_terms, 1.0
         self.terms: list[Term] = []
-        self.main: np.ndarray | None = None
-        self.spent_elsewhere = 0.0  # by another search's levels, on the same target
+        self.baseline: TermRegression | None = None
 
     def aim(self, target: np.ndarray, multiplier: np.ndarray, fixed: np.ndarray) -> None:
-        """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it."""
+        """Set the regression, of shapes (rows,), (rows,) and (rows, k), and fit the terms to it.
+
+        The first fixed feature is the constant's.
+        """
         self._target, self._multiplier, self._fixed = target, multiplier, fixed
         self._room = np.empty((fixed.shape[1] + self._most_terms + 2, len(target)))
         self._refit(prune=False)
@@ -79,13 +84,9 @@ class TermRegression:
     def _measure_noise(self) -> None:
         """With a floor, so that the search of a noiseless outcome ends."""
         squares = max(self.residual @ self.residual, 1e-6 * self._target @ self._target, 1e-18)
-        n = len(self.residual)
-        self._noise = squares / max(n - self._rank, 1) / kept_share(self.spent + self.spent_elsewhere, n)
-
-    @property
-    def spent(self) -> float:
-        """The degrees of freedom of the effects by level."""
-        return sum(term[0].shape.freedom for term in self.terms)
+        n, terms = len(self.residual), self.terms + (self.baseline.terms if self.baseline else [])
+        spent = sum(term[0].shape.freedom for term in terms if is_by_level(term))
+        self._noise = squares / max(n - self._rank, 1) / kept_share(spent, n)
 
     def _working(
         self, scaled: np.ndarray, residual: np.ndarray
@@ -121,7 +122,7 @@ class TermRegression:
         An effect's term is judged beside its own main effect. Where one arm has hardly a row, the
         two are the same feature, and the baseline's misfit would pass for an enormous effect.
         """
-        if self.main is not None and (main := self._outside(self.main * values, rank)) is not None:
+        if self.baseline and (main := self._outside(self._fixed[:, 0] * values, rank)) is not None:
             direction = direction - (direction @ main) * main
             direction /= max(np.linalg.norm(direction), _COLLINEAR)
         return self._robust_gain(direction)

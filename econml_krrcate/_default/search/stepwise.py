@@ -237,7 +237,8 @@ class Stepwise(TermRegression):
         if (room := len(self.terms) - len(rival.terms)) > 0:
             rival.advance(room)
         # An index holds many columns, so it may lead only because this search was paused.
-        if self._or(rival) is rival and (room := int((rival.price() - self.price()) / _TERM_COST)) > 0:
+        room = int((rival.price() - self.price()) / _TERM_COST)
+        if room > 0 and self._or(rival) is rival:
             self.advance(room)
         return self._or(rival)
 

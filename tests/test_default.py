@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from benchmarks import problems
+from benchmarks import problems, random_studies
 from econml_krrcate import KRRCate
 from econml_krrcate.kernels import Linear, Matern
 from tests.studies import X_NAMES, fixed, make_study, rms
@@ -63,6 +63,14 @@ def test_effects_importances_outcomes_and_score(fitted, study):
 def test_a_constant_effect_is_fitted_as_nearly_flat():
     task = problems.load("nwC-1000", 0)
     assert KRRCate().fit(task.Y, task.T, X=task.X, inference=None).effect(task.X_test).std() < 0.1
+
+
+@pytest.mark.parametrize("seed", [20128, 20170, 20179])
+def test_a_shrunken_baseline_does_not_pass_for_an_effect(seed):
+    """About 270 rows of many columns, whose effect is constant or nearly so."""
+    data = random_studies.study(seed, rows=(200, 999))
+    est = KRRCate().fit(data.Y, data.T, X=data.X)
+    assert (est.effect(data.X_new) - data.effect).std() < 2 * est.ate_stderr_
 
 
 @pytest.mark.parametrize(

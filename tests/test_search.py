@@ -58,6 +58,8 @@ def test_effects_by_level_match_a_dense_gaussian_model():
     assert_allclose(shape.values[codes + 1], mean, atol=1e-10)
     best = multivariate_normal(cov=covariance + np.eye(120)).logpdf(y)
     assert 0 < best - multivariate_normal(cov=np.eye(120)).logpdf(y) - odds < np.log(36)
+    assert shape.occam == pytest.approx(np.linalg.slogdet(covariance + np.eye(120))[1] / 2)
+    assert shape.freedom == pytest.approx(20)
 
 
 @pytest.mark.parametrize(
@@ -91,6 +93,37 @@ def test_noise_alone_seldom_yields_a_term(noise):
             z, y = z[clusters], y + rng.normal(size=100)[clusters]
         found += search(z, y, clusters) is not None
     assert found <= 3
+
+
+@pytest.mark.parametrize(("rows", "is_found"), [(1, False), (12, True)])
+def test_a_few_rows_vouch_for_each_other_and_one_does_not(rows, is_found):
+    rng = np.random.default_rng(0)
+    z, y = rng.normal(size=(3000, 4)), rng.normal(size=3000)
+    y[np.argsort(z[:, 2])[-rows:]] += 20
+    found = search(z, y)
+    assert (found is not None) == is_found
+    if is_found:
+        assert (y - found(z)).std() == pytest.approx(1, abs=0.2)
+
+
+def test_an_effect_is_not_read_off_a_region_that_has_one_arm():
+    rng, n = np.random.default_rng(0), 3000
+    z = rng.normal(size=(n, 3))
+    inside = z[:, 0] > 1
+    chance = np.where(inside, 1e-4, 0.5)
+    excess, left = rng.binomial(1, chance) - chance, 0.5 * inside + rng.normal(size=n)
+    with use_threads(1) as threads:
+        bins = Bins.of(z, np.arange(3))
+        baseline, effect = (Stepwise(bins, None, Rules(5, 0.5), threads) for _ in range(2))
+        baseline.aim(inside + 0.01 * rng.normal(size=n), np.ones(n), np.ones((n, 1)))
+        baseline.advance(1)
+        region = [tuple(baseline.terms[0])]
+        assert_allclose(region[0][0].at, inside, atol=0.02)
+        for beside, count in ((None, 1), (baseline, 0)):
+            effect.terms, effect.baseline = [], beside
+            effect.aim(left, excess, np.ones((n, 1)))
+            effect.offer(region)
+            assert len(effect.terms) == count
 
 
 def findings(z, y):
@@ -187,6 +220,12 @@ def test_effects_by_level_are_shrunk_and_their_intervals_cover(n, size):
     assert np.mean((low < effect) & (effect < high)) > 0.88
     assert np.mean(high - low) < 1.6 * 4 * rms(best - effect)
     assert est.heterogeneity_pvalue_ < 0.05
+
+
+def test_levels_of_a_few_rows_each_do_not_pass_for_an_effect():
+    for draw in range(6):
+        data = worlds.draw("sites-1800", draw)
+        assert KRRCate().fit(data.Y, data.T, X=data.X, inference=None).effect(data.X).std() < 0.1
 
 
 def test_curves_in_indices_of_correlated_columns():

@@ -81,10 +81,10 @@ def test_it_finds_columns_cuts_and_pairs(function, columns):
     assert error.std() < 0.35 * function(new).std()
 
 
-@pytest.mark.parametrize("noise", ["normal", "heavy and uneven", "clustered"])
+@pytest.mark.parametrize("noise", ["normal", "heavy and uneven", "clusters", "few clusters"])
 def test_noise_alone_seldom_yields_a_term(noise):
     rng, found = np.random.default_rng(0), 0
-    clusters = np.arange(2000) // 20 if noise == "clustered" else None
+    clusters = np.arange(2000) // (50 if "few" in noise else 20) if "clusters" in noise else None
     for _ in range(30):
         z, y = rng.normal(size=(2000, 8)), rng.normal(size=2000)
         if noise == "heavy and uneven":

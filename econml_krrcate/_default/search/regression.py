@@ -103,29 +103,33 @@ class TermRegression:
         size = rest @ rest
         return rest / np.sqrt(size) if size > 1e3 * _COLLINEAR * (feature @ feature) else None
 
-    def _robust_gain(self, direction: np.ndarray) -> float:
-        """z^2 / 2, by the larger of the model's variance and the cluster-robust one.
+    def _robust_variance(self, direction: np.ndarray, kind: str) -> float:
+        """Of direction . residual, for a unit direction.
 
-        That one takes each cluster's residual from a fit to the others (HC3), so an outlier cannot
-        vouch for itself, while a few rows that agree can vouch for each other.
+        Each row's residual is from a fit to the others (HC3), so an outlier cannot vouch for
+        itself, while a few rows that agree can vouch for each other. A shape is fitted as if rows
+        were independent, and can follow each cluster's error, so clusters keep their whole
+        residuals. Effects by level are shrunk already, and would never pass that test.
         """
-        signal = direction @ self.residual
         scores, leverage = direction * self.residual, direction**2
         if (clusters := self._clusters) is not None:
             scores, leverage = np.bincount(clusters, scores), np.bincount(clusters, leverage)
-        scores = (scores - signal * leverage) / (1 - leverage).clip(_COLLINEAR)
-        return signal**2 / (2 * max(self._noise, scores @ scores))
+        if clusters is None or kind == LEVELS:
+            scores = (scores - scores.sum() * leverage) / (1 - leverage).clip(_COLLINEAR)
+        return float(scores @ scores)
 
-    def _gain(self, values: np.ndarray, direction: np.ndarray, rank: int) -> float:
-        """Of a term with these ``values``, whose feature adds ``direction`` to ``rank`` others.
+    def _gain(self, term: Term, direction: np.ndarray, rank: int) -> float:
+        """z^2 / 2 of a term that adds ``direction`` to ``rank`` features, by the larger variance.
 
         An effect's term is judged beside its own main effect. Where one arm has hardly a row, the
         two are the same feature, and the baseline's misfit would pass for an enormous effect.
         """
-        if self.baseline and (main := self._outside(self._fixed[:, 0] * values, rank)) is not None:
+        main = self._outside(product(term, self._fixed[:, 0]), rank) if self.baseline else None
+        if main is not None:
             direction = direction - (direction @ main) * main
             direction /= max(np.linalg.norm(direction), _COLLINEAR)
-        return self._robust_gain(direction)
+        variance = max(self._noise, self._robust_variance(direction, term[-1].shape.kind))
+        return float(direction @ self.residual) ** 2 / (2 * variance)
 
     def _enter(self, terms: list[Term]) -> None:
         """Take in terms whose orthonormal directions are already next in ``_room``."""

@@ -28,6 +28,8 @@ _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
 _OFFER_COST = 6.0  # for a term's coefficient, and for a shape that was fitted to something else
 _TERM_COST = 8.0  # about what a term must gain to enter, in log odds
+# No choice of a shape costs more. Past this, a term's gain exceeds its scan's only for being large.
+_MOST_COST = 25.0
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
 _CLEAR_Z = 2.0  # by which one sum of terms beats another
 
@@ -105,14 +107,15 @@ class Stepwise(TermRegression):
         factor, rank, terms = Factor.of(shape, self._bins.z), self._rank, []
         centred = factor.at - H @ factor.at / H.sum()
         cost = (G @ centred) ** 2 / (2 * max(H @ centred**2, 1e-200)) - choice.odds
+        cost = min(cost, _MOST_COST)
         if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
             self._room[rank], rank, terms = own, rank + 1, [parent]
         direction = self._outside(scaled * factor.at, rank)
-        values = product(parent, factor.at)
-        if direction is None or self._gain(values, direction, rank) - cost < self._rules.margin:
+        term = (*parent, factor)
+        if direction is None or self._gain(term, direction, rank) - cost < self._rules.margin:
             return False
         self._room[rank] = direction
-        self._enter([*terms, (*parent, factor)])
+        self._enter([*terms, term])
         if not self._lead[0]:
             self._lead = [own.shape for own in self.terms[-1]], cost
         return True
@@ -188,7 +191,7 @@ class Stepwise(TermRegression):
         while terms and len(self.terms) < self._rules.most_terms:
             found = [self._outside(product(term, self._multiplier), self._rank) for term in terms]
             gains = [
-                0 if way is None else self._gain(product(term, 1.0), way, self._rank)
+                0 if way is None else self._gain(term, way, self._rank)
                 for term, way in zip(terms, found, strict=True)
             ]
             if gains[best := int(np.argmax(gains))] < cost:

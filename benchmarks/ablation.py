@@ -1,83 +1,37 @@
-"""What each part of the default buys, on the lottery's development seeds."""
+"""What each part of the default buys: on the lottery's development seeds, and on named problems."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from copy import deepcopy
+from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 
-from benchmarks import random_studies, records
+from benchmarks import problems, random_studies, records, worlds
+from benchmarks.lottery_scores import MISS_WEIGHT
 from benchmarks.lottery_tables import geometric
+from benchmarks.parts import PARTS, Part
 from benchmarks.runs import Z, rms
 from econml_krrcate import KRRCate
-from econml_krrcate._default import plan, weights
-from econml_krrcate._default.effect import library
-from econml_krrcate._default.outcome import terms
-from econml_krrcate._default.search.links import Link
-from econml_krrcate._default.search.stepwise import Stepwise
+from econml_krrcate._default import plan
 from econml_krrcate._default.treatment import assignment
-from econml_krrcate._default.treatment.balance import Balance
-from econml_krrcate._inference import priors
-from econml_krrcate.kernels._base import ZERO
 
-FIRST_SEED, ROWS = 5000, (400, 8000)
+FIRST_SEED, ROWS = 5000, (300, 8000)
 TEST_ROWS = 300
-
-
-def _without_structure(name: str) -> Any:
-    structures = library.structures
-    return patch.object(
-        library, "structures", lambda *own: [s for s in structures(*own) if name not in s.name]
-    )
-
-
-def _nothing(*_: Any) -> None:
-    return None
-
-
-# Each part's removal; and whether it changes the search for the outcome's terms, or the errors.
-PARTS: dict[str, tuple[Callable[[], Any], bool, bool]] = {
-    "the link": (lambda: patch.object(terms, "choose_link", lambda *_: Link()), True, False),
-    "the model of the noise": (lambda: patch.object(terms, "fit_precision", _nothing), True, False),
-    "indices and regions": (
-        lambda: patch.object(terms, "with_rivals", lambda s, *_: s),
-        True,
-        False,
-    ),
-    "the baseline's terms as guesses": (
-        lambda: patch.object(Stepwise, "offer", _nothing),
-        True,
-        False,
-    ),
-    "the effect's terms": (lambda: _without_structure(library.TERMS), False, False),
-    "the effect's slopes": (lambda: _without_structure(library.LINEAR), False, False),
-    "the effect's smooth kernel": (lambda: _without_structure(library.SMOOTH), False, False),
-    "the share of the baseline": (lambda: patch.object(library, "_SHARE", 1e9), False, False),
-    "the anchor": (
-        lambda: patch.object(library, "_ANCHOR_ODDS", np.array([-1e9, 0, -1e9])),
-        False,
-        False,
-    ),
-    "the selector's say": (lambda: patch.object(weights, "_EVIDENCE_SHARE", 1.0), False, False),
-    "the rough kernel": (lambda: patch.object(Balance, "rough_parts", []), False, True),
-    "all balancing": (
-        lambda: patch.multiple(Balance, rough_parts=[], observational=False),
-        False,
-        True,
-    ),
-    "the remainder": (lambda: patch.object(priors, "remainder", lambda *_: ZERO), False, True),
-    "the allowance for confounding": (
-        lambda: patch.object(priors, "missed_confounding", lambda *_: 0.0),
-        False,
-        True,
-    ),
-}
 WHOLE = "nothing"
+# Parts that the lottery's studies seldom need, with a problem that does, and its draws.
+NEEDS = [
+    ("regions", "basket-30000", 4),
+    ("the baseline's terms as guesses", "acic", 10),
+    ("the share of the baseline", "psid", 10),
+]
 
 
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -92,45 +46,117 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
     return recall
 
 
-def measure(seed: int) -> dict[str, Any]:
-    study, results = random_studies.study(seed, rows=ROWS), {}
-    X, truth, found = study.X_new[:TEST_ROWS], study.effect[:TEST_ROWS], remembered(plan.find_terms)
-    score = remembered(assignment._learned)
-    for name, (remove, searches, with_errors) in (
-        {WHOLE: (ExitStack, False, True)} | PARTS
+def _scores(est: KRRCate, X: Any, truth: np.ndarray, with_errors: bool) -> dict[str, Any]:
+    errors = np.abs(est.effect(X) - truth)
+    if not with_errors:
+        return {"rmse": rms(errors)}
+    reach = Z * est.effect_inference(X).stderr
+    return {
+        "rmse": rms(errors),
+        "covered": np.mean(errors < reach),
+        "score": np.mean(2 * reach + MISS_WEIGHT * (errors - reach).clip(0)),
+        "ate": est.ate_,
+        "stderr": est.ate_stderr_,
+    }
+
+
+def without_each(names: Iterable[str], data: Any, X: Any, truth: np.ndarray) -> dict[str, Any]:
+    """Scores at the rows X, of the whole default and of it without each part."""
+    search, score, results = remembered(plan.find_terms), remembered(assignment._learned), {}
+    for name, part in (
+        {WHOLE: Part(ExitStack, False, True)} | {k: PARTS[k] for k in names}
     ).items():
-        search = ExitStack() if searches else patch.object(plan, "find_terms", found)
         with (
-            remove(),
-            search,
+            ExitStack() if part.searches else patch.object(plan, "find_terms", search),
             patch.object(assignment, "_learned", score),
+            part.remove(),
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")
-            est = KRRCate().fit(
-                study.Y, study.T, X=study.X, inference="auto" if with_errors else None
-            )
-            results[f"{name}: rmse"] = rms(errors := est.effect(X) - truth)
-            if with_errors:
-                results[f"{name}: covered"] = np.mean(
-                    np.abs(errors) < Z * est.effect_inference(X).stderr
-                )
-                results[f"{name}: lean"] = (est.ate_ - study.oracle) / est.ate_stderr_
-    return results | {"confounded": study.traits["pull"] > 0}
+            inference = "auto" if part.changes_errors else None
+            est = KRRCate(n_jobs=1).fit(data.Y, data.T, X=data.X, inference=inference)
+            scores = _scores(est, X, truth, part.changes_errors)
+        results |= {f"{name}: {key}": value for key, value in scores.items()}
+    return results
+
+
+def measure(seed: int) -> dict[str, Any]:
+    study = random_studies.study(seed, rows=ROWS)
+    found = without_each(PARTS, study, study.X_new[:TEST_ROWS], study.effect[:TEST_ROWS])
+    return found | {
+        "confounded": study.traits["pull"] > 0,
+        "oracle": study.oracle,
+        "ate": study.ate,
+    }
+
+
+def measure_need(part: str, problem: str, draw: int, folder: Path | None) -> dict[str, Any]:
+    is_public = problem in problems.PUBLIC
+    data = problems.load(problem, draw, folder) if is_public else worlds.draw(problem, draw)
+    found = without_each([part], data, data.X_test, data.effect_test)
+    return {"with": found[f"{WHOLE}: rmse"], "without": found[f"{part}: rmse"]}
+
+
+def _curve_row(found: pd.DataFrame, name: str) -> dict[str, str]:
+    ratio = found[f"{name}: rmse"] / found[f"{WHOLE}: rmse"]
+    return {
+        "Without": name,
+        "RMSE": f"{geometric(ratio):.3f} ({np.log(ratio).sem():.3f})",
+        "At best": f"{ratio.min():.2f}",
+        "At worst": f"{ratio.max():.2f}",
+    }
+
+
+def _errors_row(found: pd.DataFrame, name: str) -> dict[str, str]:
+    ate, stderr, covered = (found[f"{name}: {key}"] for key in ("ate", "stderr", "covered"))
+    lean, errors = (ate - found["oracle"]) / stderr, ate - found["ate"]
+    unit = found[f"{WHOLE}: stderr"]
+    whole = rms((found[f"{WHOLE}: ate"] - found["ate"]) / unit)
+    return {
+        "Without": name,
+        "Rows covered": f"{covered.mean():.1%}",
+        "Studies under 80%": f"{(covered < 0.8).sum()}",
+        "Interval score": f"{geometric(found[f'{name}: score'] / found[f'{WHOLE}: score']):.3f}",
+        "Bias of `ate_`": f"{lean[found['confounded']].mean():.2f}",
+        "Its RMSE": f"{rms(errors / unit) / whole:.3f}",
+        "Its RMSE in standard errors": f"{rms(errors / stderr):.2f}",
+    }
+
+
+def lottery_tables(draws: int, jobs: int) -> None:
+    cases = [{"seed": FIRST_SEED + k} for k in range(draws)]
+    found = records.collect("ablation", measure, cases, jobs)
+    rows = [_curve_row(found, name) for name in PARTS]
+    note = f"{len(found)} studies of {ROWS[0]} to {ROWS[1]:,} rows."
+    records.publish("ablation", rows, note)
+    names = [WHOLE, *(name for name, part in PARTS.items() if part.changes_errors)]
+    records.publish("ablation-errors", [_errors_row(found, name) for name in names])
+
+
+def needs_table(folder: Path | None, jobs: int) -> None:
+    cases = [
+        {"part": part, "problem": problem, "draw": k}
+        for part, problem, draws in NEEDS
+        for k in range(draws)
+        if folder or problem not in problems.PUBLIC
+    ]
+    found = records.collect("ablation-needs", partial(measure_need, folder=folder), cases, jobs)
+    rows = [
+        {
+            "Without": part,
+            "Problem": f"`{problem}`",
+            "Draws": len(own),
+            "RMSE": f"{own['without'].mean() / own['with'].mean():.2f}",
+        }
+        for (part, problem), own in found.groupby(["part", "problem"], sort=False)
+    ]
+    records.publish("ablation-needs", rows)
 
 
 def main() -> None:
-    options = records.make_parser(__doc__, draws=24).parse_args()
-    cases = [{"seed": FIRST_SEED + k} for k in range(options.draws)]
-    found, rows = records.collect("ablation", measure, cases, options.jobs), []
-    for name in (WHOLE, *PARTS):
-        ratio = found[f"{name}: rmse"] / found[f"{WHOLE}: rmse"]
-        row = {"Without": name, "RMSE": f"{geometric(ratio):.3f}", "At worst": f"{ratio.max():.2f}"}
-        if f"{name}: lean" in found:
-            row["Pointwise coverage"] = f"{found[f'{name}: covered'].mean():.1%}"
-            row["Bias of `ate_`"] = f"{found[f'{name}: lean'][found['confounded']].mean():.2f}"
-        rows.append(row)
-    records.publish("ablation", rows, f"{len(found)} studies of {ROWS[0]} to {ROWS[1]:,} rows.")
+    options = records.make_parser(__doc__, draws=80).parse_args()
+    lottery_tables(options.draws, options.jobs)
+    needs_table(options.data, options.jobs)
 
 
 if __name__ == "__main__":

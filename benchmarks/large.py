@@ -15,6 +15,8 @@ from econml_krrcate import KRRCate
 PROBLEMS = ["faint-100000", "uplift-200000", "revenue-50000", "rules-50000", "hidden-100000"]
 PEER_DRAWS = 2  # their errors vary little from draw to draw
 GROWING, SIZES = ["threshold", "nwD", "revenue"], [3000, 4400, 6500, 9500, 14_000, 21_000, 30_000]
+GROWTH_DRAWS = 3  # for each of --draws: a small study's error varies much more
+SHIFT, SHIFT_ROWS = 20, 10_000
 STEP_SIZES, STEP_TEST_ROWS = [10**5, 10**6], 200_000
 LEVELS, LEVEL_ROWS, LEVEL_COLUMNS = 990, 200_000, 20
 
@@ -43,13 +45,30 @@ def growth(draws: int, jobs: int) -> None:
     found = run({(f"{family}-{n}", OURS): draws for n in SIZES for family in GROWING}, jobs)
 
     def cell(own: pd.DataFrame) -> str:
-        return f"{own['rmse'].mean():.3f}, {own['seconds'].median():.1f} s"
+        rmse, seconds = own["rmse"], own["seconds"].median()
+        return f"{rmse.mean():.3f} ({rmse.sem():.3f}), {seconds:.1f} s"
 
     rows = [
         {"Rows": f"{n:,}"} | {family: cell(found[f"{family}-{n}", OURS]) for family in GROWING}
         for n in SIZES
     ]
     records.publish("growth", rows, f"{draws} draws.")
+
+
+def measure_shift(problem: str, draw: int) -> dict[str, Any]:
+    data = worlds.draw(f"{problem}-{SHIFT_ROWS}", draw)
+    plain, shifted = (
+        KRRCate().fit(data.Y + own, data.T, X=data.X).effect_inference(data.X_test)
+        for own in (0, SHIFT)
+    )
+    return {"move": np.abs((shifted.point_estimate - plain.point_estimate) / plain.stderr).max()}
+
+
+def shift(draws: int, jobs: int) -> None:
+    cases = [{"problem": problem, "draw": k} for problem in GROWING for k in range(draws)]
+    found = records.collect("shift", measure_shift, cases, jobs).groupby("problem")["move"].max()
+    row = {"Rows": f"{SHIFT_ROWS:,}"} | {name: f"{found[name]:.0e}" for name in GROWING}
+    records.publish("shift", [row])
 
 
 def measure_steps(n: int, draw: int) -> dict[str, Any]:
@@ -95,7 +114,8 @@ def main() -> None:
     items = {
         "accuracy": lambda: accuracy("large", PROBLEMS, options.draws, options.jobs),
         "awkward": lambda: accuracy("large-awkward", awkward.LARGE, options.draws, options.jobs),
-        "growth": lambda: growth(options.draws, options.jobs),
+        "growth": lambda: growth(GROWTH_DRAWS * options.draws, options.jobs),
+        "shift": lambda: shift(options.draws, options.jobs),
         "steps": lambda: steps(options.draws, options.jobs),
         "levels": levels,
     }

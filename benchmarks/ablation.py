@@ -26,12 +26,20 @@ from econml_krrcate._default.treatment import assignment
 FIRST_SEED, ROWS = 5000, (300, 8000)
 TEST_ROWS = 300
 WHOLE = "nothing"
-# Parts that the lottery's studies seldom need, with a problem that does, and its draws.
-NEEDS = [
-    ("regions", "basket-30000", 4),
-    ("the baseline's terms as guesses", "acic", 10),
-    ("the share of the baseline", "psid", 10),
-]
+# Problems of kinds that the lottery seldom draws: their draws, and the parts that are for them.
+NEEDS = {
+    "basket-30000": (3, ["regions"]),
+    "uplift-50000": (3, ["effects added after a link"]),
+    "revenue-6500": (8, ["the search's robust variance", "stage two's row weights"]),
+    "kang_schafer-1000": (10, ["the baseline's smooth kernel"]),
+    "threshold-3000": (8, ["the places of steps"]),
+    "weak-2000": (
+        6,
+        ["the baseline's slopes", "the free slopes", "the hold on the curve's mean", "the gap"],
+    ),
+    "acic": (10, ["the baseline's terms as guesses", "the search's later sweeps"]),
+    "psid": (10, ["the share of the baseline"]),
+}
 
 
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -90,11 +98,10 @@ def measure(seed: int) -> dict[str, Any]:
     }
 
 
-def measure_need(part: str, problem: str, draw: int, folder: Path | None) -> dict[str, Any]:
+def measure_need(problem: str, draw: int, folder: Path | None) -> dict[str, Any]:
     is_public = problem in problems.PUBLIC
     data = problems.load(problem, draw, folder) if is_public else worlds.draw(problem, draw)
-    found = without_each([part], data, data.X_test, data.effect_test)
-    return {"with": found[f"{WHOLE}: rmse"], "without": found[f"{part}: rmse"]}
+    return without_each(NEEDS[problem][1], data, data.X_test, data.effect_test)
 
 
 def _curve_row(found: pd.DataFrame, name: str) -> dict[str, str]:
@@ -133,23 +140,21 @@ def lottery_tables(draws: int, jobs: int) -> None:
     records.publish("ablation-errors", [_errors_row(found, name) for name in names])
 
 
+def _need_row(found: pd.DataFrame, problem: str, name: str) -> dict[str, Any]:
+    own = found[found["problem"] == problem]
+
+    def ratio(key: str) -> str:
+        return f"{own[f'{name}: {key}'].mean() / own[f'{WHOLE}: {key}'].mean():.2f}"
+
+    row = {"Without": name, "Problem": f"`{problem}`", "Draws": len(own), "RMSE": ratio("rmse")}
+    return row | {"Interval score": ratio("score") if PARTS[name].changes_errors else ""}
+
+
 def needs_table(folder: Path | None, jobs: int) -> None:
-    cases = [
-        {"part": part, "problem": problem, "draw": k}
-        for part, problem, draws in NEEDS
-        for k in range(draws)
-        if folder or problem not in problems.PUBLIC
-    ]
+    needs = {k: own for k, own in NEEDS.items() if folder or k not in problems.PUBLIC}
+    cases = [{"problem": own, "draw": k} for own, (draws, _) in needs.items() for k in range(draws)]
     found = records.collect("ablation-needs", partial(measure_need, folder=folder), cases, jobs)
-    rows = [
-        {
-            "Without": part,
-            "Problem": f"`{problem}`",
-            "Draws": len(own),
-            "RMSE": f"{own['without'].mean() / own['with'].mean():.2f}",
-        }
-        for (part, problem), own in found.groupby(["part", "problem"], sort=False)
-    ]
+    rows = [_need_row(found, own, name) for own, (_, names) in needs.items() for name in names]
     records.publish("ablation-needs", rows)
 
 

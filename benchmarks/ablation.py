@@ -28,16 +28,12 @@ TEST_ROWS = 300
 WHOLE = "nothing"
 # Problems of kinds that the lottery seldom draws: their draws, and the parts that are for them.
 NEEDS = {
-    "basket-30000": (3, ["regions"]),
-    "uplift-50000": (3, ["effects added after a link"]),
-    "revenue-6500": (8, ["the search's robust variance", "stage two's row weights"]),
-    "kang_schafer-1000": (10, ["the baseline's smooth kernel"]),
+    "segment-15000": (6, ["regions"]),
+    "uplift-200000": (1, ["effects added after a link", "the baseline's terms as guesses"]),
+    "revenue-6500": (8, ["stage two's row weights"]),
     "threshold-3000": (8, ["the places of steps"]),
-    "weak-2000": (
-        6,
-        ["the baseline's slopes", "the free slopes", "the hold on the curve's mean", "the gap"],
-    ),
-    "acic": (10, ["the baseline's terms as guesses", "the search's later sweeps"]),
+    "weak-2000": (3, ["the baseline's slopes"]),
+    "acic": (10, ["the search's later sweeps"]),
     "psid": (10, ["the share of the baseline"]),
 }
 
@@ -159,7 +155,7 @@ def needs_table(folder: Path | None, jobs: int) -> None:
 
 
 def main() -> None:
-    options = records.make_parser(__doc__, draws=80).parse_args()
+    options = records.make_parser(__doc__, draws=60).parse_args()
     lottery_tables(options.draws, options.jobs)
     needs_table(options.data, options.jobs)
 

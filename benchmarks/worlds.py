@@ -118,6 +118,12 @@ def steps(rng: Rng, n: int) -> World:
     return World(x, 0.5, x[:, 0] + np.sin(x[:, 1]), effect, normal_noise(rng, 1))
 
 
+def segment(rng: Rng, n: int) -> World:
+    """An experiment on ten flags, whose effect is in the rows where three of them line up."""
+    x = rng.integers(2, size=(n, 10)).astype(float)
+    return World(x, 0.5, x[:, 0], 0.5 * x[:, 1] * (1 - x[:, 4]) * x[:, 6], normal_noise(rng, 1))
+
+
 def _from_design(design: problems.Design, rng: Rng) -> World:
     x, chance, middle, effect, _ = design
     return World(x, chance, middle - effect / 2, effect, normal_noise(rng, 1))
@@ -135,7 +141,7 @@ WORLDS = {
     world.__name__: world
     for world in (
         *(hidden, rules, weak, sites, schools, kang_schafer, trial, strata),
-        *(uplift, faint, revenue, steps, threshold, nwD),
+        *(uplift, faint, revenue, steps, segment, threshold, nwD),
         *awkward.WORLDS,
     )
 }

@@ -1,4 +1,7 @@
-"""The default, step by step: from a study to the kernels and penalties of one contrast."""
+"""The default, step by step: from a study to the kernels and penalties of one contrast.
+
+``_model/procedure.py`` then runs the two stages, the averages' own refit, and the intervals.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +33,7 @@ class Beliefs:
     """What the sample showed, from which the intervals' priors follow.
 
     The effect's ``terms`` act before any link, and its ``added`` ones in the outcome's units.
-    ``completion`` fills in W and the score, so that the baseline can be read from X alone.
+    ``completion`` holds W at typical values and adds the score, so the baseline can be read from X.
     """
 
     effect: Effect

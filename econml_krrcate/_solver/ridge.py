@@ -41,7 +41,7 @@ def ridge_inverse(gram: np.ndarray, diagonal: float) -> np.ndarray:
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     invert_in_place(matrix)
-    return np.tril(matrix) + np.tril(matrix, -1).T
+    return np.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
 def positive_inverse(matrix: np.ndarray, diagonals: np.ndarray) -> np.ndarray:

@@ -89,6 +89,11 @@ class Products(Kernel):
             as_compiled(places.T), grids, table, base, members, as_compiled(self.scales)
         ).T
 
+    @cached_property
+    def at_ends(self) -> np.ndarray:
+        """The features of one column where that is 0 and 1, of shape (2, terms)."""
+        return self.features(np.array([[0.0], [1.0]]))
+
     def shared_features(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
         if id(self) not in memo:
             memo[id(self)] = self.features(rows)

@@ -44,12 +44,11 @@ class _FromSurface(Kernel):
     surface: Surface
     completion: Completion
 
-    def features(self, points: Points, arms: np.ndarray) -> np.ndarray:
+    def features(self, points: Points) -> np.ndarray:
         raise NotImplementedError
 
     def _at(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
-        arms = np.repeat([[0.0], [1.0]], len(rows), axis=1)
-        return self.features(self.completion.points(rows, memo), arms)
+        return self.features(self.completion.points(rows, memo))
 
     def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
         return [Fused.product(factor, self._at(rows, memo))]
@@ -64,8 +63,8 @@ class FittedBaseline(_FromSurface):
 
     centre: float
 
-    def features(self, points: Points, arms: np.ndarray) -> np.ndarray:
-        return self.surface.mean(points, arms[0])[:, None] - self.centre
+    def features(self, points: Points) -> np.ndarray:
+        return self.surface.mean(points, np.zeros(len(points.z)))[:, None] - self.centre
 
     @classmethod
     def as_features(cls, surface: Surface, completion: Completion, z: np.ndarray) -> Expansion:
@@ -82,8 +81,10 @@ class FittedBaseline(_FromSurface):
 class LinkedEffect(_FromSurface):
     """k = h(x) h(x'), for the surface's effect h = mean(x, 1) - mean(x, 0)."""
 
-    def features(self, points: Points, arms: np.ndarray) -> np.ndarray:
-        return (self.surface.mean(points, arms[1]) - self.surface.mean(points, arms[0]))[:, None]
+    def features(self, points: Points) -> np.ndarray:
+        surface = self.surface
+        before, after = surface.link.mean(surface.in_arms(points)) + surface.in_arms(points, True)
+        return (after - before)[:, None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,12 +93,12 @@ class LinkedError(_FromSurface):
 
     root: np.ndarray
 
-    def features(self, points: Points, arms: np.ndarray) -> np.ndarray:
+    def features(self, points: Points) -> np.ndarray:
         surface, total = self.surface, np.zeros((len(points.z), self.root.shape[1]))
-        before, after = (surface.link.slope(surface.total(points, t))[:, None] for t in arms)
+        before, after = surface.link.slope(surface.in_arms(points))[:, :, None]
         for part, span in zip(surface.parts, spans_of(surface.parts), strict=True):
             values = points.times(part.features, part.scale * self.root[span])
-            ends = part.by.features(arms[:, :1])[:, 0] if part.by else (1.0, 1.0)
+            ends = part.by.at_ends[:, 0] if part.by else (1.0, 1.0)
             total += values * (after * ends[1] - before * ends[0])
         return total
 
@@ -117,6 +118,5 @@ class LinkedSlope(_FromSurface):
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return self.kernel._diagonal(rows) * super()._diagonal(rows)
 
-    def features(self, points: Points, arms: np.ndarray) -> np.ndarray:
-        slopes = [self.surface.link.slope(self.surface.total(points, t)) for t in arms]
-        return np.mean(slopes, axis=0)[:, None]
+    def features(self, points: Points) -> np.ndarray:
+        return self.surface.link.slope(self.surface.in_arms(points)).mean(axis=0)[:, None]

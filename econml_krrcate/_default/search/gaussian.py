@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ FREE_SCALE = 10.0  # of a coefficient that is all but unpenalised, for an outcom
 LEAST_NOISE = 1e-6  # keeps a noiseless outcome's matrices positive
 _LEAST_RANK, _RANK_PER_FREEDOM = 25, 3  # landmarks past these would be shrunk to nothing
 _HASTE = 1.6  # lengthens the steps, which shrink as an idle part's amplitude falls
+_KEPT_ROWS = 16_000  # whose features are kept from one design to the next
 _SWEEPS = 7  # of MacKay's updates, which have nearly settled by then
 _FIRST_AMPLITUDE = 0.1  # of the outcome's variance: where they start
 
@@ -28,6 +29,7 @@ class Sample:
     t: np.ndarray
     weight: np.ndarray
     clusters: np.ndarray | None
+    _kept: dict[int, Points] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -43,6 +45,11 @@ class Sample:
     @property
     def points(self) -> Points:
         return Points(self.z)
+
+    def points_in(self, block: slice) -> Points:
+        """Only the first blocks remember their features, which bounds the memory."""
+        points = Points(self.z[block])
+        return self._kept.setdefault(block.start, points) if block.start < _KEPT_ROWS else points
 
     @property
     def unequal_weights(self) -> float:
@@ -81,11 +88,12 @@ class Whitened:
         return columns
 
     def design(self, parts: list[Part]) -> np.ndarray:
-        """Shape (rows, features). It is filled in blocks, so that no second copy is ever held."""
-        z, t, root = self.sample.z, self.sample.t, self._root
+        """Shape (rows, features). It is filled in blocks, so that no second copy of it is held."""
+        t, root = self.sample.t, self._root
         out = np.empty((len(t), sum(part.size for part in parts)), order="F")
         for own in block_slices(len(t)):
-            design(parts, Points(z[own]), t[own], root[own], root[own] / self.slope[own], out[own])
+            points = self.sample.points_in(own)
+            design(parts, points, t[own], root[own], root[own] / self.slope[own], out[own])
         return self._decorrelate(out)
 
 

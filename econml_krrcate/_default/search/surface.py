@@ -178,6 +178,15 @@ class Surface:
     def mean(self, points: Points, t: np.ndarray) -> np.ndarray:
         return self.link.mean(self.total(points, t)) + self.total(points, t, True)
 
+    def in_arms(self, points: Points, additive: bool = False) -> np.ndarray:
+        """``total`` at the treatments 0 and 1, of shape (2, rows). Each part is evaluated once."""
+        out = np.zeros((2, len(points.z)))
+        for part, b in zip(self.parts, self.coefficients, strict=True):
+            if part.additive == additive and b.any():
+                values = points.times(part.features, part.scale * b)
+                out += part.by.at_ends * values if part.by else values
+        return out
+
     @property
     def size(self) -> int:
         """Of the tangent."""

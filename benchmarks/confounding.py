@@ -16,7 +16,7 @@ from econml_krrcate import KRRCate
 CONFOUNDED = {
     "hidden-100000": 1,
     "rules-50000": 1,
-    "weak-20000": 2,
+    "weak-20000": 5,
     "weak-2000": 8,
     "sites-1800": 20,
     "schools-6000": 10,

@@ -30,17 +30,17 @@ def cases(start: int, count: int) -> list[dict[str, int]]:
     return [{"seed": s, "least": low, "most": high} for seeds, (low, high) in ranges for s in seeds]
 
 
-def _measure(seed: int, least: int, most: int, with_peers: bool) -> dict[str, Any]:
+def _measure(seed: int, least: int, most: int) -> dict[str, Any]:
     study, is_main = lottery_scores.draw(seed, least, most), (least, most) == ALL_SIZES
     if not is_main and not study.traits["pull"]:
         return {}
-    peers = lottery_scores.score_peers(study, seed) if with_peers and is_main else {}
+    peers = lottery_scores.score_peers(study, seed) if is_main else {}
     return lottery_scores.score_study(study) | peers
 
 
 def measure(label: str, start: int, count: int, jobs: int) -> pd.DataFrame:
-    """Score the version that this process imports. The peers run beside the checkout."""
-    wanted = [case | {"with_peers": label == "checkout"} for case in cases(start, count)]
+    """Score the version that this process imports. The peers run beside it, for fair times."""
+    wanted = cases(start, count)
     found = records.collect(f"lottery-{label}", _measure, wanted, jobs).dropna(subset="rmse")
     return found[found["seed"].isin([case["seed"] for case in wanted])].set_index("seed")
 

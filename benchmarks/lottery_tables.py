@@ -38,14 +38,14 @@ def both(figure: Callable[[pd.DataFrame], float], form: str, *versions: pd.DataF
 
 
 def accuracy_row(new: pd.DataFrame, old: pd.DataFrame) -> dict[str, Any]:
-    peer, boosting = new["best_peer"], new["dr_seconds"]
+    peer = new["best_peer"]
     return {
         "Studies": len(new),
         "RMSE over the release's": f"{geometric(new['rmse'] / old['rmse']):.2f}",
         "Over the best peer's": both(lambda own: geometric(own["rmse"] / peer), ".2f", new, old),
         "Lost to a peer": both(lambda own: (own["rmse"] > peer).mean(), ".0%", new, old),
         "Time over boosting's": both(
-            lambda own: geometric(own["seconds"] / boosting), ".2f", new, old
+            lambda own: geometric(own["seconds"] / own["dr_seconds"]), ".2f", new, old
         ),
     }
 

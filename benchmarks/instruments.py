@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import time
 import warnings
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import instrument_peers, published, random_studies, records
 from benchmarks.instrument_peers import PEERS
+from benchmarks.lottery_scores import compile_loops
 from econml_krrcate import KRRCate, KRRLate
 
 FIRST_SEED = 100_000
@@ -25,12 +25,6 @@ WEAK_ROWS = 300
 STRENGTHS = {"Does nothing": (0, 1), "F near 3": (3, 1), "F over 100": (110, 1 / 3)}
 PUBLISHED_DRAWS = 5
 COLLEGE_COLUMNS = ["exper", "black", "south", "married", "smsa"]
-
-
-@cache
-def _compile() -> None:
-    study = random_studies.offer_study(0, rows=(5000, 5000))
-    KRRCate(n_jobs=1).fit(study.Y, study.T, X=study.X)
 
 
 def _fit(Y: Any, T: Any, **others: Any) -> tuple[KRRLate, dict[str, Any]]:
@@ -53,7 +47,7 @@ def _late(est: KRRLate, truth: float) -> dict[str, Any]:
 
 
 def score_offer(seed: int) -> dict[str, Any]:
-    _compile()
+    compile_loops()
     study, plain = random_studies.offer_study(seed), np.nan
     est, scores = _fit(study.Y, study.T, Z=study.Z, X=study.X)
     with threadpool_limits(1), warnings.catch_warnings():

@@ -22,7 +22,7 @@ def _rmse(effect: np.ndarray, study: random_studies.Study) -> float:
 
 
 @cache
-def _compile() -> None:
+def compile_loops() -> None:
     """Load the compiled loops before anything is timed."""
     study = random_studies.study(0, rows=(5000, 5000))
     KRRCate(n_jobs=1).fit(study.Y, study.T, X=study.X).effect_interval(study.X_new)
@@ -31,7 +31,7 @@ def _compile() -> None:
 def score_study(study: random_studies.Study, **params: Any) -> dict[str, Any]:
     with threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        _compile()
+        compile_loops()
         caught.clear()
         start = time.process_time()
         est = KRRCate(n_jobs=1, **params).fit(study.Y, study.T, X=study.X)

@@ -183,8 +183,9 @@ class Surface:
         out = np.zeros((2, len(points.z)))
         for part, b in zip(self.parts, self.coefficients, strict=True):
             if part.additive == additive and b.any():
-                values = points.times(part.features, part.scale * b)
-                out += part.by.at_ends * values if part.by else values
+                ends = part.by.at_ends if part.by else np.ones((2, 1))
+                for factors, own in zip(ends.T, b.reshape(ends.shape[1], -1), strict=True):
+                    out += factors[:, None] * points.times(part.features, part.scale * own)
         return out
 
     @property

@@ -28,6 +28,7 @@ TEST_ROWS = 300
 WHOLE = "nothing"
 # Problems of kinds that the lottery seldom draws: their draws, and the parts that are for them.
 NEEDS = {
+    "nwD-3000": (6, ["indices"]),
     "segment-15000": (6, ["regions"]),
     "uplift-200000": (1, ["effects added after a link", "the baseline's terms as guesses"]),
     "revenue-6500": (8, ["stage two's row weights"]),

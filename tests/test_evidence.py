@@ -12,7 +12,7 @@ from econml_krrcate._default.effect.evidence import Structure, WorkingModel
 from econml_krrcate._default.search.gaussian import Sample, Whitened, fit_amplitudes
 from econml_krrcate._default.search.links import Linearised, Link
 from econml_krrcate._default.search.smooth import features_of
-from econml_krrcate._default.search.surface import Part, Points, Surface, line_from
+from econml_krrcate._default.search.surface import Part, Points, Surface, curves_in, line_from
 from econml_krrcate.kernels import Matern
 from tests.studies import rms
 
@@ -100,3 +100,16 @@ def test_more_columns_than_the_kernels_see():
     effect = 1 + 2 * x[:, 349]
     est = KRRCate().fit(x[:, 0] + (t - 0.5) * effect + rng.normal(size=n), t, X=x)
     assert rms(est.effect(x) - effect) < 0.35
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_both_arms_at_once_match_each_arm_alone(count):
+    rng = np.random.default_rng(0)
+    knots = np.linspace(-2, 2, 5)
+    of_x, by = (curves_in(0, knots, rng.normal(size=(5, k))) for k in (2, count))
+    parts = [Part(of_x, 0.5), Part(of_x, 2.0, by), Part(None, 1.5, by, True)]
+    surface = Surface(Link(), parts, [rng.normal(size=part.size) for part in parts])
+    points = Points(rng.normal(size=(20, 1)))
+    for additive in (False, True):
+        alone = [surface.total(points, np.full(20, t), additive) for t in (0.0, 1.0)]
+        assert_allclose(surface.in_arms(points, additive), alone)

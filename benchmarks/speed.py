@@ -95,10 +95,10 @@ def main() -> None:
                     "speed", partial(in_fresh_process, after_warm_up), [case], 1
                 )
                 seconds_per_row = stored.set_index(list(case))["seconds"][learner, n, d] / n
-    rows = []
-    for (d, n), own in records.read("speed").groupby(["d", "n"]):
+    rows, stored = [], records.read("speed")
+    for (d, n), own in stored.groupby(["d", "n"]):
         found, row = own.set_index("learner"), {"d": d, "n": f"{n:,}"}
-        for learner in (OURS, *options.peers):
+        for learner in stored["learner"].unique():
             known = learner in found.index
             row[learner] = (
                 "{seconds:.1f} s, {GiB:.1f} GiB, {rmse:.3f}".format(**found.loc[learner])

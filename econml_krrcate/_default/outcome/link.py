@@ -30,24 +30,35 @@ def choose_link(sample: Sample, columns: Columns, bends: np.ndarray | None = Non
         return link
     if abs(link.span) > _REACH * sample.y.std():
         return Link()
-    some, odds = sample.first(_LINK_ROWS), 0.0
-    fits = [Linearised(own, some.y, some.weight) for own in (Link(), link)]
+    some = sample.first(_LINK_ROWS)
     fixed = np.column_stack([np.ones(len(some)), some.t])
     if bends is not None:
         slopes = some.t[:, None] * columns.warp.smooth(some.z)[:, : len(some) // _ROWS_PER_SLOPE]
         fixed = np.hstack([fixed, bends[: len(some)], slopes])
-    for fit, sign in zip(fits, (1, -1), strict=True):
-        search = columns.search(some, NUISANCE_RULES)
+
+    def fit_through(own: Link) -> tuple[np.ndarray, np.ndarray, float]:
+        """The predictor, the weighted squared residuals, and the terms' price."""
+        fit, search = Linearised(own, some.y, some.weight), columns.search(some, NUISANCE_RULES)
         grow_through(search, fit, fixed, _LINK_TERMS)
         if bends is None:  # each term may differ by arm, lest a varying effect pass for a bend
             by_arm = np.column_stack([fixed, *(product(term, some.t) for term in search.terms)])
             aim_through(search, fit, by_arm)
             settle(search, fit, by_arm)
-        odds += sign * search.price()
-    plain, bent = (
-        power_losses(fits[1].eta, some.weight * (some.y - fit.link.mean(fit.eta)) ** 2, powers)
-        for fit, powers in zip(fits, (POWERS, _LINK_POWERS), strict=True)
-    )
+        return fit.eta, some.weight * (some.y - own.mean(fit.eta)) ** 2, search.price()
+
     has_floor = np.mean(some.y == link.floor) > _FLOOR_SHARE
-    odds += plain.min() - bent.min() + (_LINK_ODDS if has_floor else -_LINK_ODDS)
-    return replace(link, power=float(_LINK_POWERS[bent.argmin()])) if odds > 0 else Link()
+    _, plain_squares, plain_price = fit_through(Link())
+    # Amounts that are weighted as counts give a wild fit, so a floor earns one more at its power.
+    for _ in range(1 + has_floor):
+        eta, squares, price = fit_through(link)
+        plain, bent = (
+            power_losses(eta, plain_squares, POWERS),
+            power_losses(eta, squares, _LINK_POWERS),
+        )
+        odds = plain_price - price + plain.min() - bent.min()
+        tried, link = link, replace(link, power=float(_LINK_POWERS[bent.argmin()]))
+        if odds + (_LINK_ODDS if has_floor else -_LINK_ODDS) > 0:
+            return link
+        if link == tried:
+            break
+    return Link()

@@ -222,6 +222,18 @@ def test_effects_by_level_are_shrunk_and_their_intervals_cover(n, size):
     assert est.heterogeneity_pvalue_ < 0.05
 
 
+def test_levels_of_noise_alone_seldom_yield_a_term():
+    rng, n, found = np.random.default_rng(0), 2000, 0
+    for _ in range(30):
+        z = np.column_stack([rng.normal(size=n), rng.integers(100, size=n)])
+        with use_threads(1) as threads:
+            own = Stepwise(Bins.of(z, np.arange(1)), None, Rules(5, 0.5), threads, {1: 100})
+            own.aim(rng.normal(size=n), np.ones(n), np.ones((n, 1)))
+            own.advance()
+        found += bool(own.terms)
+    assert found <= 3
+
+
 def test_levels_of_a_few_rows_each_do_not_pass_for_an_effect():
     for draw in range(6):
         data = worlds.draw("sites-1800", draw)

@@ -28,7 +28,7 @@ _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
 _OFFER_COST = 6.0  # for a term's coefficient, and for a shape that was fitted to something else
 _TERM_COST = 8.0  # about what a term must gain to enter, in log odds
-# No choice of a shape costs more. Past this, a term's gain exceeds its scan's only for being large.
+# No line, step or curve costs more. Past this, its gain exceeds its scan's only for being large.
 _MOST_COST = 25.0
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
 _CLEAR_Z = 2.0  # by which one sum of terms beats another
@@ -107,7 +107,8 @@ class Stepwise(TermRegression):
         factor, rank, terms = Factor.of(shape, self._bins.z), self._rank, []
         centred = factor.at - H @ factor.at / H.sum()
         cost = (G @ centred) ** 2 / (2 * max(H @ centred**2, 1e-200)) - choice.odds
-        cost = min(cost, _MOST_COST)
+        if choice.kind != LEVELS:  # whose cost rightly grows with their number
+            cost = min(cost, _MOST_COST)
         if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
             self._room[rank], rank, terms = own, rank + 1, [parent]
         direction = self._outside(scaled * factor.at, rank)

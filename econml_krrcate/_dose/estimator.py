@@ -323,8 +323,8 @@ class KRRDose(DoseEffects, BaseEstimator):
         """
         with quietly():  # the table shows what is extrapolated
             curve = self.dose_response(alpha=alpha)
-        importances = pd.Series(self.feature_importances_, self.cate_feature_names() or [])
-        return report.summary(self._fit, curve, importances, alpha, decimals)
+        shares = pd.Series(self.feature_importances_, self.cate_feature_names() or [])
+        return report.summary(self._fit, curve, shares, alpha, decimals)
 
     def __getstate__(self) -> dict[str, Any]:
         state = saving.save(self.get_params(deep=False), vars(self).get("_state"))

@@ -40,11 +40,8 @@ def remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
     Through a link they act on the predictor, and so follow the local noise.
     """
     effect, some = beliefs.effect, x[:_VARIATION_ROWS]
-    known, kernels, amplitudes = (
-        likeliest(effect.evidence).settled,
-        _broad_kernels(study, beliefs, x),
-        [],
-    )
+    known, kernels = likeliest(effect.evidence).settled, _broad_kernels(study, beliefs, x)
+    amplitudes = []
     for own in kernels:
         variation = max(1 - own._matrix(some, some).mean(), 1e-9)
         features, factor = features_of(own, x, _RANK)

@@ -25,9 +25,9 @@ __all__ = [
 ]
 
 
-def _register(name: str, member: type) -> None:
+def _register(name: str, member: type, alias: str = "") -> None:
     module = ModuleType(name)
-    setattr(module, member.__name__, member)
+    setattr(module, alias or member.__name__, member)
     sys.modules.setdefault(name, module)
 
 
@@ -36,6 +36,8 @@ _register("dowhy.causal_estimators.econml_krrcate", EconmlKrrcate)
 _register("dowhy.causal_refuters.cate_placebo_refuter", CatePlaceboRefuter)
 _register("dowhy.causal_refuters.cate_subset_refuter", CateSubsetRefuter)
 _register("dowhy.causal_refuters.cate_random_cause_refuter", CateRandomCauseRefuter)
+
+_register("dowhy_integration._dose", KrrcateEstimator, "KrrdoseEstimator")  # in 0.3.0's pickles
 
 for _name in __all__:
     globals()[_name].__module__ = __name__  # so that pickles name no private module

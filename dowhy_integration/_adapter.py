@@ -1,4 +1,4 @@
-"""Fit KRRCate to a DoWhy estimand's columns, and predict from frames."""
+"""Fit a learner to a DoWhy estimand's columns, and predict from frames."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from sklearn.base import clone
 from econml_krrcate import KRRCate, KRRDose
 from econml_krrcate._bridge import (
     MAX_ARMS,
-    Fitted,
+    outcome_of,
+    numbers,
+    read_numbers,
     check_positive,
     choose_arms,
     is_auto,
@@ -56,10 +58,15 @@ def _is_listed(categories: Any) -> bool:
     return isinstance(categories, Iterable) and not isinstance(categories, str | set | dict)
 
 
+def _counted(column: pd.Series, weight: Any) -> pd.Series:
+    """At the rows of nonzero weight. The learner refuses weights of any other shape."""
+    return column[np.ravel(weight) != 0] if np.size(weight) == len(column) > 1 else column
+
+
 class Adapter(KeepsDraws):
     """The half of :class:`KrrcateEstimator` that fits and predicts."""
 
-    _adjustment_set_is_x = True
+    _adjustment_set_is_x = _chooses_learner = True
     _learner_class: Any = KRRCate
     # Release 0.1.0's pickles lack these. A refit has an origin; the first control is the one that
     # a fit was first asked about.
@@ -91,28 +98,46 @@ class Adapter(KeepsDraws):
             if not identified_estimand.no_directed_path:
                 warn(reason)
         self._options = {k: v for k, v in options.items() if k in _OUR_KEYS}
-        self._make_template()
+        self._make_template(self._learner_class)
         self._fit_params = fit_params or {}
         self._effect_modifier_names: list[str] = []
         self._data: pd.DataFrame | None = None
         self._is_refit = False
         self._baseline: Any = None
-        self._stderr = np.nan
         self.update_input(1, 0, "ate")
 
-    def _make_template(self) -> None:
-        known = inspect.signature(self._learner_class).parameters
-        self.estimator = self._template = self._learner_class(
-            **{key: value for key, value in self._options.items() if key in known}
-        )
+    def _make_template(self, learner: Any) -> None:
+        known = inspect.signature(learner).parameters
+        self.estimator = self._template = learner(**{k: own for k, own in self._options.items() if k in known})
 
-    def _refuse_unused_options(self) -> None:
-        known = {*inspect.signature(self._learner_class).parameters, "discrete_treatment"}
-        if unused := [key for key in self._options if key not in known]:
+    def _learner_for(self, data: pd.DataFrame, fit_params: dict[str, Any]) -> Any:
+        """DoWhy makes its estimator before it shows the data, which say if T is a dose."""
+        name, is_discrete = self._target_estimand.treatment_variable[0], self._options.get("discrete_treatment", "auto")
+        if is_discrete not in (True, False, "auto"):
+            raise ValueError(f"discrete_treatment must be True, False or 'auto', not {is_discrete!r}.")
+        if is_auto(is_discrete):
+            column = _counted(named_columns(data, [name], "The estimand")[name], row_values(data, "sample_weight", fit_params.get("sample_weight")))
+            is_many = numbers(column) is not None and column.nunique() > MAX_ARMS
+            is_discrete = not is_many or not is_auto(self._options.get("categories", "auto"))
+        return KRRCate if is_discrete else KRRDose
+
+    def _refuse_unused(self, fit_params: dict[str, Any]) -> None:
+        learner = type(self._template)
+        known = {*inspect.signature(learner).parameters, "discrete_treatment"}
+        given = [key for key, own in fit_params.items() if own is not None]
+        if unused := [key for key in self._options if key not in known] + [key for key in given if not self._takes(key)]:
             raise ValueError(
-                f"This treatment is fitted by {self._learner_class.__name__}, which does not take "
-                f"{unused}: drop them from init_params."
+                f"This treatment is fitted by {learner.__name__}, which does not take {unused}: "
+                "drop them from init_params or fit_params."
             )
+
+    def _takes(self, argument: str) -> bool:
+        return argument in inspect.signature(self._template.fit).parameters
+
+    @property
+    def _is_number(self) -> bool:
+        """Whether the treatment is an amount, so that one fit serves any two values."""
+        return not hasattr(self._template, "categories")
 
     def fit(
         self,
@@ -137,7 +162,11 @@ class Adapter(KeepsDraws):
         if reason := self._why_no_fit():
             raise ValueError(f"There is nothing to fit. {reason}")
         refuse_unknown(fit_params, _FIT_KEYS, "fit_params")
-        self._refuse_unused_options()
+        # Work on a copy, so that a failure leaves an earlier fit as it was.
+        fitted = copy.copy(self)
+        if self._chooses_learner and not self._is_refit:  # a refit keeps the learner that it has
+            fitted._make_template(self._learner_for(data, fit_params))
+        fitted._refuse_unused(fit_params)
         wanted = [] if outcome else list(dict.fromkeys(parse_state(effect_modifier_names)))
         if absent := [name for name in wanted if name not in data.columns]:
             warn(
@@ -156,8 +185,6 @@ class Adapter(KeepsDraws):
             "X": x_names,
             "W": [name for name in adjustment if name not in x_names],
         } | self._more_columns(data)
-        # Work on a copy, so that a failure leaves an earlier fit as it was.
-        fitted = copy.copy(self)
         fitted._data, fitted._columns, fitted._fit_params = data.copy(), columns, fit_params
         fitted._effect_modifier_names, fitted._adjustment = modifiers, adjustment
         fitted._draws, fitted._labels = {}, fitted._read_labels()
@@ -206,12 +233,12 @@ class Adapter(KeepsDraws):
 
     def _read_labels(self) -> list[Hashable]:
         """The arms before any control is chosen. A refit keeps the order of its origin's."""
+        if not hasattr(self._template, "categories"):
+            return []
         if _is_listed(self._template.categories) and not self._origin:
             return list(self._template.categories)
         data = self._read(self._fitted_data)
-        arms, weight = data[self._columns["T"]], self._row_values(data, "sample_weight")
-        # The learner refuses weights of any other shape.
-        seen = levels(arms[np.ravel(weight) != 0] if np.size(weight) == len(arms) > 1 else arms)
+        seen = levels(_counted(data[self._columns["T"]], self._row_values(data, "sample_weight")))
         earlier = self._origin.labels if self._origin else []
         return list(filter(set(seen).__contains__, dict.fromkeys(earlier + seen)))
 
@@ -225,10 +252,10 @@ class Adapter(KeepsDraws):
         arguments = {
             key: data[names] if names != [] else None for key, names in self._columns.items()
         }
-        arguments |= {key: self._row_values(data, key) for key in ROW_PARAMETERS}
+        arguments |= {key: self._row_values(data, key) for key in filter(self._takes, ROW_PARAMETERS)}
         if origin:
             arguments["Y"] = origin.read_outcome(arguments["Y"])[0]
-        if arguments["propensity"] is not None:
+        if arguments.get("propensity") is not None:
             arguments["propensity"] = self._propensity(data, arguments)
         return arguments
 
@@ -242,8 +269,8 @@ class Adapter(KeepsDraws):
 
     def _prepare_for(self, control_value: Any, treatment_value: Any, target_units: Any) -> None:
         """Refuse a mistaken request before the fit, and fit with its control as the baseline."""
-        self._check_request(target_units, self._fit_params.get("inference", "auto") is not None)
-        if 2 <= len(self._labels) <= MAX_ARMS:  # else the learner says what is wrong with T
+        self._check_request(target_units, self._fit_params.get("inference", "auto") is not None or not isinstance(self._template, KRRCate))
+        if self._is_number or 2 <= len(self._labels) <= MAX_ARMS:  # else the learner says why
             self._baseline = self._first_control = self._arms_of(control_value, treatment_value)[0]
 
     def _check_request(self, target_units: Any, has_errors: bool) -> None:
@@ -275,8 +302,9 @@ class Adapter(KeepsDraws):
         return learner.fit(**self._arguments(data), inference=inference)
 
     def _fit_learner(self) -> None:
-        categories = self._template.categories
-        if is_auto(categories) or _is_listed(categories):  # the learner refuses anything else
+        categories = getattr(self._template, "categories", None)
+        # The learner refuses any other categories.
+        if not self._is_number and (is_auto(categories) or _is_listed(categories)):
             categories = sorted(self._labels, key=lambda label: label != self._baseline)
         self.estimator = self._new_learner(categories)
 
@@ -288,10 +316,6 @@ class Adapter(KeepsDraws):
             )
         return self._data
 
-    @property
-    def _of_outcome(self) -> Fitted:
-        """A fit that knows how the outcome was read."""
-        return Fitted(self.estimator)
 
     @property
     def _observed_common_causes(self) -> pd.DataFrame:
@@ -315,7 +339,7 @@ class Adapter(KeepsDraws):
                 self._columns["T"],
                 self._columns["X"] + self._columns["W"],
                 self._labels,
-                self._of_outcome.classes,
+                outcome_of(self.estimator).classes,
                 self._fit_params,
             )
         new.estimator, new._data, new._draws = self._template, None, {}
@@ -341,13 +365,14 @@ class Adapter(KeepsDraws):
         return [value[0] for value in values]
 
     def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
-        # Default values refer to the labels' own order, whatever an earlier call made the baseline.
-        control, treated = choose_arms(
-            self._labels, *self._single_values(control_value, treatment_value)
-        )
+        control, treated = self._single_values(control_value, treatment_value)
+        if self._is_number:
+            read_numbers(control, "control_value"), read_numbers(treated, "treatment_value")
+        else:  # defaults refer to the labels' own order, whatever an earlier call made the baseline
+            control, treated = choose_arms(self._labels, control, treated)
         if control == treated:
             raise ValueError(
-                f"control_value and treatment_value are both {control!r}: give two arms."
+                f"control_value and treatment_value are both {control!r}: give two."
             )
         return control, treated
 
@@ -359,17 +384,16 @@ class Adapter(KeepsDraws):
                 arms, self._labels, "Pass control_value and treatment_value to choose."
             )
 
-    def _choose_arms(self, control_value: Any, treatment_value: Any) -> int:
-        """Make the control the baseline, and return the treated arm's position."""
+    def _choose_arms(self, control_value: Any, treatment_value: Any) -> None:
+        """A control that is a label becomes the baseline, so that every answer has its sign."""
         control, treated = self._arms_of(control_value, treatment_value)
-        self._warn_of_baseline(control_value)
-        if self._first_control is None:
-            self._first_control = control
-        if control != self.estimator.categories_[0]:
-            self._baseline = control
-            self._fit_learner()
+        if not self._is_number:
+            self._warn_of_baseline(control_value)
+            self._first_control = control if self._first_control is None else self._first_control
+            if control != self.estimator.categories_[0]:
+                self._baseline = control
+                self._fit_learner()
         self._arms = {"T0": control, "T1": treated}
-        return self.estimator.categories_.index(treated)
 
     def _x(self, frame: Any, role: str = "X") -> Any:
         """The frame's X columns, or its W columns. The learner says if any is missing."""

@@ -1,4 +1,4 @@
-"""Answer DoWhy's questions from a fitted KRRCate."""
+"""Answer DoWhy's questions from a fitted learner, of any kind."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dowhy.utils.api import parse_state
 from scipy.stats import norm
 
 from econml_krrcate import Analysis, KRRCate
-from econml_krrcate._bridge import MAX_ARMS, Fitted, is_auto, numbers
+from econml_krrcate._bridge import Ratio, is_auto, outcome_of, read_rows, study_of
 
 from ._adapter import Adapter
 from ._arguments import check_level, check_method, check_target, chosen_rows, named_columns
@@ -51,12 +51,12 @@ class KrrcateEstimator(Adapter):
 
     Attributes
     ----------
-    estimator : KRRCate or KRRDose
+    estimator : KRRCate, KRRDose or KRRLate
         The learner, for ``summary()`` and the rest of EconML's interface.
     """
 
+    _found = Ratio.normal(np.nan, np.nan)  # the last estimate
     _by_instrument: ClassVar[type[KrrcateEstimator]]  # set by the subclass, which imports this
-    _by_dose: ClassVar[type[KrrcateEstimator]]
 
     def __new__(cls, identified_estimand: Any = None, *args: Any, **kwargs: Any) -> Any:
         """DoWhy takes this class for ``iv.krrcate`` too."""
@@ -65,51 +65,8 @@ class KrrcateEstimator(Adapter):
 
     update_wrapper(__new__, Adapter.__init__, assigned=())  # whose parameters help() is to show
 
-    def _class_for(self, data: pd.DataFrame, fit_params: dict[str, Any]) -> type[KrrcateEstimator]:
-        """The estimator for arms or that for a dose. A refit keeps the kind that it has."""
-        name = self._target_estimand.treatment_variable[0]
-        if (
-            self._is_refit
-            or type(self) not in (KrrcateEstimator, self._by_dose)
-            or name not in data
-        ):
-            return type(self)
-        if (is_discrete := self._options.get("discrete_treatment", "auto")) not in (
-            True,
-            False,
-            "auto",
-        ):
-            raise ValueError(
-                f"discrete_treatment must be True, False or 'auto', not {is_discrete!r}."
-            )
-        if is_auto(is_discrete):
-            column = named_columns(data, [name], "The estimand")[name]
-            weight = row_values(data, "sample_weight", fit_params.get("sample_weight"))
-            column = column[np.ravel(weight) != 0] if np.size(weight) == len(column) > 1 else column
-            is_many = numbers(column) is not None and column.nunique() > MAX_ARMS
-            is_discrete = not is_many or not is_auto(self._options.get("categories", "auto"))
-        return KrrcateEstimator if is_discrete else self._by_dose
 
-    def fit(
-        self,
-        data: pd.DataFrame,
-        effect_modifier_names: list[str] | None = None,
-        *outcome: Any,
-        **fit_params: Any,
-    ) -> Adapter:
-        # DoWhy makes its estimator before it shows the data, so only now is the kind known.
-        if (kind := self._class_for(data, fit_params or self._fit_params)) is type(self):
-            return super().fit(data, effect_modifier_names, *outcome, **fit_params)
-        before = type(self), dict(vars(self))
-        try:
-            self.__class__ = kind
-            self._make_template()
-            return Adapter.fit(self, data, effect_modifier_names, *outcome, **fit_params)
-        except BaseException:
-            self.__class__, self.__dict__ = before
-            raise
 
-    fit.__doc__ = Adapter.fit.__doc__
 
     def _check_same_data(self, data: pd.DataFrame) -> None:
         if not self._read(data).equals(self._read(self._fitted_data)):
@@ -117,30 +74,42 @@ class KrrcateEstimator(Adapter):
                 "The data differ from those fitted. Refit, or pass new rows as target_units."
             )
 
-    def _average(
-        self, data: pd.DataFrame, arm: int, target_units: Any
-    ) -> tuple[float, float, pd.DataFrame]:
-        """Return the average effect, its standard error or NaN, and the rows that it is over."""
-        learner, fitted = self.estimator, Fitted(self.estimator)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept a value and its error, or an instrument's ratio for one unit."""
+        if "_value" in state:
+            ratio, value = state.pop("_ratio", None), state.pop("_value")
+            state["_found"] = ratio.times(state["_step"]) if ratio else Ratio.normal(value, state["_stderr"] ** 2)
+        super().__setstate__(state)
+
+    def _contrast(self, target: Any, arguments: dict[str, Any]) -> Ratio:
+        """Over a named target, or over a mask of the rows."""
+        params = self.estimator.get_params(deep=False)
+        return study_of(self.estimator).contrast(*self._arms.values(), target, arguments, params)
+
+    def _limit(self, effect: Any) -> float:
+        return float(study_of(self.estimator).move(**self._arms).limit(effect))
+
+    def _exposure(self, data: pd.DataFrame) -> np.ndarray:
+        """0 at ``control_value`` and 1 at ``treatment_value``; NaN in other arms or at no weight."""
+        arguments, exposure = self._arguments(data), np.full(len(data), np.nan)
+        counted = _weights(arguments) > 0
+        exposure[counted] = study_of(self.estimator).exposure(arguments["T"][counted], **self._arms)
+        return exposure
+
+    def _average(self, data: pd.DataFrame, target_units: Any) -> tuple[Ratio, pd.DataFrame]:
+        """Return the average effect, and the rows that it is over."""
         if isinstance(target_units, pd.DataFrame):
-            X = self._x(target_units)
-            stderr = (
-                learner.ate_inference(X, **self._arms).stderr_mean if fitted.has_errors else np.nan
-            )
-            return float(learner.ate(X, **self._arms)), float(stderr), target_units
+            X, learner = self._x(target_units), self.estimator
+            has_errors = study_of(learner).fit.model.has_errors
+            stderr = learner.ate_inference(X, **self._arms).stderr_mean if has_errors else np.nan
+            return Ratio.normal(float(learner.ate(X, **self._arms)), float(stderr) ** 2), target_units
         self._check_same_data(data)
         if callable(target_units):
-            chosen, arguments = chosen_rows(data, target_units), self._arguments(data)
-            value, stderr = fitted.average_over(arm, arguments, chosen)
-            fitted.warn_if_extrapolated(arm, arguments, chosen)
-            return value, stderr, data[chosen]
-        label = self._arms["T1" if target_units == "att" else "T0"]
-        rows = (
-            data
-            if target_units == "ate"
-            else data[self._read(data)[self._columns["T"]].to_numpy() == label]
-        )
-        return *fitted.average(arm, target_units), rows
+            chosen = chosen_rows(data, target_units)
+            return self._contrast(chosen, self._arguments(data)), data[chosen]
+        found, label = self._contrast(target_units, {}), self._arms["T1" if target_units == "att" else "T0"]
+        is_in = self._read(data)[self._columns["T"]].to_numpy() == label
+        return found, data if target_units == "ate" else data[is_in]
 
     def estimate_effect(
         self,
@@ -171,9 +140,8 @@ class KrrcateEstimator(Adapter):
         treatment_value = self._treatment_value if treatment_value is None else treatment_value
         target_units = "ate" if target_units is None else target_units
         check_target(target_units, self._columns["X"])
-        arm = self._choose_arms(control_value, treatment_value)
-        value, self._stderr, rows = self._average(data, arm, target_units)
-        self._value, self._draws = value, {}
+        self._choose_arms(control_value, treatment_value)
+        (self._found, rows), self._draws = self._average(data, target_units), {}
         self.update_input(self._arms["T1"], self._arms["T0"], target_units)
         self.symbolic_estimator = self.construct_symbolic_estimator(self._target_estimand)
         conditional = self.need_conditional_estimates
@@ -183,7 +151,7 @@ class KrrcateEstimator(Adapter):
             data,
             self._target_estimand.treatment_variable,
             self._target_estimand.outcome_variable,
-            value,
+            self._limit(self._found.point),
             self._target_estimand,
             self.symbolic_estimator,
             self._control_value,
@@ -191,7 +159,7 @@ class KrrcateEstimator(Adapter):
             conditional_estimates=self._estimate_conditional_effects(None) if conditional else None,
             cate_estimates=self.effect(rows),
             effect_intervals=self.effect_interval(rows)
-            if self._confidence_intervals and np.isfinite(self._stderr)
+            if self._confidence_intervals and self._has_errors
             else None,
             _estimator_object=self._shown_learner(),
         )
@@ -200,7 +168,7 @@ class KrrcateEstimator(Adapter):
         return estimate
 
     def analyze(self, *, folds: int = 5) -> Analysis:
-        """Return :meth:`econml_krrcate.KRRCate.analyze` for the data that were fitted.
+        """Return the learner's ``analyze`` for the data that were fitted.
 
         Parameters
         ----------
@@ -210,7 +178,8 @@ class KrrcateEstimator(Adapter):
         Returns
         -------
         Analysis
-            Its effects are against ``control_value``, and its averages ignore ``target_units``.
+            Its effects are against ``control_value``, or of one unit of a numeric treatment.
+            Its averages ignore ``target_units``.
         """
         return self.estimator.analyze(**self._arguments(self._fitted_data), folds=folds)
 
@@ -235,26 +204,29 @@ class KrrcateEstimator(Adapter):
             )
         return "\n".join(lines)
 
+    @property
+    def _has_errors(self) -> bool:
+        return not np.isnan(self._found.top_variance)
+
     def _estimate_std_error(self, method: Any = None, **kwargs: Any) -> float:
-        check_method("method", method, not np.isnan(self._stderr))
-        return self._stderr
+        check_method("method", method, self._has_errors)
+        return float(self._found.stderr)
 
     def _estimate_confidence_intervals(
         self, confidence_level: float, method: Any = None, **kwargs: Any
     ) -> tuple[float, float]:
         check_level(confidence_level)
-        margin = float(norm.ppf((1 + confidence_level) / 2)) * self._estimate_std_error(method)
-        limit = Fitted(self.estimator).limit
-        return limit(self._value - margin), limit(self._value + margin)
+        check_method("method", method, self._has_errors)
+        ends = self._found.interval(alpha := 1 - confidence_level)
+        if isinstance(rows := self._target_units, pd.DataFrame):
+            ends = self.estimator.ate_interval(self._x(rows), alpha=alpha, **self._arms)
+        return self._limit(ends[0]), self._limit(ends[1])
 
     def _test_significance(
         self, estimate_value: float, method: Any = None, **kwargs: Any
     ) -> dict[str, float]:
-        return {
-            "p_value": float(
-                2 * norm.sf(abs(estimate_value) / max(self._estimate_std_error(method), 1e-300))
-            )
-        }
+        check_method("method", method, self._has_errors)
+        return {"p_value": float(self._found.pvalue())}
 
     def _test_significance_with_bootstrap(
         self, data: pd.DataFrame, *args: Any, **kwargs: Any
@@ -262,7 +234,7 @@ class KrrcateEstimator(Adapter):
         outcome = data[name := self._columns["Y"]]
         if outcome.to_numpy().dtype == object:  # DoWhy's way of permuting these fails in pandas 3
             data = data.copy()
-            data[name] = self._of_outcome.outcome_values(outcome)
+            data[name] = outcome_of(self.estimator).values(outcome)
         return super()._test_significance_with_bootstrap(data, *args, **kwargs)
 
     def _estimate_conditional_effects(
@@ -284,7 +256,7 @@ class KrrcateEstimator(Adapter):
             for name, column in data[names].reset_index(drop=True).items()
         ]
         arguments, effects = self._arguments(data), self.effect(data)
-        weight = self._row_shares(data)
+        weight = _weights(arguments) * study_of(self.estimator).shares(self._x(data), self.estimator.n_jobs)
 
         def average(rows: pd.Series) -> float:
             if not weight[rows].any():
@@ -292,7 +264,7 @@ class KrrcateEstimator(Adapter):
             if set(names) <= set(x_names):
                 return float(np.average(effects[rows], weights=weight[rows]))
             # The curve does not vary with W, so it cannot answer for groups of W.
-            return self._average_over(arguments, np.isin(np.arange(len(data)), rows))
+            return self._limit(self._contrast(np.isin(np.arange(len(data)), rows), arguments).point)
 
         return (
             pd.Series(np.arange(len(data)))
@@ -300,38 +272,27 @@ class KrrcateEstimator(Adapter):
             .apply(average)
         )
 
-    def _row_shares(self, data: pd.DataFrame) -> np.ndarray:
-        """What each row counts for in an average of the effects."""
-        return _weights(self._arguments(data))
 
-    def _average_over(self, arguments: dict[str, Any], chosen: np.ndarray) -> float:
-        arm = self.estimator.categories_.index(self._arms["T1"])
-        return Fitted(self.estimator).average_over(arm, arguments, chosen)[0]
 
-    def _mean_outcome(self, data: pd.DataFrame, label: Any = None) -> float:
-        """The weighted mean over one arm, or over all of them."""
+
+    def _observed(self, data: pd.DataFrame, chosen: Any = True) -> tuple[np.ndarray, np.ndarray]:
+        """The chosen rows' outcomes, on the effects' scale, and their weights."""
         arguments = self._arguments(data)
-        weight = _weights(arguments) * (label is None or arguments["T"].to_numpy() == label)
-        values = Fitted(self.estimator).outcome_values(arguments["Y"][weight > 0])
-        return float(np.average(values, weights=weight[weight > 0]))
+        weight = _weights(arguments) * chosen
+        return outcome_of(self.estimator).values(arguments["Y"][weight > 0]), weight[weight > 0]
 
     def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
-        """Return the raw difference between the two arms' mean outcomes."""
-        gap = self._mean_outcome(data, self._arms["T1"]) - self._mean_outcome(
-            data, self._arms["T0"]
-        )
-        return CausalEstimate(
-            data, None, None, gap, None, None, self._control_value, self._treatment_value
-        )
+        """Return the raw gap between two arms' mean outcomes, or what a raw slope makes of it."""
+        compared = np.isfinite(exposure := self._exposure(data))
+        y, weight = self._observed(data, compared)
+        (variance, covariance), _ = np.cov(exposure[compared], y, aweights=weight)
+        values = self._control_value, self._treatment_value
+        return CausalEstimate(data, None, None, covariance / variance, None, None, *values)
 
     def _do(self, x: Any, data_df: pd.DataFrame | None = None) -> float:
-        """The mean outcome if every row had the arm x."""
-        learner, fitted = self.estimator, Fitted(self.estimator)
-        arm = fitted.arm_of(parse_state(x)[0], "x")
+        """The mean outcome if every row had the treatment x."""
+        study, (y, weight), rows = study_of(self.estimator), self._observed(self._fitted_data), None
         if data_df is not None:
             W = self._x(data_df, "W") if self._columns["W"] else None
-            return float(learner.predict_outcomes(self._x(data_df), W)[:, arm].mean())
-        # Taking the debiased averages from the observed mean makes do(1) - do(0) equal the ATE.
-        shares = fitted.arm_shares[1:]
-        untreated = self._mean_outcome(self._fitted_data) - shares @ np.ravel(learner.att_)
-        return float(untreated + (np.ravel(self.estimator.ate_)[arm - 1] if arm else 0))
+            rows = read_rows(study.fit.schema.covariates, {"X": self._x(data_df), "W": W})
+        return study.mean_outcome(x if np.isscalar(x) else parse_state(x)[0], rows, np.average(y, weights=weight))

@@ -31,7 +31,7 @@ class Paths:
     def cut(self) -> nx.DiGraph:
         return nx.restricted_view(self.graph, [], list(self.graph.out_edges(self.treatment)))
 
-    def _is_observed(self, name: str) -> bool:
+    def is_observed(self, name: str) -> bool:
         return self.graph.nodes[name].get("observed") != "no"
 
     def later(self, instrument: str) -> set[str]:
@@ -55,21 +55,22 @@ class Paths:
             causes = set().union(
                 *(nx.ancestors(self.cut, own) for own in ends if own in self.graph)
             )
-            found.append(sorted(filter(self._is_observed, causes - later), key=str))
+            found.append(sorted(filter(self.is_observed, causes - later), key=str))
         return next((own for own in found if self.is_valid(instrument, own)), found[0])
 
     def is_instrument(self, name: str) -> bool:
         causes = nx.ancestors(self.graph, self.treatment)
         return (
             name in causes
-            and self._is_observed(name)
+            and self.is_observed(name)
             and self.is_valid(name, self.adjustment(name))
         )
 
 
 def instruments_of(estimand: IdentifiedEstimand, graph: nx.DiGraph | None) -> list[str]:
-    """Those that DoWhy found, and other causes of the treatment that adjustment makes valid."""
+    """The observed ones that DoWhy found, and others that adjustment makes valid."""
     found = set(estimand.instrumental_variables)
     if paths := Paths.of(estimand, graph):
+        found = set(filter(paths.is_observed, found & set(paths.graph)))
         found |= set(filter(paths.is_instrument, paths.graph.predecessors(paths.treatment)))
     return sorted(found, key=str)

@@ -1,4 +1,4 @@
-"""Answer DoWhy's questions from a fitted KRRLate."""
+"""Find the instrument and the adjustment set for DoWhy's ``iv.krrcate``."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dowhy.causal_identifier.auto_identifier import construct_iv_estimand
 from dowhy.utils.api import parse_state
 
 from econml_krrcate import KRRLate, LateAnalysis
-from econml_krrcate._bridge import Fitted, FittedLate, Ratio, is_auto, numbers, warn
+from econml_krrcate._bridge import is_auto, numbers, study_of, warn
 
 from ._arguments import check_level, check_method, chosen_rows, named_columns
 from ._caller import current_graph
@@ -26,11 +26,16 @@ _PLACEBO = "placebo"  # what DoWhy's refuter calls its treatment, and puts befor
 
 
 def _choose_instrument(named: list[str], found: list[str], by_dowhy: list[str]) -> str | None:
-    names = named or by_dowhy or found
+    names = named or [own for own in by_dowhy if own in found] or found
     if len(names) > 1:
         raise ValueError(
             f"iv.krrcate takes one instrument, since each moves other rows, but has "
             f"{sorted(names, key=str)}. Choose with method_params={{'iv_instrument_name': ...}}."
+        )
+    if not named and len(found) > 1:
+        warn(
+            f"The graph has the instruments {found}, and each moves other rows. This estimate uses "
+            f"{names[0]!r}: choose with method_params={{'iv_instrument_name': ...}}."
         )
     return names[0] if names else None
 
@@ -40,12 +45,6 @@ def _backdoor_set(estimand: IdentifiedEstimand) -> list[str]:
     return (estimand.backdoor_variables or {}).get(estimand.default_backdoor_id) or []
 
 
-def _refuse_arms_as_targets(target_units: Any) -> None:
-    if isinstance(target_units, str) and target_units in ("att", "atc"):
-        raise ValueError(
-            f"An instrument tells the effect on those whom it moves, not the {target_units!r}: use "
-            "target_units='ate'. If no one is treated without the offer, that is also the ATT."
-        )
 
 
 class KrrlateEstimator(KrrcateEstimator):
@@ -68,10 +67,9 @@ class KrrlateEstimator(KrrcateEstimator):
     estimating_instrument_names : list of str
     """
 
-    _learner_class = KRRLate
+    _learner_class, _chooses_learner = KRRLate, False
     _instrument: Any
     _offers: list[Any]  # the instrument's two values
-    _ratio: Ratio | None = None  # None if the target is new rows
 
     def __init__(
         self, identified_estimand: IdentifiedEstimand, iv_instrument_name: Any = None, **kwargs: Any
@@ -157,11 +155,6 @@ class KrrlateEstimator(KrrcateEstimator):
         """The chances belong to the instrument, so only a placebo leaves them behind."""
         return arguments["propensity"] if self._columns["Z"] == self._instrument else None
 
-    def _prepare_for(self, control_value: Any, treatment_value: Any, target_units: Any) -> None:
-        _refuse_arms_as_targets(target_units)
-        self._check_request(target_units, has_errors=True)
-        if len(self._labels) == 2 or self._is_number:  # else the learner says what is wrong with T
-            self._arms_of(control_value, treatment_value)
 
     @property
     def _is_number(self) -> bool:
@@ -171,120 +164,30 @@ class KrrlateEstimator(KrrcateEstimator):
         return is_numeric and set(self._labels) != {0, 1}
 
     def _fit_learner(self) -> None:
-        is_labels = len(self._labels) == 2 and not self._is_number
-        self.estimator = self._new_learner(self._labels if is_labels else self._template.categories)
+        super()._fit_learner()
         if not self._is_refit:
             self._offers = self.estimator.intention_.categories_
 
-    @property
-    def _of_outcome(self) -> Fitted:
-        return Fitted(self.estimator.intention_)
 
-    def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
-        if not self._is_number:
-            return super()._arms_of(control_value, treatment_value)
-        control, treated = self._single_values(control_value, treatment_value)
-        if control == treated:
-            raise ValueError(f"control_value and treatment_value are both {control!r}: give two.")
-        return control, treated
 
-    def _choose_arms(self, control_value: Any, treatment_value: Any) -> int:
-        """One fit serves any two values."""
-        control, treated = self._arms_of(control_value, treatment_value)
-        if not self._is_number:
-            self._warn_of_baseline(control_value)
-        self._step = FittedLate(self.estimator).step(control, treated)
-        self._arms = {"T0": control, "T1": treated}
-        return 1
 
-    def _in_steps(self, effect: Any) -> float:
-        return FittedLate(self.estimator).limit(effect * self._step)
 
-    def _late(self) -> float:
-        return self._in_steps(self.estimator.late_)
 
-    def _exposure(self, data: pd.DataFrame) -> np.ndarray:
-        """Each row's treatment, in steps from ``control_value`` to ``treatment_value``."""
-        return FittedLate(self.estimator).amounts(data[self._columns["T"]]) / self._step
 
-    def _average(
-        self, data: pd.DataFrame, arm: int, target_units: Any
-    ) -> tuple[float, float, pd.DataFrame]:
-        _refuse_arms_as_targets(target_units)
-        fitted = FittedLate(self.estimator)
-        if isinstance(target_units, pd.DataFrame):
-            found = self.estimator.ate_inference(self._x(target_units), **self._arms)
-            self._ratio = None
-            return float(found.mean_point), float(found.stderr_mean), target_units
-        self._check_same_data(data)
-        if callable(target_units):
-            chosen = chosen_rows(data, target_units)
-            ratio, data = fitted.late_over(self._arguments(data), chosen), data[chosen]
-        else:
-            ratio = fitted.late
-        self._ratio = ratio
-        return self._in_steps(ratio.point), float(ratio.stderr * abs(self._step)), data
 
-    def _row_shares(self, data: pd.DataFrame) -> np.ndarray:
-        """A row counts as far as the offer moves it."""
-        uptake = self.estimator.uptake_.const_marginal_effect(self._x(data)).ravel()
-        return super()._row_shares(data) * (uptake * np.sign(uptake.sum())).clip(0)
 
-    def _average_over(self, arguments: dict[str, Any], chosen: np.ndarray) -> float:
-        return self._in_steps(FittedLate(self.estimator).late_over(arguments, chosen).point)
 
-    def analyze(self) -> LateAnalysis:  # type: ignore[override]
-        """Return :meth:`econml_krrcate.KRRLate.analyze` for the data that were fitted.
-
-        Its effects are of one unit of the treatment, or of its second label against its first.
-        """
-        return self.estimator.analyze(**self._arguments(self._fitted_data))
 
     def construct_symbolic_estimator(self, estimand: IdentifiedEstimand) -> str:
         """Describe what was estimated, and for whom."""
         first, rest = super().construct_symbolic_estimator(estimand).split("\n", 1)
-        strength = FittedLate(self.estimator).late.strength
+        strength = study_of(self.estimator).average(1, "ate").strength
         moved = f"For those whom {self._columns['Z']} moves, with a first-stage F of {strength:.4g}"
         return "\n".join([first, moved, rest])
 
-    def _estimate_confidence_intervals(
-        self, confidence_level: float, method: Any = None, **kwargs: Any
-    ) -> tuple[float, float]:
-        """Anderson and Rubin's, which holds for a weak instrument."""
-        check_level(confidence_level)
-        check_method("method", method, has_errors=True)
-        alpha = 1 - confidence_level
-        if self._ratio is None:
-            ends = self.estimator.ate_interval(
-                self._x(self._target_units), alpha=alpha, **self._arms
-            )
-            return float(ends[0]), float(ends[1])
-        low, high = sorted(map(self._in_steps, self._ratio.interval(alpha)))
-        return low, high
 
-    def _test_significance(
-        self, estimate_value: float, method: Any = None, **kwargs: Any
-    ) -> dict[str, float]:
-        if self._ratio is None:
-            return super()._test_significance(estimate_value, method)
-        check_method("method", method, has_errors=True)
-        return {"p_value": float(self._ratio.pvalue())}
 
-    def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
-        """Return what the outcome's raw slope on the treatment makes of the two values."""
-        weight = super()._row_shares(data)
-        rows = named_columns(data, [self._columns["Y"], self._columns["T"]], "The estimand")
-        rows = rows[weight > 0]
-        y = self._of_outcome.outcome_values(rows[self._columns["Y"]])
-        (variance, covariance), _ = np.cov(self._exposure(rows), y, aweights=weight[weight > 0])
-        values = self._control_value, self._treatment_value
-        return CausalEstimate(data, None, None, covariance / variance, None, None, *values)
 
-    def _do(self, x: Any, data_df: pd.DataFrame | None = None) -> float:
-        raise ValueError(
-            "An instrument tells the effect on those whom it moves, not the mean outcome if "
-            "everyone were treated alike: use estimate_effect."
-        )
 
 
 KrrcateEstimator._by_instrument = KrrlateEstimator

@@ -12,13 +12,12 @@ from scipy.stats import norm
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import scale
 
-from econml_krrcate import KRRCate, KRRDose
-from econml_krrcate._bridge import Fitted, levels, numbers
+from econml_krrcate import KRRCate, KRRDose, KRRLate
+from econml_krrcate._bridge import levels, numbers, outcome_of, study_of
 
 from ._arguments import named_columns, numeric_frame
 from ._baseline import fit_baseline
-from ._dose import KrrdoseEstimator
-from ._iv import KrrlateEstimator
+from ._estimator import KrrcateEstimator
 from ._refuter import CateRefutation, CateRefuter, Refit
 
 _SUPPORTED = "PASSED: the heterogeneity is supported."
@@ -91,15 +90,13 @@ class CatePlaceboRefuter(CateRefuter):
     _defaults = {"significance_level": 0.05}  # noqa: RUF012
     _default_simulations = 99
 
-    def _exposure(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that are compared, and how many times the effect each of them received."""
+    def _shift(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that are compared, and what the treatment adds to each if all have one effect."""
         data, refit, fitted = self._data, self._refit, self._estimate.estimator
-        if isinstance(fitted, KrrlateEstimator):
-            rows = np.flatnonzero(self._is_counted)
-            return rows, fitted._exposure(data.iloc[rows])
-        if isinstance(fitted, KrrdoseEstimator):
-            rows = np.flatnonzero(self._is_counted)
-            return rows, fitted._shared_response(data.iloc[rows])
+        if isinstance(fitted, KrrcateEstimator):
+            rows = np.flatnonzero(np.isfinite(fitted._exposure(data)))
+            t, values = fitted._arguments(data)["T"].iloc[rows], fitted._arms.values()
+            return rows, study_of(fitted.estimator).shared_effect(t, *values, self._effects.mean())
         labels = data[self._treatment_name[0]].to_numpy()
         treated, control = (
             labels == np.ravel(np.array(v, object))[0]
@@ -111,32 +108,27 @@ class CatePlaceboRefuter(CateRefuter):
                 "values."
             )
         rows = np.flatnonzero((treated | control) & self._is_counted)
-        return rows, treated[rows]
+        return rows, treated[rows] * self._effects.mean()
 
     def _covariate_names(self) -> list[str]:
         fitted = self._estimate.estimator
-        is_iv = isinstance(fitted, KrrlateEstimator)
-        adjustment = fitted._adjustment if is_iv else self._target_estimand.get_adjustment_set()
+        is_ours = isinstance(fitted, KrrcateEstimator)
+        adjustment = fitted._adjustment if is_ours else self._target_estimand.get_adjustment_set()
         return sorted({*adjustment, *self._refit.modifiers}, key=str)
 
     def _null(self) -> _Null:
-        data, fitted, (rows, exposure) = self._data, self._estimate.estimator, self._exposure()
-        outcome, average = data[self._outcome_name[0]], self._effects.mean()
-        learner = getattr(fitted, "estimator", None)
-        if isinstance(fitted, KrrlateEstimator):
-            learner, average = fitted.estimator.intention_, fitted._late()
-        if isinstance(fitted, KrrdoseEstimator):  # the exposure is the shared response itself
-            average = 1.0
+        data, (rows, shift) = self._data, self._shift()
+        outcome, learner = data[self._outcome_name[0]], getattr(self._estimate.estimator, "estimator", None)
         classes = levels(outcome.iloc[rows])
         classes = classes if len(classes) == 2 and outcome.dtype.kind not in "mM" else []
         labelled = not pd.api.types.is_numeric_dtype(outcome)
-        if isinstance(learner, KRRCate | KRRDose) and learner.discrete_outcome:
-            classes, labelled = Fitted(learner).classes, True
+        if isinstance(learner, KRRCate | KRRDose | KRRLate) and learner.discrete_outcome:
+            classes, labelled = outcome_of(learner).classes, True
         # A two-valued outcome is simulated as a probability, whatever its two values are.
         unit = 1.0 if labelled or not classes else float(classes[1]) - float(classes[0])  # type: ignore[arg-type]
         y = outcome.to_numpy() == classes[1] if classes else np.array(numbers(outcome))
         # Only the average is taken out: overfitted effects would take the noise out with them.
-        shift = exposure * average / unit
+        shift = shift / unit
         untreated, clusters = y[rows] - shift, self._clusters[rows]
         covariates = numeric_frame(named_columns(data, self._covariate_names(), "The estimand"))
         z = scale(SimpleImputer(add_indicator=True).fit_transform(covariates.values))

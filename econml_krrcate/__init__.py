@@ -1,18 +1,20 @@
 """Conditional average treatment effects by two-stage kernel ridge regression."""
 
-from . import _moved, datasets, kernels, plot
-from ._dose.analysis import DoseAnalysis
-from ._dose.estimator import KRRDose
-from ._instrument.analysis import LateAnalysis
-from ._instrument.estimator import KRRLate
-from ._interface.analysis import Analysis
-from ._interface.estimator import KRRCate
-from ._interface.reports import Overlap
+from . import datasets, kernels, plot
+from ._analysis.questions import Analysis
+from ._kinds.arms.estimator import KRRCate
+from ._kinds.arms.overlap import Overlap
+from ._kinds.arms.paper import paper_settings
+from ._kinds.dose.analysis import DoseAnalysis
+from ._kinds.dose.estimator import KRRDose
+from ._kinds.offer.analysis import LateAnalysis
+from ._kinds.offer.estimator import KRRLate
+from ._older import paths as _paths
 from ._warnings import DataWarning, OverlapWarning
 
-_moved.register()
+_paths.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Analysis",
     "DataWarning",
@@ -25,5 +27,6 @@ __all__ = [
     "OverlapWarning",
     "datasets",
     "kernels",
+    "paper_settings",
     "plot",
 ]

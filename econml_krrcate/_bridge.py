@@ -1,6 +1,6 @@
 """All that ``dowhy_integration`` needs beyond the public names.
 
-It takes and gives labels, frames and numbers in y's units, never a part of the fitted model.
+It asks a fitted learner only what ``_estimator/kind.py`` has every kind of study answer.
 """
 
 from __future__ import annotations
@@ -19,21 +19,17 @@ from ._inputs.propensity import chances_by_arm
 from ._inputs.survey import Survey, as_numbers, kind_of
 from ._inputs.tables import Table, as_frame
 from ._inputs.treatment import Treatment
-from ._instrument.estimator import KRRLate
-from ._instrument.ratio import Ratio
-from ._interface import reports
-from ._interface.econml_private import whole_treatment
-from ._interface.estimator import KRRCate
-from ._model.fitting import average_over
+from ._inference.ratio import Ratio
+from ._estimator.econml_private import whole_treatment
+from ._estimator.kind import Kind
+from ._inputs.outcome import Outcome
 from ._model.parameters import draw_seed, is_auto
-from ._model.prediction import Query
+from ._model.prediction import read_rows
 from ._warnings import quietly, warn
 from .kernels._base import check_positive
 
 __all__ = [
     "MAX_ARMS",
-    "Fitted",
-    "FittedLate",
     "Ratio",
     "as_frame",
     "check_positive",
@@ -42,9 +38,11 @@ __all__ = [
     "is_auto",
     "levels",
     "numbers",
+    "outcome_of",
     "propensity_by_label",
-    "quietly",
     "read_numbers",
+    "read_rows",
+    "study_of",
     "warn",
     "warn_of_baseline",
     "whole_treatment",
@@ -91,83 +89,14 @@ def propensity_by_label(
     return pd.DataFrame(chances, arguments["T"].index, pd.Index(labels, dtype=object))
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """Questions to a fitted learner. ``arm`` is a position in its ``categories_``.
-
-    ``arguments`` are those that it was fitted with, and ``chosen`` is a mask of their rows.
-    """
-
-    learner: KRRCate
-
-    @property
-    def has_errors(self) -> bool:
-        return self.learner._fit.model.contrasts[0].uncertainty is not None
-
-    @property
-    def classes(self) -> list[Hashable]:
-        """A discrete outcome's two classes, the positive one last; else none."""
-        return list(self.learner._fit.schema.outcome.classes)
-
-    @property
-    def arm_shares(self) -> np.ndarray:
-        weights = self.learner._fit.schema.arm_weight
-        return weights / weights.sum()
-
-    def arm_of(self, label: Any, argument: str) -> int:
-        return int(self.learner._fit.schema.treatment.codes(pd.Series([label]), argument)[0])
-
-    def outcome_values(self, y: pd.Series) -> np.ndarray:
-        """Outcomes on the effects' scale: a discrete one is 1 for the positive class, else 0."""
-        outcome = self.learner._fit.schema.outcome
-        return outcome.standardize(y) * outcome.scale + outcome.centre
-
-    def limit(self, effect: float) -> float:
-        """Keep a difference of probabilities within [-1, 1]."""
-        return float(self.learner._fit.schema.outcome.limit(effect))
-
-    def average(self, arm: int, name: str) -> tuple[float, float]:
-        """The "ate", "att" or "atc", and its standard error or NaN. Warns for this arm alone."""
-        fit = self.learner._fit
-        self.learner._warn_once(reports.extrapolation_message(fit, arm, name))
-        stderr = reports.average_stderrs(fit, name)[arm - 1] if self.has_errors else np.nan
-        return float(reports.average_values(fit, name)[arm - 1]), float(stderr)
-
-    def average_over(
-        self, arm: int, arguments: dict[str, Any], chosen: np.ndarray
-    ) -> tuple[float, float]:
-        """The debiased average over the chosen rows, and its standard error."""
-        return average_over(self.learner._fit, arm, arguments, chosen, self.learner.n_jobs)
-
-    def warn_if_extrapolated(self, arm: int, arguments: dict[str, Any], chosen: np.ndarray) -> None:
-        learner, labels = self.learner, self.learner.categories_
-        rows = {key: None if arguments[key] is None else arguments[key][chosen] for key in "XW"}
-        signs = learner._fit.schema.treatment.signs(labels[0], labels[arm], 1)
-        learner._warn_if_extrapolated(Query.of(learner._fit, rows, learner.n_jobs), signs)
 
 
-@dataclass(frozen=True)
-class FittedLate:
-    """Questions to a fitted KRRLate. Its effects are of one unit of the treatment."""
 
-    learner: KRRLate
 
-    @property
-    def late(self) -> Ratio:
-        self.learner._warn_once()
-        return self.learner._fit.curve.late
+def study_of(learner: Any) -> Kind:
+    return learner._kind
 
-    def late_over(self, arguments: dict[str, Any], chosen: np.ndarray) -> Ratio:
-        """The LATE of the chosen rows, out of those in the arguments of ``fit``."""
-        return self.learner.analyze(**arguments)._subset(chosen)
 
-    def amounts(self, treatment: pd.Series) -> np.ndarray:
-        """A number as it is, or 0 for the baseline and 1 for the other label."""
-        return self.learner._fit.taken.amounts(treatment)
-
-    def step(self, control: Any, treated: Any) -> float:
-        """The units of treatment that lie between the two."""
-        return float(self.learner._steps(control, treated, 1)[0])
-
-    def limit(self, effect: Any) -> float:
-        return float(self.learner._fit.limit(effect))
+def outcome_of(learner: Any) -> Outcome:
+    """How the learner reads Y."""
+    return study_of(learner).fit.schema.outcome

@@ -49,3 +49,8 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in libraries:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_overlap(messages: list[str]) -> None:
+    for message in messages:
+        warn(message, OverlapWarning)

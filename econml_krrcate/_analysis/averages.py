@@ -1,6 +1,9 @@
 """Averages over groups, and their ratios and differences."""
 
 from __future__ import annotations
+from .recognition import has_training_totals
+from .words import TARGETS
+from .._inference.ratio import WEAK_F, Ratio
 
 from dataclasses import dataclass, replace
 
@@ -15,11 +18,12 @@ from .dataset import ByRow, Dataset
 from .estimates import Estimates, Question, estimate
 from .events import unseen_errors, warn_of_no_events, without_events
 from .labels import Results
-from .results import comparison, inference_table, limited
-from .scores import BASELINE, EFFECT, TARGETS, ScoreStore
+from .results import comparison, inference_table, limited, ratio_table
+from .scores import BASELINE, EFFECT, RowTerms, ScoreStore
 from .subsets import may_gain, scores_for
 
 FEW_UNITS = 5  # rows or clusters of an arm: with fewer, their residuals say little of the error
+_SAME_AVERAGE = 1e-4  # in standard errors: what rounding can do to the fit's own average
 
 
 def _listed(labels: pd.Index) -> str:
@@ -50,8 +54,10 @@ def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
         clusters = labels.groupby(codes).nunique().to_numpy()
         by_arm = (labels.where(arms == own).groupby(codes).nunique() for own in (0, arm))
         fewest = np.minimum(*(own.to_numpy() for own in by_arm))
+    if not arm:  # a numeric treatment, which must vary
+        fewest = fewest * (pd.Series(data.amounts)[inside].groupby(codes).nunique().to_numpy() > 1)
     faults = {
-        f"one arm only, so the effect of {comparison(data, arm)} cannot be told there": fewest == 0,
+        f"one {'arm' if arm else 'dose'} only, so the effect of {comparison(data, arm)} cannot be told there": fewest == 0,
         "a single cluster, so the error cannot be told there": (clusters == 1) & (fewest > 0),
     }
     usable = (fewest > 0) & (clusters > 1)
@@ -59,14 +65,14 @@ def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
         if found.any():
             message = f"The rows of {_listed(groups.labels[found])} hold {fault}"
             if not usable.any():
-                hint = "; for one arm's rows, use target=" * bool((fewest[found] == 0).any())
+                hint = "; for one arm's rows, use target=" * bool(arm and (fewest[found] == 0).any())
                 raise ValueError(f"{message}. Widen the groups or the subset{hint}.")
             warn(f"{message}, and the result is NaN. Merge groups.", OverlapWarning)
     if (few := usable & (fewest < FEW_UNITS)).any():
         warn(
-            f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} rows or clusters "
-            f"of one arm of {comparison(data, arm)}: expect intervals that are too narrow. "
-            "Widen the groups or the subset.",
+            f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} rows or clusters"
+            + f" of one arm of {comparison(data, arm)}" * bool(arm)
+            + ": expect intervals that are too narrow. Widen the groups or the subset.",
             OverlapWarning,
         )
     return usable
@@ -87,11 +93,15 @@ def indicators(data: Dataset, groups: Groups, usable: np.ndarray) -> ByRow:
 
 @dataclass(frozen=True)
 class GroupEstimates:
-    """``estimates`` are for the ``usable`` groups: their effects, then any baseline means."""
+    """``estimates`` are for the ``usable`` groups: their effects, then any baseline means.
+
+    If the one group is the training rows, ``fitted`` is the fit's own average.
+    """
 
     groups: Groups
     usable: np.ndarray
     estimates: Estimates
+    fitted: Ratio | None = None
 
     @classmethod
     def of(
@@ -119,13 +129,25 @@ class GroupEstimates:
         if target != "overlap":
             shares = found.extrapolated[: usable.sum()]
             warn_if_extrapolated(data, arm, groups.labels[usable], shares)
-        return cls(groups, usable, found)
+        if (weak := (strength := found.ratio().strength[:k]) < WEAK_F).any():
+            warn(
+                f"The instrument is weak for {_listed(groups.labels[usable][weak])}, with a "
+                f"first-stage F down to {strength.min():.3g}. There, only the intervals and "
+                "p-values of average() hold. Widen the groups or the subset."
+            )
+        whole = cls(groups, usable, found)
+        is_plain = population and not with_baseline and target != "overlap"
+        if not is_plain or groups.codes.any() or not has_training_totals(data):
+            return whole
+        fitted = data.kind.average(arm, target)  # whose error may be a bootstrap's
+        is_same = abs(whole.ratio.point[0] - fitted.point) <= _SAME_AVERAGE * fitted.stderr
+        return replace(whole, fitted=fitted) if is_same else whole
 
-    def with_stderr(self, stderr: float) -> GroupEstimates:
-        """For a single group whose whole error is known."""
-        own = self.estimates
-        variance = (stderr * own.sizes[None]) ** 2
-        return replace(self, estimates=replace(own, sampling=variance, bias=own.bias[:, :0]))
+    @property
+    def ratio(self) -> Ratio:
+        """Each group's average effect; NaN for one that is not usable."""
+        own = vars(self.fitted or self.estimates.ratio()).values()
+        return Ratio(*(self.expand(np.resize(field, len(self.usable))) for field in own))
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         """A value for every group, from the first of those for the usable ones."""
@@ -133,27 +155,19 @@ class GroupEstimates:
         every[self.usable] = values[: self.usable.sum()]
         return every
 
-    def effects(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's average effect, and its variance."""
-        point, covariance = self.estimates.averages()
-        return self.expand(point), self.expand(covariance.diagonal())
 
 
 def _ratios(data: Dataset, found: GroupEstimates, alpha: float) -> pd.DataFrame:
-    """1 + effect / baseline mean, with Fieller's interval, and the test that it is 1.
-
-    The interval holds each 1 + q for which effect - q baseline is within z errors of zero.
-    """
+    """1 + effect / baseline mean, with Fieller's interval, and the test that it is 1."""
     (point, covariance), k = found.estimates.averages(), found.usable.sum()
-    effect, variance = found.effects()
+    effect, variance = found.ratio.point, found.ratio.stderr**2
     level = found.expand(point[k:]) + data.schema.outcome.centre
     of_level, between = (
         found.expand(v) for v in (covariance.diagonal()[k:], covariance.diagonal(k))
     )
-    table = inference_table(effect, variance, found.groups.labels, alpha)
-    z2 = stats.norm.isf(alpha / 2) ** 2
-    a, b, c = level**2 - z2 * of_level, effect * level - z2 * between, effect**2 - z2 * variance
-    if (unbounded := a <= 0).any():
+    ratio = Ratio(1.0, effect, level, variance, of_level, between)
+    table = ratio_table(ratio, found.groups.labels, alpha)
+    if (unbounded := np.isinf(table["ci_lower"].to_numpy())).any():
         warn(
             f"For {_listed(found.groups.labels[unbounded])}, the ratio's denominator, the mean "
             "outcome under the baseline, may be zero, so its interval has no ends. "
@@ -164,14 +178,9 @@ def _ratios(data: Dataset, found: GroupEstimates, alpha: float) -> pd.DataFrame:
             "The ratio's denominator, the mean outcome under the baseline, is negative, so a ratio "
             "above 1 means a lower outcome. Use scale='difference'."
         )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        q, reach = effect / level, np.sqrt((b**2 - a * c).clip(0))
-        low = np.where(unbounded, -np.inf, 1 + (b - reach) / a)
-        high = np.where(unbounded, np.inf, 1 + (b + reach) / a)
-        stderr = np.sqrt((variance - 2 * q * between + q**2 * of_level).clip(0)) / np.abs(level)
-    least = 0 if data.schema.outcome.classes else -np.inf
-    ends = {"point_estimate": 1 + q, "ci_lower": low, "ci_upper": high}
-    return table.assign(stderr=stderr, **{name: own.clip(least) for name, own in ends.items()})
+    ends = ["point_estimate", "ci_lower", "ci_upper"]
+    table[ends] = table[ends].clip(0 if data.schema.outcome.classes else -np.inf)
+    return table.assign(zstat=ratio.zstat(1.0), pvalue=ratio.pvalue(1.0))
 
 
 def average(
@@ -181,8 +190,8 @@ def average(
     if scale == "ratio":
         table = _ratios(data, found, alpha)
     else:
-        table = limited(data, inference_table(*found.effects(), groups.labels, alpha))
-    arms, sizes = data.essentials["arm"].to_numpy(), found.estimates.sizes[: found.usable.sum()]
+        table = limited(ratio_table(found.ratio, groups.labels, alpha), data.bound)
+    arms, sizes = data.essentials["arm"].to_numpy(), found.estimates.bottoms[: found.usable.sum()]
     counted = (groups.codes >= 0) & {"att": arms == arm, "atc": arms == 0}.get(target, True)
     return table.assign(
         size=np.bincount(groups.codes[counted], minlength=len(table)),
@@ -228,3 +237,11 @@ def differences(store: ScoreStore, arm: int, groups: Groups, alpha: float) -> Re
     found, clusters = GroupEstimates.of(store, arm, groups), store.data.essentials.get("cluster")
     count = groups.chosen.sum() if clusters is None else clusters[groups.chosen].nunique()
     return contrasts_table(*found.estimates.averages(), groups, found.usable, count, alpha)
+
+
+def row_scores(store: ScoreStore, arm: int, target: str = "ate") -> RowTerms:
+    """Scores whose ratio over all rows is the overall average, as the penalty leaves it short."""
+    data, own = store.data, store.by_row(scores := store.get(arm, target))
+    everyone = ByRow(data.places, np.zeros(len(data), int), 1)
+    lacking = estimate(data, [Question(scores, everyone)]).sums[0] - data.weight @ own.scores
+    return replace(own, scores=own.scores + lacking * own.sizes / (data.weight @ own.sizes))

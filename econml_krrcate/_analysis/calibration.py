@@ -38,20 +38,20 @@ def calibration(part: Part, arm: int, held_out: OutOfFold, bins: int, alpha: flo
         return bins - 1 - (by_fold(fold, middle) * bins).astype(int).clip(max=bins - 1)
 
     found, mean = judge(line), float(part.mean(predicted))
-    units = found.gram.diagonal() * [mean, 1]
+    (point, covariance), units = found.projection(), found.gram.any(axis=0) * np.array([mean, 1])
     if not units[1]:
         warn("The predicted effects do not vary, so the calibration's slope is NaN.")
     units = np.where(units == 0, np.nan, units)
     head = inference_table(
-        found.sums / units, found.covariance.diagonal() / units**2, ["mean", "slope"], alpha
+        point / units, covariance.diagonal() / units**2, ["mean", "slope"], alpha
     )
     codes = np.full(len(data), -1)
     used, codes[part.chosen] = np.unique(bin_of(predicted), return_inverse=True)
     found = judge(lambda own: 1.0 * (bin_of(own)[:, None] == used))
     point, covariance = found.averages()
-    unseen = sum(unseen_errors(data, own, codes, len(used)) ** 2 for own in (0, arm))
+    unseen = sum(unseen_errors(data, own, codes, len(used)) ** 2 for own in {0, arm})
     names = [f"bin {k + 1}" for k in used]
-    table = limited(data, inference_table(point, covariance.diagonal() + unseen, names, alpha))
+    table = limited(inference_table(point, covariance.diagonal() + unseen, names, alpha), data.bound)
     table = table.assign(
         predicted=np.bincount(codes[part.chosen], weight * predicted) / found.sizes,
         size=np.bincount(codes[part.chosen]),

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._inputs.survey import as_numbers, kind_of
-from .given import Analysed, read_given
+from .dataset import Dataset
+from .given import read_given
 from .labels import level_texts
 from .levels import is_labels, levels_of
-from .origins import refuse_outcome
+from .origins import refuse_later
 
 MISSING_NUMBER = " is missing"  # ends the name of its indicator
 _MOST_COLUMNS = 500  # errors cost the square of this for each row
@@ -29,17 +30,17 @@ def _distinct(names: list[Hashable]) -> list[Hashable]:
     ]
 
 
-def read_columns(data: Analysed, value: Any, argument: str, vet: Vet | None = None) -> pd.DataFrame:
+def read_columns(data: Dataset, value: Any, argument: str, vet: Vet | None = None) -> pd.DataFrame:
     columns = read_given(data, value, argument)
     for column in (own for own, is_fitted in columns if not is_fitted):
-        refuse_outcome(data, column, argument)
+        refuse_later(data, column, argument)
         if vet:
             vet(column, argument)
     names = _distinct([own.name for own, _ in columns])
     return pd.DataFrame(dict(enumerate(own for own, _ in columns))).set_axis(names, axis=1)
 
 
-def one_column(data: Analysed, value: Any, argument: str, vet: Vet | None = None) -> pd.Series:
+def one_column(data: Dataset, value: Any, argument: str, vet: Vet | None = None) -> pd.Series:
     frame = read_columns(data, value, argument, vet)
     if frame.shape[1] != 1:
         raise ValueError(f"{argument} has {frame.shape[1]} columns, but must have one.")
@@ -57,7 +58,7 @@ def finite_numbers(column: pd.Series, label: str, allow_missing: bool = False) -
     return values
 
 
-def read_subset(data: Analysed, subset: Any, vet: Vet | None = None) -> np.ndarray:
+def read_subset(data: Dataset, subset: Any, vet: Vet | None = None) -> np.ndarray:
     if subset is None:
         return np.ones(len(data), bool)
     mask = one_column(data, subset, "subset", vet)
@@ -93,7 +94,7 @@ class Groups:
 
     @classmethod
     def read(
-        cls, data: Analysed, by: Any, subset: Any, whole_label: str, vet: Vet | None = None
+        cls, data: Dataset, by: Any, subset: Any, whole_label: str, vet: Vet | None = None
     ) -> Groups:
         chosen = read_subset(data, subset, vet)
         if by is None:
@@ -139,7 +140,7 @@ def _is_unnamed(name: Hashable) -> bool:
 
 
 def read_terms(
-    data: Analysed,
+    data: Dataset,
     columns: Any,
     chosen: np.ndarray | None = None,
     allow_missing: bool = False,
@@ -168,7 +169,7 @@ def read_terms(
 
 
 def read_priority(
-    data: Analysed, value: Any, argument: str, allow_missing: bool, vet: Vet | None = None
+    data: Dataset, value: Any, argument: str, allow_missing: bool, vet: Vet | None = None
 ) -> np.ndarray:
     """An ordered category ranks by its order. Missing values, if allowed, tie for last."""
     column = one_column(data, value, argument, vet)

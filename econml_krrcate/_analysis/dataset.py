@@ -1,6 +1,7 @@
 """The rows of an analysis, in memory or on Dask, encoded as the fit encoded its own."""
 
 from __future__ import annotations
+from .words import Words
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -97,13 +98,13 @@ def _recounted(schema: Schema, survey: TableSurvey) -> Schema:
 
 
 def _warn_of_omissions(fit: Fit, arguments: dict[str, Any]) -> None:
-    schema, adjustments = fit.schema, [own.adjustment for own in fit.model.contrasts]
+    schema = fit.schema
     used = {
         "groups": schema.n_clusters < schema.arm_count.sum(),
         "sample_weight": not np.allclose(schema.arm_weight, schema.arm_count, rtol=1e-9),
-        "propensity": any(s.score.known for own in adjustments if own for s in own.splines),
+        "propensity": fit.model.knows_chances,
     }
-    if left := [name for name, was in used.items() if was and arguments[name] is None]:
+    if left := [name for name, was in used.items() if was and arguments.get(name) is None]:
         warn(
             f"The model was fitted with {' and '.join(left)}, but analyze was not given the same, "
             "so its estimates and errors do without. Pass what you passed to fit."
@@ -135,8 +136,13 @@ class Dataset:
     """Rows of zero weight are left out. ``schema`` has the fit's encoding and these rows' counts.
 
     ``tables`` are one in memory, or delayed; ``unarranged`` have the columns as they were given.
+    ``kind`` is the study that they belong to, as in ``_estimator/kind.py``, and ``given`` are the
+    arguments of its ``analyze``. Effects are ``per`` so many of the treatment's units. If that is a
+    number, or not what was assigned, each row has its ``amounts``.
     """
 
+    kind: Any
+    given: dict[str, Any]
     fit: Fit
     params: dict[str, Any]
     arguments: dict[str, Any]
@@ -144,10 +150,12 @@ class Dataset:
     tables: list[Any]
     unarranged: list[Any]
     encoded: Rows | DaskSource
-    fingerprint: np.ndarray | None = None
+    fingerprint: np.ndarray
+    per: float = 1.0
+    amounts: np.ndarray | None = None
 
     @classmethod
-    def read(cls, fit: Fit, params: dict[str, Any], arguments: dict[str, Any]) -> Dataset:
+    def read(cls, kind: Any, fit: Fit, params: dict[str, Any], arguments: dict[str, Any]) -> Dataset:
         named = {argument: has_names(arguments[argument]) for argument in "XW"}
         arrange, discrete = partial(_arranged, fit.schema, named), bool(fit.schema.outcome.classes)
         encoded: Rows | DaskSource
@@ -166,14 +174,28 @@ class Dataset:
             encoded = schema.encode(tables[0], 0 * schema.arm_count, _SEED, whole=True)
             sums = fingerprint(encoded)
         _warn_of_omissions(fit, arguments)
-        return cls(fit, params, arguments, schema, tables, given, encoded, sums)
+        return cls(kind, arguments, fit, params, arguments, schema, tables, given, encoded, sums)
 
     def __len__(self) -> int:
         return int(self.schema.arm_count.sum())
 
     @property
     def arms(self) -> range:
-        return range(1, len(self.schema.arm_count))
+        """The code of the rows that each effect is of: for a numeric treatment, 0 alone."""
+        return range(1, len(self.schema.arm_count)) or range(1)
+
+    @property
+    def words(self) -> Words:
+        return self.kind.words
+
+    @property
+    def unit(self) -> float:
+        """What an effect of 1 in standard units is in the user's."""
+        return self.schema.outcome.scale / self.per
+
+    @property
+    def bound(self) -> float:
+        return self.kind.slopes()[0].bound
 
     def in_memory(self, need: str) -> Rows:
         if not isinstance(self.encoded, Rows):
@@ -220,6 +242,10 @@ class Dataset:
         return self.essentials["weight"].to_numpy()
 
     @property
+    def given_weight(self) -> np.ndarray:
+        return self.weight * self.schema.mean_weight
+
+    @property
     def outcomes(self) -> np.ndarray:
         return self.essentials["y"].to_numpy()
 
@@ -230,7 +256,7 @@ class Dataset:
 
     @property
     def roles(self) -> dict[Hashable, str]:
-        return {self.schema.treatment.name: "treatment", self.schema.outcome.name: "outcome"}
+        return dict.fromkeys([self.schema.treatment.name, self.words.treatment], "treatment") | {self.schema.outcome.name: "outcome"}
 
     def column(self, name: Hashable) -> pd.Series:
         given = self.schema.covariates.given

@@ -11,6 +11,7 @@ Scores that hold only in a subset have no such average, so for them tbar is 0.
 """
 
 from __future__ import annotations
+from .._inference.ratio import Ratio
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,11 +53,13 @@ class Question:
 
 @dataclass(frozen=True)
 class _Totals:
-    """For u = (t, 1), sums of w times: the imbalance of u l; u G; b u u'; b u [no overlap]; l y."""
+    """For u = (t, 1), sums of w times: the imbalance of u l; u G; the bottom times u u'; b u;
+    b u [no overlap]; and l y."""
 
     imbalance: list[ImputedSums]
     scores: np.ndarray
     gram: np.ndarray
+    sizes: np.ndarray
     extrapolated: np.ndarray
     whole: float
 
@@ -67,7 +70,7 @@ def _totals(question: Question, block: Block) -> _Totals:
     u = np.column_stack([question.features(block), np.ones(len(y))])
     aimed, direct = b[:, None] * u, implied[:, None] * u
     weighted = block.weighted(aimed)
-    gram = weighted.T @ u
+    gram, sizes = block.weighted(scores.bottoms(block)[:, None] * u).T @ u, weighted.sum(axis=0)
     extrapolated = scores.nuisances.lacks(block) @ weighted
     if question.elsewhere:
         aimed[:, :-1] = 0
@@ -76,7 +79,7 @@ def _totals(question: Question, block: Block) -> _Totals:
     if block.a is not None:
         sums += (y - fit.functions.at(block, block.a)) @ block.weighted(direct)
     whole = float((block.rows.weight * implied) @ y)
-    return _Totals(feature_sums(fit.solver.space, block, left), sums, gram, extrapolated, whole)
+    return _Totals(feature_sums(fit.solver.space, block, left), sums, gram, sizes, extrapolated, whole)
 
 
 def _first_pass(questions: list[Question], rows: Rows) -> list[_Totals]:
@@ -97,11 +100,11 @@ class _Solved:
 
 
 def _solve(question: Question, totals: _Totals) -> _Solved:
-    scores, size = question.scores, totals.gram[-1, -1]
-    solver, means = scores.nuisances.fit.solver, totals.gram[-1, :-1] / size * (not scores.is_local)
+    scores, size = question.scores, totals.sizes[-1]
+    solver, means = scores.nuisances.fit.solver, totals.sizes[:-1] / size * (not scores.is_local)
     centring = np.vstack([np.eye(len(means)), -means])
     whole = totals.whole if scores.average is None else scores.average * size
-    sums = totals.scores @ centring + means * whole
+    sums = totals.scores @ centring + means * whole + scores.offset * totals.gram[-1, :-1]
     own, shared = right_hand_sides(solver.space, totals.imbalance)
     own, shared = [side @ centring for side in own], None if shared is None else shared @ centring
     if other := question.elsewhere:
@@ -122,7 +125,8 @@ class _ErrorSums:
 
 
 def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
-    """Return w times L e + spread, t e^2 and L^2, of shape (rows, 3, k); and the other sums."""
+    """Return w times L e + spread, t e^2, L^2 and t (bottom - its mean), of shape (rows, 4, k);
+    and the other sums."""
     question, scores = solved.question, solved.question.scores
     request, (s_0, s_1) = scores.nuisances.request, scores.signs
     t, e = question.features(block), scores.nuisances.residuals(block)[:, None]
@@ -130,9 +134,14 @@ def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
     weights = t * scores.weights(block)[:, None]
     if block.a is not None:
         weights += solved.r.at(block, block.a)
-    influence = weights * e
+    # A given spread comes with scores that are centred already.
+    level = scores.offset - t @ solved.slopes * (question.spread is None)
+    b, bottom, totals = scores.target(block), scores.bottoms(block), solved.totals
+    influence = weights * e + t * (level * (bottom - b))[:, None]
+    mean_bottom = np.nan_to_num(_share(totals.gram[-1], totals.sizes)[:-1])
+    of_bottom = t * (bottom[:, None] - b[:, None] * mean_bottom)
     if question.population:
-        influence += aimed * (scores.effects(block) - t @ solved.slopes)[:, None]
+        influence += aimed * (scores.effects(block) + level)[:, None]
     if question.spread:
         influence += question.spread(block)
     of_baseline = weights - (s_0 + s_1) * aimed
@@ -143,21 +152,21 @@ def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
     )
     parts = (weights**2, t * e**2, t * (block.a is not None))
     strength = np.array([block.rows.weight @ own for own in parts])
-    terms = np.stack([influence, parts[1], parts[0]], axis=1)
+    terms = np.stack([influence, parts[1], parts[0], of_bottom], axis=1)
     return terms * block.rows.weight[:, None, None], _ErrorSums(baseline, effect, strength)
 
 
 def _second_pass(questions: list[_Solved], rows: Rows) -> list:
     columns, sums = [], []
     for solved in questions:
-        column, parts = np.empty((len(rows), 3, len(solved.sums))), []
+        column, parts = np.empty((len(rows), 4, len(solved.sums))), []
         for mask, block in split_by_arm(rows, solved.question.scores.arm):
             column[mask], own = _influence(solved, block)
             parts.append(own)
         columns.append(column)
         sums.append(add_up(parts))
     terms = cluster_sums(rows.group, np.concatenate(columns, axis=2).reshape(len(rows), -1))
-    terms = terms.reshape(len(terms), 3, -1)
+    terms = terms.reshape(len(terms), 4, -1)
     influence = np.ascontiguousarray(terms[:, 0])
     return [influence.T @ influence, np.einsum("iak,ibk->kab", terms, terms), sums]
 
@@ -174,40 +183,51 @@ def _bias(solved: _Solved, sums: _ErrorSums) -> np.ndarray:
         assert scores.r.coefficients is not None
         coefficients = solved.r.coefficients + scores.r.coefficients * solved.means
         parts.append(coefficients.T * space.term_diagonals * np.sqrt(request.term_variances))
-    missed = scores.nuisances.uncertainty.missed_confounding * (scores.signs == EFFECT)
-    return np.column_stack([*parts, missed * solved.totals.gram[-1, :-1]])
+    missed = scores.nuisances.missed * (scores.signs == EFFECT)
+    return np.column_stack([*parts, missed * solved.totals.sizes[:-1]])
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """All questions' features in a row. Sums and errors are in y's units.
+    """All questions' features in a row. Sums and errors are in the user's units.
 
-    ``gram`` is sum w b t t', and ``sizes`` is sum w b t. If t marks a group, ``noise`` is its mean
+    ``gram`` is the sum of w t t' times the bottom, ``bottoms`` that of w t times it, and ``sizes``
+    that of w t b. If t marks a group, ``noise`` is its mean
     squared residual, and ``squared_weights`` the mean square of its Riesz representer.
-    ``squares`` and ``strength_grams`` are as ``bias_scale_noise`` takes them.
+    ``squares`` and ``grams`` are as ``bias_scale_noise`` takes them, but the latter have a last
+    row and column for the bottom.
     """
 
     sums: np.ndarray
     sampling: np.ndarray
     bias: np.ndarray
     gram: np.ndarray
+    bottoms: np.ndarray
     sizes: np.ndarray
-    wholes: np.ndarray  # sum w b, for each question
+    wholes: np.ndarray  # the weighted sum of all bottoms, for each question
     extrapolated: np.ndarray
     noise: np.ndarray
     squared_weights: np.ndarray
     squares: np.ndarray
-    strength_grams: np.ndarray
+    grams: np.ndarray
+    unit: float
 
     @property
     def covariance(self) -> np.ndarray:
         return self.sampling + self.bias @ self.bias.T
 
     def averages(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.sums / self.sizes, self.covariance / np.outer(self.sizes, self.sizes)
+        inverse = _share(np.ones(len(self.sums)), self.bottoms)
+        return self.sums * inverse, self.covariance * np.outer(inverse, inverse)
+
+    def ratio(self) -> Ratio:
+        """Each group's average, with the error of its bottom."""
+        errors = self.covariance.diagonal(), self.grams[:, 3, 3], self.grams[:, 0, 3] * self.unit
+        return Ratio(self.averages()[0], 0.0, self.bottoms, *errors)
 
     def projection(self) -> tuple[np.ndarray, np.ndarray]:
-        inverse = np.linalg.inv(self.gram)
+        """The coefficients of t and their covariance. A feature that is all zeros gets zeros."""
+        inverse = np.linalg.inv(self.gram + np.diag(~self.gram.any(axis=0)))
         return inverse @ self.sums, inverse @ self.covariance @ inverse
 
     def with_more_variance(self, variances: np.ndarray) -> Estimates:
@@ -215,7 +235,7 @@ class Estimates:
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return np.divide(part, whole, out=np.full(len(part), np.nan), where=whole > 0)
+    return np.divide(part, whole, out=np.full(len(part), np.nan), where=whole != 0)
 
 
 def estimate(data: Dataset, questions: list[Question]) -> Estimates:
@@ -223,23 +243,25 @@ def estimate(data: Dataset, questions: list[Question]) -> Estimates:
     with data.open() as (source, _):
         totals = source.sum(partial(_first_pass, questions))
         solved = [_solve(*pair) for pair in zip(questions, totals, strict=True)]
-        sampling, strength_grams, sums = source.sum(partial(_second_pass, solved))
+        sampling, grams, sums = source.sum(partial(_second_pass, solved))
         by_arm: dict[int, list[np.ndarray]] = {}
         for own, own_sums in zip(solved, sums, strict=True):
             by_arm.setdefault(own.question.scores.arm, []).append(_bias(own, own_sums))
-    scale, count = data.schema.outcome.scale, data.schema.n_clusters
-    sizes = np.concatenate([own.gram[-1, :-1] for own in totals])
+    scale, count = data.unit, data.schema.n_clusters
+    sizes = np.concatenate([own.sizes[:-1] for own in totals])
     squares, noise, in_arms = np.hstack([own.strength for own in sums])
     return Estimates(
         np.concatenate([own.sums for own in solved]) * scale,
         sampling * scale**2 * count / (count - 1),
         block_diag(*map(np.vstack, by_arm.values())) * scale,
         block_diag(*(own.gram[:-1, :-1] for own in totals)),
+        np.concatenate([own.gram[-1, :-1] for own in totals]),
         sizes,
         np.array([own.gram[-1, -1] for own in totals]),
         _share(np.concatenate([own.extrapolated[:-1] for own in totals]), sizes),
         _share(noise, in_arms) * scale**2,
         _share(squares, sizes),
         np.column_stack([noise, squares]),
-        strength_grams,
+        grams,
+        scale,
     )

@@ -33,7 +33,7 @@ def unseen_errors(data: Dataset, arm: int, codes: np.ndarray, count: int) -> np.
         rows = sums**2 / squares + 2 * _UNSEEN
         size = np.sqrt(np.mean(events**2)) if len(events) else data.schema.outcome.range
         errors[at] = size * np.sqrt(_UNSEEN * (rows - _UNSEEN) / rows**3)
-    return errors
+    return errors / abs(data.per)
 
 
 def without_events(data: Dataset, arm: int, codes: np.ndarray, count: int) -> np.ndarray:

@@ -1,10 +1,7 @@
-"""What ``by``, ``subset``, ``columns`` and the like may be, as columns with a value for each row.
-
-This module, :mod:`.columns` and :mod:`.labels` know the rows only as :class:`Analysed`, so they
-serve any kind of treatment.
-"""
+"""What ``by``, ``subset``, ``columns`` and the like may be, as columns with a value for each row."""
 
 from __future__ import annotations
+from .dataset import Dataset
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Protocol
@@ -16,30 +13,6 @@ from pandas.api import types
 from .._inputs.tables import as_frame, has_names, is_lazy
 
 
-class Analysed(Protocol):
-    """The rows that count: those of positive weight. ``arguments`` are those of ``analyze``."""
-
-    def __len__(self) -> int: ...
-
-    @property
-    def arguments(self) -> dict[str, Any]: ...
-
-    @property
-    def names(self) -> list[Hashable]:
-        """Of the fitted columns, in X and then W."""
-
-    @property
-    def roles(self) -> dict[Hashable, str]:
-        """Maps the names of Y and T to "outcome" and "treatment"."""
-
-    @property
-    def outcomes(self) -> np.ndarray: ...
-
-    def column(self, name: Hashable) -> pd.Series:
-        """A fitted column, with a fresh index."""
-
-    def values(self, value: Any, argument: str) -> pd.DataFrame:
-        """A user's values for each given row, at the rows that count, with a fresh index."""
 
 
 def about_the_outcome(finding: str) -> str:
@@ -49,15 +22,16 @@ def about_the_outcome(finding: str) -> str:
     )
 
 
-def fitted_names(data: Analysed, value: Any, argument: str) -> list[Hashable]:
+def fitted_names(data: Dataset, value: Any, argument: str) -> list[Hashable]:
     names, known = [value] if np.isscalar(value) else list(dict.fromkeys(value)), data.names
     roles = [data.roles.get(name) for name in names if name not in known]
     if "outcome" in roles:
         raise ValueError(about_the_outcome(f"{argument} names the outcome"))
     if "treatment" in roles:
         raise ValueError(
-            f"{argument} names the treatment. For the effect within an arm, use "
-            "average(target='att') or 'atc'."
+            f"{argument} names the treatment. Use something that was known before the "
+            f"{data.words.cause}."
+            + " For the effect within an arm, use average(target='att') or 'atc'." * ("atc" in data.words.targets)
         )
     if not names or roles:
         others = ", or hold a value for each row" * (argument != "benchmark")
@@ -73,11 +47,11 @@ def given_index(arguments: dict[str, Any]) -> pd.Index | None:
     return next((own.index for own in indexed), None)
 
 
-def _is_on_dask(data: Analysed) -> bool:
+def _is_on_dask(data: Dataset) -> bool:
     return any(map(is_lazy, data.arguments.values()))
 
 
-def given_table(data: Analysed) -> Any:
+def given_table(data: Dataset) -> Any:
     """X and then W as they were passed, with any columns that the fit did not use."""
     parts = {name: data.arguments[name] for name in "XW" if data.arguments[name] is not None}
     if _is_on_dask(data):
@@ -98,7 +72,7 @@ def _takes_labels(function: Callable[..., Any], index: pd.Index) -> bool:
         return False
 
 
-def _apply(data: Analysed, function: Callable[..., Any], argument: str) -> Any:
+def _apply(data: Dataset, function: Callable[..., Any], argument: str) -> Any:
     """As pandas does, call it on each label of the index; or else, as DoWhy does, on the table."""
     try:
         table = given_table(data)
@@ -128,7 +102,7 @@ def _by_grouper(table: pd.DataFrame, grouper: pd.Grouper, argument: str) -> pd.S
     return pd.Series(pd.Categorical.from_codes(codes, keys), table.index, name=grouper.key)
 
 
-def _as_values(data: Analysed, value: Any, argument: str) -> Any:
+def _as_values(data: Dataset, value: Any, argument: str) -> Any:
     """A name that was not fitted, a function, a Grouper or a mapping of the index, by row."""
     if callable(value):
         return _apply(data, value, argument)
@@ -158,7 +132,7 @@ def _as_values(data: Analysed, value: Any, argument: str) -> Any:
     return pd.Series([value.get(label) for label in table.index], table.index)
 
 
-def read_given(data: Analysed, value: Any, argument: str) -> list[tuple[pd.Series, bool]]:
+def read_given(data: Dataset, value: Any, argument: str) -> list[tuple[pd.Series, bool]]:
     """Each column that ``value`` stands for, and whether it is a fitted one, passed by name."""
     is_several = isinstance(value, pd.Index | list | tuple) and len(value) < len(data)
     parts = list(value) if is_several else [value]

@@ -4,6 +4,7 @@ Such effects are high where the noise is, so the groups differ even if the effec
 """
 
 from __future__ import annotations
+from typing import Any
 
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -41,14 +42,13 @@ _CURES = {
 _CURE = "Use calibration(bins=) for groups by predicted effect, or analyze new rows."
 
 
-def _predictions(fit: Fit, stride: int, table: Table) -> pd.DataFrame:
-    """Each arm's effect and then each one's error, at every ``stride``-th row; NaN elsewhere."""
-    count = len(fit.model.contrasts)
-    values = np.full((len(table.y), 2 * count), np.nan)
+def _predictions(kind: Any, stride: int, table: Table) -> pd.DataFrame:
+    """Each effect and then each one's error, at every ``stride``-th row; NaN elsewhere."""
+    values = np.full((len(table.y), 2 * len(kind.words.effects)), np.nan)
     if len(values):
-        query = Query(fit, fit.schema.covariates.compact({"X": table.x[::stride]}), 1)
-        errors = [query.spread(np.tile(own, (len(query), 1))).rows for own in np.eye(count)]
-        values[::stride] = np.column_stack([fit.schema.outcome.limit(query.effects()), *errors])
+        queries = kind.queries(kind.fit.schema.covariates.compact({"X": table.x[::stride]}), 1)
+        columns = [own.values for own in queries] + [own.spread().rows for own in queries]
+        values[::stride] = np.column_stack(columns)
     return pd.DataFrame(values)
 
 
@@ -85,18 +85,17 @@ class Leaks:
     @cached_property
     def _predictions(self) -> np.ndarray:
         stride = -(-len(self.data) // _SAMPLE_ROWS)
-        return self.data.gather(partial(_predictions, self.data.fit, stride)).to_numpy()
+        return self.data.gather(partial(_predictions, self.data.kind, stride)).to_numpy()
 
     @property
     def _variation_is_real(self) -> bool:
-        found = (own.uncertainty for own in self.data.fit.model.contrasts)
-        return any(own and own.varying_pvalue < _REAL_VARIATION for own in found)
+        return any(own < _REAL_VARIATION for own in self.data.kind.pvalues)
 
     def _follows(
         self, column: pd.Series, orders: Iterator[np.ndarray], at: np.ndarray, is_of_x: bool
     ) -> bool:
         """Whether, at the rows ``at``, it is cut from one of these and from no fitted column."""
-        step, codes = _ROUNDING * self.data.schema.outcome.scale, levels_of(column).codes[at]
+        step, codes = _ROUNDING * abs(self.data.unit), levels_of(column).codes[at]
         for values in orders:
             if _is_the_same(column[at], values, step):
                 return True

@@ -9,7 +9,8 @@ import pandas as pd
 
 from .._inputs.survey import as_numbers, kind_of
 from .._solver.rows import uniform_hash
-from .given import Analysed, about_the_outcome
+from .dataset import Dataset
+from .given import about_the_outcome
 from .levels import is_labels, levels_of
 
 _RARE_CHANGES = 0.1  # groups that are cut from some values change this much less than by chance
@@ -36,7 +37,7 @@ def are_cuts(codes: np.ndarray, changes: float) -> bool:
 
 
 def fewest_changes_along_a_column(
-    data: Analysed, codes: np.ndarray, at: np.ndarray | slice = slice(None)
+    data: Dataset, codes: np.ndarray, at: np.ndarray | slice = slice(None)
 ) -> float:
     """``codes`` are those of the rows ``at``."""
 
@@ -59,7 +60,7 @@ def lie_apart(codes: np.ndarray, values: np.ndarray) -> bool:
     return True
 
 
-def _is_fixed_by_a_column(data: Analysed, codes: np.ndarray) -> bool:
+def _is_fixed_by_a_column(data: Dataset, codes: np.ndarray) -> bool:
     if are_cuts(codes, fewest_changes_along_a_column(data, codes)):
         return True
     labels = (pd.factorize(own)[0] for own in map(data.column, data.names) if is_labels(own))
@@ -70,14 +71,21 @@ def _is_fixed_by_a_column(data: Analysed, codes: np.ndarray) -> bool:
     )
 
 
-def refuse_outcome(data: Analysed, column: pd.Series, argument: str) -> None:
-    """Refuse cuts of the outcome. A trait that sets its level, such as a price plan, is none."""
-    y, codes = data.outcomes, levels_of(column).codes
-    if not are_cuts(codes, changes_along(codes, y)) or _is_fixed_by_a_column(data, codes):
-        return
-    varies_within = (pd.Series(y).groupby(codes).nunique() > 1).all()
-    if not (varies_within and lie_apart(codes, y)):
+def _is_cut_from(data: Dataset, codes: np.ndarray, values: np.ndarray) -> bool:
+    """A trait that sets the values' level, such as a price plan, is no cut of them."""
+    if not are_cuts(codes, changes_along(codes, values)) or _is_fixed_by_a_column(data, codes):
+        return False
+    varies_within = (pd.Series(values).groupby(codes).nunique() > 1).all()
+    return not (varies_within and lie_apart(codes, values))
+
+
+def refuse_later(data: Dataset, column: pd.Series, argument: str) -> None:
+    """Refuse cuts of the outcome, or of the amounts of treatment that were taken."""
+    codes, cure = levels_of(column).codes, " If it was, add it to X or W, and refit."
+    if _is_cut_from(data, codes, data.outcomes):
+        raise ValueError(about_the_outcome(f"{argument} is the outcome, or is made from it") + cure)
+    if data.amounts is not None and _is_cut_from(data, codes, data.amounts):
         raise ValueError(
-            about_the_outcome(f"{argument} is the outcome, or is made from it")
-            + " If it was, add it to X or W, and refit."
+            f"{argument} is the treatment {data.words.treatment!r}, or is made from it. Use "
+            f"something that was known before the {data.words.cause}.{cure}"
         )

@@ -7,19 +7,20 @@ it vanishes where the models agree.
 """
 
 from __future__ import annotations
+from functools import cached_property
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._solver.rows import cluster_sums
-from .averages import check_part, warn_if_extrapolated
+from .averages import GroupEstimates, check_part, warn_if_extrapolated
 from .columns import Groups
 from .dataset import ByRow, Dataset
 from .estimates import Question
-from .scores import RowTerms, ScoreStore
+from .scores import RowTerms, Scores, ScoreStore
 from .subsets import scores_for
 
 # With no signal, the models agree by luck just when the pooled sum is large. The excess as measured
@@ -40,24 +41,45 @@ class Part:
     def data(self) -> Dataset:
         return self.store.data
 
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """The rows' b. It is 1 between arms, and a number's differs by row."""
+        if 0 not in self.data.arms:
+            return np.ones(self.chosen.sum())
+        return self.store.by_row(self.store.get(0)).sizes[self.chosen]
+
     @property
     def weight(self) -> np.ndarray:
-        return self.data.weight[self.chosen]
+        """What each row counts for in the average effect."""
+        return self.data.weight[self.chosen] * self._sizes
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=0, weights=self.weight)
 
     def rounded(self, effects: np.ndarray) -> np.ndarray:
-        step = _ROUNDING * self.data.schema.outcome.scale
+        step = _ROUNDING * abs(self.data.unit)
         return np.round(effects / step) * step
 
     def check(self, arm: int) -> None:
         check_part(self.data, arm, Groups.one(self.chosen, self.name))
+        self._centred(arm)  # which says so, if the bottom may be zero
+
+    @cached_property
+    def _average(self) -> float:
+        found = GroupEstimates.of(self.store, 1, Groups.one(self.chosen, self.name))
+        return float(found.ratio.point[0] / self.data.unit)
+
+    def _centred(self, arm: int) -> Scores:
+        """A noisy bottom need not cancel under weights that add up to zero. So the top is taken
+        less the average times the bottom, which has no mean in any rows if the effect is constant.
+        """
+        own = scores_for(self.store, arm, self.chosen)
+        return replace(own, offset=own.offset - self._average) if own.bottom else own
 
     def terms(self, arm: int) -> RowTerms:
         """Also says so if the rows cannot bear an answer."""
         self.check(arm)
-        terms = self.store.by_row(scores_for(self.store, arm, self.chosen))[self.chosen]
+        terms = self.store.by_row(self._centred(arm))[self.chosen]
         warn_if_extrapolated(self.data, arm, pd.Index([self.name]), self.mean(terms.lacks[:, None]))
         return terms
 
@@ -67,10 +89,11 @@ class Part:
         return ByRow(self.data.places, everyone)
 
     def question(self, arm: int, t: np.ndarray, spread: np.ndarray | None = None) -> Question:
-        """``spread`` is the rows' influence beside their noise, in y's units."""
-        scores = scores_for(self.store, arm, self.chosen)
-        given = None if spread is None else self._by_row(spread / self.data.schema.outcome.scale)
-        return Question(scores, self._by_row(t), given is None, given)
+        """``spread`` is the rows' influence beside their noise, in the user's units."""
+        if spread is None:
+            return Question(scores_for(self.store, arm, self.chosen), self._by_row(t), True)
+        given = self._by_row(spread * self._sizes[:, None] / self.data.unit)
+        return Question(self._centred(arm), self._by_row(t), False, given)
 
     def excess_variance(
         self, own: np.ndarray, by_model: Iterable[np.ndarray], count: int

@@ -115,9 +115,10 @@ def _table(
 
 
 def policy(
-    part: Part, held_out: OutOfFold, terms: Terms, limits: np.ndarray, alpha: float
+    part: Part, held_out: OutOfFold, expected: Terms, terms: Terms, limits: np.ndarray, alpha: float
 ) -> pd.DataFrame:
-    allocation = _Allocation(part, terms, held_out.fold, limits)
+    """It chooses by the ``expected`` costs, and pays those of ``terms``, which may be scores."""
+    allocation = _Allocation(part, expected, held_out.fold, limits)
     index = pd.Index(limits, name="spend" if terms.in_money else "budget")
     chances = allocation.chances(held_out.effects)
     return _table(part, terms, chances, index, alpha, (allocation, held_out))

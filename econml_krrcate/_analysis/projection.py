@@ -18,7 +18,7 @@ _COLLINEAR = 1e-7  # a standardized column's share that the earlier ones leave u
 def _first_idle(part: Part, arm: int, t: np.ndarray) -> tuple[int, str] | None:
     """The first term that follows from the earlier ones, and in which arm."""
     arms, labels = part.data.essentials["arm"].to_numpy()[part.chosen], part.data.schema.treatment
-    for own in (None, 0, arm):
+    for own in (None, 0, arm) if arm else (None,):
         rows = t if own is None else t[arms == own]
         left = np.abs(np.diagonal(np.linalg.qr(rows, mode="r"))) / np.sqrt(len(rows))
         if (idle := np.append(left, np.zeros(t.shape[1] - len(left)))[1:] < _COLLINEAR).any():

@@ -1,6 +1,7 @@
 """Whether the fit saw these rows' outcomes. The same people with new outcomes are new rows."""
 
 from __future__ import annotations
+from typing import Any
 
 from functools import partial
 
@@ -34,10 +35,9 @@ def _hashes_of_x(fit: Fit, table: Table) -> pd.Series:
     return pd.Series(np.concatenate([np.zeros(0, np.uint64), *parts]))
 
 
-def _slots_and_fits(fit: Fit, table: Table) -> pd.DataFrame:
-    compact = fit.schema.covariates.compact({"X": table.x, "W": table.w})
-    arm = fit.schema.treatment.codes(table.t)
-    fitted = Query(fit, compact, 1).outcomes()[np.arange(len(arm)), arm] if len(arm) else 0.0
+def _slots_and_fits(kind: Any, table: Table) -> pd.DataFrame:
+    compact = kind.fit.schema.covariates.compact({"X": table.x, "W": table.w})
+    fitted = kind.own_outcomes(compact, table.t) if len(table.t) else 0.0
     return pd.DataFrame({"slot": slots(compact), "fitted": fitted})
 
 
@@ -55,7 +55,7 @@ def has_training_totals(data: Dataset) -> bool:
 
 def _gaps(data: Dataset) -> np.ndarray:
     """By row, the root mean square gap from the fit's fingerprint, in each of its three parts."""
-    if (saved := data.fit.schema.fingerprint) is None or data.fingerprint is None:
+    if (saved := data.fit.schema.fingerprint) is None:
         return np.full(3, np.inf)
     return np.sqrt(((data.fingerprint[:, : saved.shape[1]] - saved) ** 2).mean(axis=1) / len(data))
 
@@ -97,7 +97,7 @@ def _have_the_same_outcomes(data: Dataset, ours: np.ndarray, theirs: np.ndarray)
     If they are for the s people that the two sets share, of n and m, and the noise has the variance
     v, the correlation is at least s v / sqrt(m v (s v + n + m - 2 s)).
     """
-    rows, count = data.gather(partial(_slots_and_fits, data.fit)), theirs.shape[1]
+    rows, count = data.gather(partial(_slots_and_fits, data.kind)), theirs.shape[1]
     fitted = signed_sums(rows["slot"].to_numpy(), [rows["fitted"].to_numpy()])[0, :count]
     explained = np.column_stack([fitted / data.schema.outcome.scale, ours[0], theirs[0]])
     left = np.array([_less_fit(own[1], explained) for own in (ours, theirs)])
@@ -127,7 +127,7 @@ def rows_seen(data: Dataset) -> str:
         (saved is None and matches.all()) or len(np.unique(data.outcomes)) > len(data) / 2
     ):
         return "all"
-    if saved is None or data.fingerprint is None:
+    if saved is None:
         return "some" if _match_the_sample(matches, counts) else "none"
     ours, n = data.fingerprint[:, : saved.shape[1]], int(data.fit.schema.arm_count.sum())
     share_people = _match_the_sample(matches, counts) or (

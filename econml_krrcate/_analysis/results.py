@@ -1,6 +1,7 @@
 """Estimates as tables in EconML's columns."""
 
 from __future__ import annotations
+from .._inference.ratio import Ratio
 
 from collections.abc import Callable
 from typing import Any
@@ -27,10 +28,21 @@ def inference_table(
     return pd.DataFrame(columns | {"ci_lower": point - reach, "ci_upper": point + reach}, index)
 
 
-def limited(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
-    """Keep differences of probability within [-1, 1]."""
+def ratio_table(ratio: Ratio, index: Any, alpha: float) -> pd.DataFrame:
+    """With Anderson and Rubin's test and interval, which are the normal ones for a known bottom.
+
+    If some interval is two rays, ``gap_lower`` and ``gap_upper`` give what lies between them.
+    """
+    names = "point_estimate", "stderr", "zstat", "pvalue", "ci_lower", "ci_upper", "gap_lower", "gap_upper"
+    values = ratio.point, ratio.stderr, ratio.zstat(), ratio.pvalue(), *ratio.interval(alpha), *ratio.gap(alpha)
+    table = pd.DataFrame(dict(zip(names, map(np.ravel, values), strict=True)), index)
+    return table if table["gap_lower"].notna().any() else table.iloc[:, :-2]
+
+
+def limited(table: pd.DataFrame, bound: float) -> pd.DataFrame:
+    """Keep effects within the bound, such as 1 for differences of probability."""
     names = ["point_estimate", "ci_lower", "ci_upper", "bound_lower", "bound_upper"]
-    return table.assign(**{k: data.schema.outcome.limit(table[k]) for k in names if k in table})
+    return table.assign(**{k: table[k].clip(-bound, bound) for k in names if k in table})
 
 
 def for_each_arm(
@@ -48,5 +60,4 @@ def for_each_arm(
 
 
 def comparison(data: Dataset, arm: int) -> str:
-    labels = data.schema.treatment.labels
-    return f"{labels[arm]!r} against {labels[0]!r}"
+    return data.words.comparisons[arm - 1]

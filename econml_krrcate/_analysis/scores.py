@@ -6,12 +6,15 @@ sum_i w_i l_i y_i, as in :mod:`.._inference.implied`. Row i's score is
     G_i = b_i (s_0 f_0 + s_1 f_1)(x_i) + l_i (y_i - f_{a_i}(x_i)).
 
 The second term undoes, within any group, what the penalty took from f there.
+
+That is the top of a ratio. Its bottom is b, or a noisy measure of b such as the score of an offer's
+effect on the treatment. The effect in any group is the ratio of their weighted sums.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -32,10 +35,10 @@ from .._solver.rows import Rows, Source
 from .dataset import ByRow, Dataset, Places
 from .recognition import repeats_the_fit
 
-TARGETS = ("ate", "att", "atc", "overlap")
 Signs = tuple[int, int]
 EFFECT, BASELINE = (-1, 1), (1, 0)
 RowFunction = Callable[[Block], np.ndarray]
+_LEAST_SIZE = 1e-100  # what is divided by a row's b is multiplied by it again
 
 
 def feature_sums(space: Space, block: Block, columns: list[np.ndarray]) -> list[ImputedSums]:
@@ -103,17 +106,20 @@ def _lacks(uncertainty: Uncertainty, block: Block) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Nuisances:
-    """One contrast's regressions on the rows. ``request`` has the priors and the noise's fit."""
+    """One contrast's regressions on the rows. ``request`` has the priors and the noise's fit.
+
+    ``missed`` is the size of the bias from confounding that no model saw, and ``lacks`` tells
+    whether each row has no counterpart in the other arm.
+    """
 
     fit: ArmRegressions
     request: Request
-    uncertainty: Uncertainty
-    residuals: RowFunction
+    missed: float
+    lacks: RowFunction
 
     @cached_property
-    def lacks(self) -> RowFunction:
-        """Whether each row has no counterpart in the other arm."""
-        return Remembered(partial(_lacks, self.uncertainty))
+    def residuals(self) -> RowFunction:
+        return Remembered(partial(_residuals, self.request))
 
     @classmethod
     def restore(cls, data: Dataset, arm: int) -> Nuisances:
@@ -123,8 +129,8 @@ class Nuisances:
             own = restore_nuisances(contrast, Passes(source, arm), threads)
             whole = Statistic(_everyone, ALL_SPLITS, own.of_averages.solver, None)
             request = error_request(contrast, arm, data.schema.arm_count, whole, own.of_noise, 1)
-        residuals = Remembered(partial(_residuals, request))
-        return cls(own.of_averages, request, contrast.uncertainty, residuals)
+        lacks = Remembered(partial(_lacks, contrast.uncertainty))
+        return cls(own.of_averages, request, contrast.uncertainty.missed_confounding, lacks)
 
 
 def _imputed(space: Space, signs: Signs, target: RowFunction, block: Block) -> list[ImputedSums]:
@@ -137,7 +143,7 @@ class Scores:
     """``target`` gives b, and l = s_a b + r(x, a).
 
     ``average`` is the fit's own, for the training rows. If ``is_local``, r balances a subset alone,
-    and the scores hold only there.
+    and the scores hold only there. Given a noisy ``bottom``, the top is G + ``offset`` times that.
     """
 
     arm: int
@@ -147,6 +153,11 @@ class Scores:
     r: ArmFunctions
     average: float | None = None
     is_local: bool = False
+    bottom: RowFunction | None = None
+    offset: float = 0.0
+
+    def bottoms(self, block: Block) -> np.ndarray:
+        return (self.bottom or self.target)(block)
 
     def weights(self, block: Block) -> np.ndarray:
         """l, of shape (rows,)."""
@@ -161,9 +172,12 @@ class Scores:
 
 @dataclass(frozen=True)
 class RowTerms:
-    """By row, in y's units: the score G; its smooth part and its noise l e; and [no overlap]."""
+    """By row: the score's top and bottom; b; the top's smooth part and its noise, each over b; and
+    [no overlap]. Effects are in the user's units."""
 
     scores: np.ndarray
+    bottoms: np.ndarray
+    sizes: np.ndarray
     effects: np.ndarray
     noise: np.ndarray
     lacks: np.ndarray
@@ -174,11 +188,13 @@ class RowTerms:
 
 def _row_terms(scores: Scores, places: Places, block: Block) -> dict[int, np.ndarray]:
     at, weights, own = places(block), scores.weights(block), scores.nuisances
-    score = combine(own.fit.functions, scores.signs, block) * scores.target(block)
+    b, bottom = scores.target(block), scores.bottoms(block)
+    score = combine(own.fit.functions, scores.signs, block) * b + scores.offset * bottom
     if block.a is not None:
         score += weights * (block.rows.y - own.fit.functions.at(block, block.a))
-    noise, lacks = weights * own.residuals(block), own.lacks(block)
-    return {at[0]: np.array([at, score, scores.effects(block), noise, lacks])}
+    noise = (weights * own.residuals(block) + scores.offset * (bottom - b)) / b.clip(_LEAST_SIZE)
+    effects = scores.effects(block) + scores.offset
+    return {at[0]: np.array([at, score, effects, noise, bottom, b, own.lacks(block)])}
 
 
 def _if_inside(inside: ByRow, function: Callable[[Rows], Any], rows: Rows) -> Any:
@@ -212,6 +228,7 @@ class ScoreStore:
         self.data = data
         self._nuisances: dict[int, Nuisances] = {}
         self._scores: dict[tuple[int, str, Signs], Scores] = {}
+        self._last_subset: dict[bytes, dict[Any, Any]] = {}
 
     def _fitted_average(self, arm: int, target: str, signs: Signs) -> float | None:
         """It rests on folds that the fit dealt by position, which another order would not find."""
@@ -219,20 +236,20 @@ class ScoreStore:
             return None
         return float(self.data.fit.model.contrasts[arm - 1].averages[AVERAGES.index(target)])
 
+    def make(self, arm: int, target: str, signs: Signs) -> Scores:
+        """A kind with other scores than those of arms replaces this."""
+        b = _target(self.data, arm, target)
+        if arm not in self._nuisances:
+            self._nuisances[arm] = Nuisances.restore(self.data, arm)
+        own = self._nuisances[arm]
+        with self.data.open() as (source, _):
+            r = _representer(Passes(source, arm), own.fit.solver, signs, b)
+        return Scores(arm, own, signs, b, r, self._fitted_average(arm, target, signs))
+
     def get(self, arm: int, target: str = "ate", signs: Signs = EFFECT) -> Scores:
         if (key := (arm, target, signs)) not in self._scores:
-            b = _target(self.data, arm, target)
-            if arm not in self._nuisances:
-                self._nuisances[arm] = Nuisances.restore(self.data, arm)
-            own = self._nuisances[arm]
-            with self.data.open() as (source, _):
-                r = _representer(Passes(source, arm), own.fit.solver, signs, b)
-            self._scores[key] = Scores(arm, own, signs, b, r, self._fitted_average(*key))
+            self._scores[key] = self.make(*key)
         return self._scores[key]
-
-    @cached_property
-    def _last_subset(self) -> dict[bytes, dict[Any, Any]]:
-        return {}
 
     def of_subset(self, chosen: np.ndarray) -> dict[Any, Any]:
         """A place for what is known of a subset, until another is asked about."""
@@ -248,13 +265,13 @@ class ScoreStore:
                 passes = Passes(_Subset(source, inside), arm)
                 own = restore_nuisances(self.data.fit.model.contrasts[arm - 1], passes, threads)
                 r = _representer(passes, own.of_averages.solver, signs, whole.target)
-            known[key] = Scores(arm, whole.nuisances, signs, whole.target, r, is_local=True)
+            known[key] = replace(whole, signs=signs, r=r, average=None, is_local=True)
         return known[key]
 
     def by_row(self, scores: Scores) -> RowTerms:
         with self.data.open() as (source, _):
             parts = Passes(source, scores.arm).sum(partial(_row_terms, scores, self.data.places))
         joined = np.hstack(list(parts.values()))
-        *terms, lacks = joined[1:, np.argsort(joined[0])]
-        score, effects, noise = np.array(terms) * self.data.schema.outcome.scale
-        return RowTerms(score, effects, noise, lacks)
+        *terms, bottoms, sizes, lacks = joined[1:, np.argsort(joined[0])]
+        score, effects, noise = np.array(terms) * self.data.unit
+        return RowTerms(score, bottoms, sizes, effects, noise, lacks)

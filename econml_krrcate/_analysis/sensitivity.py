@@ -1,6 +1,9 @@
 """How exposed an average is to a hidden confounder, and how strong a known column is."""
 
 from __future__ import annotations
+from .dataset import ByRow
+from .estimates import Question, estimate
+from .scores import ScoreStore
 
 from collections.abc import Hashable
 from typing import Any
@@ -17,7 +20,6 @@ from .averages import GroupEstimates
 from .bounds import Exposure, bias_factor, robustness
 from .dataset import Dataset
 
-__all__ = ["benchmark_strength", "bias_factor", "exposure", "refit_without", "robustness"]
 
 _MOST_EXPLAINED = 0.99  # a benchmark column can explain more than all that is left
 
@@ -39,38 +41,37 @@ def _without(data: Dataset, argument: str, names: list[Hashable]) -> Any:
     return chosen if has_index else {name: column.array for name, column in chosen.items()}
 
 
-def arguments_without(data: Any, names: list[Hashable]) -> dict[str, Any]:
+def _arguments_without(data: Dataset, names: list[Hashable]) -> dict[str, Any]:
     """The arguments of a fit, with these columns hidden."""
     schema, given = data.schema, data.schema.covariates.given
     pairs = [[given["W"][k], given["X"][j]] for k, j in schema.copies.items()]
     for _ in range(2):  # a column goes with its original, and then with that one's other copies
         names = names + [own for pair in pairs if set(pair) & set(names) for own in pair]
-    return data.arguments | {argument: _without(data, argument, names) for argument in "XW"}
+    return data.given | {argument: _without(data, argument, names) for argument in "XW"}
 
 
-def refit_without(data: Dataset, names: list[Hashable]) -> list[tuple[float, float]]:
-    """Each contrast's mean squared residual and representer, had these columns been hidden."""
-    schema, arguments = data.schema, arguments_without(data, names)
-    # Stage two plays no part in the averages, and a user's kernel there may need the columns.
-    params = data.params | {"categories": schema.treatment.labels}
-    if not isinstance(params["contrast_kernels"], str):
-        params["contrast_kernels"] = Constant()
+def mean_squares(store: ScoreStore, arm: int) -> np.ndarray:
+    """Of the residuals in y's units, and of the Riesz representer in the treatment's."""
+    everyone = ByRow(store.data.places, np.zeros(len(store.data), int), 1)
+    own = estimate(store.data, [Question(store.get(arm), everyone)])
+    return np.array([own.noise[0] * store.data.per**2, own.squared_weights[0] / store.data.per**2])
+
+
+def scores_without(data: Dataset, names: list[Hashable]) -> ScoreStore:
+    """Of a refit from which these columns are hidden."""
+    arguments = _arguments_without(data, names)
     with quietly():  # of course confounding remains
-        short = fitting.fit(arguments, params, True, 0, "")
-    found = [own.uncertainty for own in short.model.contrasts if own.uncertainty]
-    return [(own.mean_noise * short.schema.outcome.scale**2, own.squared_weights) for own in found]
+        return data.kind.refit(arguments, data.params, True).scores(arguments, data.params)[1]
 
 
-def benchmark_strength(short: tuple[float, float], whole: GroupEstimates) -> tuple[float, float]:
-    """The c_y and c_t of a confounder as strong as the benchmark, as DoubleML has them.
-
-    Each is the change that the benchmark makes in a mean square, over the smaller of the two.
-    """
-    return strength_between(short, (whole.estimates.noise[0], whole.estimates.squared_weights[0]))
 
 
 def strength_between(short: Any, whole: Any) -> tuple[float, float]:
-    """From the residuals' and the representer's mean squares, without and with the benchmark."""
+    """From the residuals' and the representer's mean squares, without and with the benchmark.
+
+    These are the c_y and c_t of a confounder as strong as it, as DoubleML has them: the change that
+    it makes in each mean square, over the smaller of the two.
+    """
     noise, squares = whole
     c_y, c_t = (short[0] - noise) / max(noise, 1e-300), (squares - short[1]) / short[1]
     for name, value, side in (("c_y", c_y, "outcome"), ("c_t", c_t, "treatment")):
@@ -83,10 +84,10 @@ def strength_between(short: Any, whole: Any) -> tuple[float, float]:
 
 
 def exposure(data: Dataset, found: GroupEstimates) -> Exposure:
-    own, unit = found.estimates, data.schema.outcome.scale
-    each = zip(own.strength_grams, own.sizes, own.squares, strict=True)
+    own, unit = found.estimates, data.unit
+    each = zip(own.grams[:, :3, :3], own.sizes, own.squares, strict=True)
     with_scale, of_scale = np.transpose([bias_scale_noise(*terms) for terms in each])
     scale = np.sqrt(own.squares.prod(axis=1)) / own.sizes
     return Exposure(
-        *found.effects(), *map(found.expand, (scale * unit, with_scale * unit, of_scale))
+        found.ratio.point, found.ratio.stderr**2, *map(found.expand, (scale * unit, with_scale * unit, of_scale))
     )

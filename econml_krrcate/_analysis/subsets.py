@@ -19,6 +19,8 @@ CLEAR_GAIN = 2.0
 
 def may_gain(data: Dataset, arm: int, t: ByRow, found: Estimates) -> bool:
     """Whether the weights of the groups t are clearly wider than an experiment's would be."""
+    if not arm:  # a numeric treatment has no arms to balance
+        return False
     own, arms = slice(t.width), data.essentials["arm"].to_numpy()
     sums = np.array(
         [

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.overlap import EXTRAPOLATION_LIMIT
+from .._inference.overlap import EXTRAPOLATION_LIMIT, Support
 from .._inputs.lazy import pieces_of
 from .._inputs.tables import is_lazy
 from .._model.fitting import Fit
-from .._model.prediction import Query
+from .._model.prediction import read_rows
 from .._solver.basis import Basis, exact_basis
 from .._solver.blocks import Block
 from .._solver.dask_source import DaskSource
@@ -43,7 +43,7 @@ def _as_rows(fit: Fit, arguments: dict[str, Any]) -> Rows:
     """Rows of no arm. They are known by their contents, which no partitioning changes."""
     z = np.zeros((0, len(fit.schema.covariates.columns)))
     if not all(np.shape(own)[:1] == (0,) for own in arguments.values() if own is not None):
-        z = Query.of(fit, arguments, 1).compact
+        z = read_rows(fit.schema.covariates, arguments)
     keys = pd.util.hash_pandas_object(pd.DataFrame(z), index=False).to_numpy()
     zeros, no = np.zeros(len(z), int), np.zeros(len(z), bool)
     priority = uniform_hash(keys, 0)
@@ -88,7 +88,7 @@ class _Sums:
     tallies: np.ndarray
 
 
-def _sums(scores: Scores, basis: Basis, inverse: np.ndarray, usual: float, rows: Rows) -> _Sums:
+def _sums(scores: Scores, support: Support, basis: Basis, inverse: np.ndarray, usual: float, rows: Rows) -> _Sums:
     block, own, ones = Block(rows, None), scores.nuisances, np.ones((len(rows), 1))
     elsewhere = Elsewhere(
         feature_sums(own.fit.solver.space, block, [-ones, ones]),
@@ -96,7 +96,7 @@ def _sums(scores: Scores, basis: Basis, inverse: np.ndarray, usual: float, rows:
         ones.T @ block.similarities(own.request.priors[1]),
     )
     features, effects = basis.features(rows.z), scores.effects(block)
-    lacks, unusual = own.uncertainty.support.lacks(rows.z), _leverage(features, inverse) > usual
+    lacks, unusual = support.lacks(rows.z), _leverage(features, inverse) > usual
     tallies = np.sum([ones[:, 0], lacks, unusual, effects, effects**2], axis=1)
     return _Sums(elsewhere, features.sum(axis=0), tallies)
 
@@ -124,13 +124,13 @@ def transport(
     store: ScoreStore, arm: int, arguments: dict[str, Any], population: bool, alpha: float
 ) -> pd.DataFrame:
     data, scores = store.data, store.get(arm)
-    smooth = scores.nuisances.uncertainty.support.score
+    support = data.fit.model.uncertainties[arm - 1].support
     with data.open() as (source, threads):
-        basis = exact_basis(smooth.kernel, smooth.landmarks, True)
+        basis = exact_basis(support.score.kernel, support.score.landmarks, True)
         inverse = ridge_inverse(source.sum(partial(_gram, basis)), _DIAGONAL)
         features = basis.features((sample := source.sample(_SAMPLE_PER_ARM)).z)
         leverage = _leverage(features, inverse)
-        job = partial(_sums, scores, basis, inverse, np.quantile(leverage, _USUAL))
+        job = partial(_sums, scores, support, basis, inverse, np.quantile(leverage, _USUAL))
         if (sums := _source(data.fit, arguments, threads).sum(job)) is None:
             raise ValueError("X has no rows: pass at least one.")
     count, index = sums.tallies[0], pd.Index(["transported"])
@@ -157,5 +157,5 @@ def transport(
             "any that were analysed. Leave them out, or check their columns' units.",
             OverlapWarning,
         )
-    table = limited(data, inference_table(point, variance, index, alpha))
+    table = limited(inference_table(point, variance, index, alpha), data.bound)
     return table.assign(size=int(count), extrapolated=max(lacks, unusual))

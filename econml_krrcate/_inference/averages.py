@@ -143,14 +143,16 @@ class Averages:
         bias, sums = errors.baseline_bias[:size], centring @ self.effects
         null = centring @ (covariance[:size, :size] + bias @ bias.T) @ centring.T
         smooth = slice(len(sums) - bool(lead))
-        pvalue = _sum_of_squares_pvalue(sums[smooth], null[smooth, smooth])
+        pvalue = sum_of_squares_pvalue(sums[smooth], null[smooth, smooth])
         if not searched:
             return pvalue if len(sums) else np.nan
         of_lead = lead.pvalue(sums[-1] ** 2 / max(null[-1, -1], 1e-300)) if lead else 1.0
         return min(pvalue / (1 - _LEAD_SHARE), of_lead / _LEAD_SHARE, 1.0)
 
 
-def _sum_of_squares_pvalue(sums: np.ndarray, null: np.ndarray) -> float:
+
+
+def sum_of_squares_pvalue(sums: np.ndarray, null: np.ndarray) -> float:
     """By Pearson's three-moment match of a weighted sum of chi-squares to a single one."""
     if null.trace() <= 0:
         return 1.0

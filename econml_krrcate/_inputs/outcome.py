@@ -106,6 +106,10 @@ class Outcome:
             refuse_faults("The outcome Y", faults, _DROP)
         return values
 
+    @property
+    def bound(self) -> float:
+        """Of a difference between two outcomes' means: 1 for probabilities."""
+        return 1.0 if self.classes else np.inf
+
     def limit(self, effects: Any) -> Any:
-        """Keep differences of probability within [-1, 1]."""
-        return np.clip(effects, -1, 1) if self.classes else effects
+        return np.clip(effects, -self.bound, self.bound)

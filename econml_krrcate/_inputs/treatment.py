@@ -22,6 +22,16 @@ PLACEBO_CURE = (
 )
 
 
+def paired(before: np.ndarray, after: np.ndarray) -> Any:
+    """T0 and T1, with the same length."""
+    if len({len(before), len(after)} - {1}) > 1:
+        raise ValueError(
+            f"T0 has {len(before)} values and T1 has {len(after)}: they must each be one value, or "
+            "one for each of the rows."
+        )
+    return np.broadcast_arrays(before, after)
+
+
 @dataclass(frozen=True)
 class Treatment:
     """``labels[0]`` is the baseline."""
@@ -70,7 +80,7 @@ class Treatment:
                 raise ValueError(
                     f"{label} has too few rows in the arm {level!r}: {count}, where each arm needs "
                     f"{MIN_ROWS_PER_ARM}. Merge or drop that arm, or use KRRDose for a continuous "
-                    "treatment."
+                    "treatment; in DoWhy, pass init_params={'discrete_treatment': False}."
                 )
         return cls(name, seen)
 
@@ -115,11 +125,8 @@ class Treatment:
             for value, name in zip(self._defaults(T0, T1, names), names, strict=True)
         ]
 
-    def signs(self, T0: Any, T1: Any, n: int | None) -> np.ndarray:
-        """Return what each contrast adds to each row's effect of T1 against T0."""
-        before, after = self.arms(T0, T1)
-        n = max(len(before), len(after)) if n is None else n
-        if {len(before), len(after)} - {1, n}:
-            raise ValueError(f"T0 and T1 must each be one label, or one for each of the {n} rows.")
+    def signs(self, T0: Any, T1: Any) -> np.ndarray:
+        """What each contrast adds to the effect of T1 against T0: shape (rows or 1, contrasts)."""
+        before, after = paired(*self.arms(T0, T1))
         indicators = np.eye(len(self.labels))[:, 1:]
-        return np.broadcast_to(indicators[after] - indicators[before], (n, len(self.labels) - 1))
+        return indicators[after] - indicators[before]

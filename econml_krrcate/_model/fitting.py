@@ -1,6 +1,7 @@
 """From the arguments of ``fit`` to a finished :class:`Fit`, in memory or over Dask."""
 
 from __future__ import annotations
+from .._inference.ratio import Ratio
 
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -39,7 +40,7 @@ class Fit:
     """All that a fitted estimator knows. ``replicas`` are its bootstrap refits, if any."""
 
     schema: Schema
-    model: Model
+    model: Any  # a Model, or one with the same methods
     replicas: list[Model]
     bootstrap_type: str
 
@@ -58,7 +59,7 @@ def on_the_same_rows() -> Iterator[None]:
 
 
 @contextmanager
-def _progress(
+def progress(
     verbose: bool | str, passes: int, name: str = "KRRCate"
 ) -> Iterator[Callable[[float], None]]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -149,7 +150,7 @@ def fit(
         shared["covariates"] = schema.covariates
         passes = 3 * max(len(schema.arm_count) - 1, 1) * (1 + n_replicas) + 2 * with_errors
         name = "KRRDose" if params.get("is_dose") else "KRRCate"
-        with _progress(params["verbose"], passes, name) as tick:
+        with progress(params["verbose"], passes, name) as tick:
             source, truncation = replace(source, tick=tick), params["truncation"]
             study = replace(_study(schema, source, settings, truncation, threads), shared=shared)
             model = (procedure or fit_model)(study, settings, with_errors)
@@ -163,24 +164,12 @@ def fit(
     return Fit(schema, model, replicas, bootstrap_type)
 
 
-def refit_each(
-    parts: Iterable[tuple[Schema, Rows]], count: int, params: dict[str, Any]
-) -> list[Fit]:
-    """Fit ``count`` sets of encoded rows without errors, under one progress bar."""
-    settings, fits = check_parameters(params), []
-    with use_threads(params["n_jobs"]) as threads, _progress(params["verbose"], count) as tick:
-        for schema, rows in parts:
-            source = LocalSource(rows, schema.covariates.expand, threads)
-            study = _study(schema, source, settings, params["truncation"], threads)
-            fits.append(Fit(schema, fit_model(study, settings, with_errors=False), [], ""))
-            tick(1)
-    return fits
 
 
 def average_over(
     fit: Fit, arm: int, arguments: dict[str, Any], chosen: np.ndarray, n_jobs: int | None
-) -> tuple[float, float]:
-    """The debiased average, and its standard error, over some of the training rows."""
+) -> Ratio:
+    """The debiased average over some of the training rows."""
     schema, table = fit.schema, Table.of(arguments)
     if not chosen[table.kept].any():
         raise ValueError("target_units selects no rows, or only rows of zero weight.")
@@ -196,6 +185,5 @@ def average_over(
             threads,
             not rows.target.all(),
         )
-    return float(schema.outcome.limit(value * schema.outcome.scale)), float(
-        stderr * schema.outcome.scale
-    )
+    outcome = schema.outcome
+    return Ratio.normal(outcome.limit(value * outcome.scale), (stderr * outcome.scale) ** 2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,35 @@ from .._default.outcome.adjustment import Adjustment
 from .._inference.bands import Loadings
 from .._inference.uncertainty import Uncertainty
 from .._solver.basis import Expansion
+
+
+@dataclass(frozen=True)
+class Move:
+    """A change of treatment, whose effect on row i is sum_j weights_ij h_j(x_i).
+
+    h_j is the model's effect number j or, given ``doses``, its response at doses_ij. Both arrays
+    have shape (rows or 1, J). No effect exceeds ``bound``, and ``notes`` say what is compared.
+    """
+
+    weights: np.ndarray
+    doses: np.ndarray | None = None
+    bound: float = np.inf
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, rows: Any) -> Move:
+        if len(self) == 1:
+            return self
+        doses = None if self.doses is None else self.doses[rows]
+        return replace(self, weights=self.weights[rows], doses=doses)
+
+    def times(self, factor: Any) -> Move:
+        return replace(self, weights=self.weights * factor)
+
+    def limit(self, effects: Any) -> Any:
+        return np.clip(effects, -self.bound, self.bound)
 
 
 @dataclass(frozen=True)
@@ -39,9 +68,10 @@ class Contrast:
 
     @property
     def ranks(self) -> list[int]:
-        """Of each arm's nuisance: its own landmarks, and the features that the arms share."""
+        """Of each arm's nuisance, with the features that the arms share; and of the effect."""
         surface = self.adjustment and self.adjustment.surface
-        return [own.rank + (surface.size if surface else 0) for own in self.nuisances]
+        of_effect = max(part.rank for curve in self.curves for part in curve)
+        return [own.rank + (surface.size if surface else 0) for own in self.nuisances] + [of_effect]
 
     def outcomes(self, z: np.ndarray) -> np.ndarray:
         """f_0 and f_1, of shape (rows, 2)."""
@@ -61,20 +91,49 @@ class Model:
     reference_weight: np.ndarray
     doubts: list[str] = field(default_factory=list)
 
+    @property
+    def has_errors(self) -> bool:
+        return self.contrasts[0].uncertainty is not None
+
+    def require_errors(self) -> None:
+        if not self.has_errors:
+            raise AttributeError(
+                "The model was fitted with inference=None: refit with inference='auto' for this."
+            )
+
+    @property
+    def uncertainties(self) -> list[Uncertainty]:
+        self.require_errors()
+        return [own.uncertainty for own in self.contrasts if own.uncertainty]
+
+    @property
+    def selections(self) -> list[dict[str, Any]]:
+        return [own.selection for own in self.contrasts]
+
+    @property
+    def knows_chances(self) -> bool:
+        adjustments = (own.adjustment for own in self.contrasts)
+        return any(spline.score.known for own in adjustments if own for spline in own.splines)
+
+    def changes(self, z: np.ndarray, move: Move) -> np.ndarray:
+        pairs = zip(self.contrasts, move.weights.T, strict=True)
+        used = (sign * own.effect(z, self.bound) for own, sign in pairs if sign.any())
+        return sum(used, np.zeros(len(z)))
+
     def effects(self, z: np.ndarray) -> np.ndarray:
         return np.column_stack([contrast.effect(z, self.bound) for contrast in self.contrasts])
 
-    def outcomes(self, z: np.ndarray) -> np.ndarray:
+    def outcomes(self, z: np.ndarray, move: Move) -> np.ndarray:
+        """Under every arm, whatever the move."""
         pairs = np.array([contrast.outcomes(z) for contrast in self.contrasts])
         return np.column_stack([pairs[:, :, 0].mean(axis=0), *pairs[:, :, 1]])
 
-    def loadings(self, z: np.ndarray, signs: np.ndarray) -> Loadings:
-        """The errors of (effects * signs).sum(1), for signs of shape (rows, contrasts)."""
+    def loadings(self, z: np.ndarray, move: Move) -> Loadings:
+        """The errors of ``changes``."""
         noise, levels, biases = np.zeros(()), [], []
         unexplained, heavy = np.zeros((2, len(z)))
-        for contrast, sign in zip(self.contrasts, signs.T, strict=True):
-            own = contrast.uncertainty
-            assert own is not None
+        signs = np.broadcast_to(move.weights, (len(z), len(self.contrasts)))
+        for own, sign in zip(self.uncertainties, signs.T, strict=True):
             features, prior = np.hstack([part(z) for part in own.features]), own.effect_prior(z)
             noise = noise + sign[:, None] * (features @ own.noise_root)
             biases.append(sign[:, None] * (features @ own.effect_response - prior))
@@ -88,8 +147,7 @@ class Model:
     def unexplained_correlation(self, z: np.ndarray) -> float:
         """The mean correlation, between two of these rows, of what the loadings leave out."""
         covariance = np.zeros((len(z), len(z)))
-        for own in (contrast.uncertainty for contrast in self.contrasts):
-            assert own is not None
+        for own in self.uncertainties:
             prior = own.effect_prior(z)
             covariance += own.effect_prior.kernel._matrix(z, z) - prior @ prior.T
             if own.spread:  # its features are magnitudes: only rows that agree share a sign

@@ -1,4 +1,4 @@
-"""Effects and their errors for new rows, in y's units."""
+"""Effects and their errors at new rows, in y's units."""
 
 from __future__ import annotations
 
@@ -10,89 +10,103 @@ from typing import Any
 import numpy as np
 
 from .._inference.bands import Spread, measure_spread
+from .._inputs.covariates import Covariates
 from .._inputs.stand_ins import StandIns, find_stand_ins, new_levels
 from .._inputs.tables import check_rows_agree
-from .._solver.rows import block_slices
+from .._solver.rows import BLOCK_ROWS, block_slices
 from .._solver.threads import use_threads
 from .fitting import Fit
-from .model import Model
+from .model import Move
 
 _CORRELATION_ROWS = 256  # enough for a mean over pairs of rows
+Interval = tuple[np.ndarray, np.ndarray]
+
+
+def read_rows(covariates: Covariates, arguments: dict[str, Any]) -> np.ndarray:
+    """A user's X, or X and W, in compact form."""
+    frames = {name: covariates.arrange(value, name) for name, value in arguments.items()}
+    check_rows_agree(arguments, {k: own for k, own in frames.items() if arguments[k] is not None})
+    if not all(map(len, frames.values())):
+        raise ValueError("X has no rows: pass at least one.")
+    return covariates.compact(frames)
 
 
 @dataclass(frozen=True)
 class Query:
-    """Rows to predict at, in compact form."""
+    """Rows to predict at, in compact form, and the move whose effect on each is wanted.
+
+    The fit's model gives ``changes``, ``loadings`` and ``unexplained_correlation`` at encoded rows.
+    """
 
     fit: Fit
     compact: np.ndarray
+    move: Move
     n_jobs: int | None
-
-    @classmethod
-    def of(cls, fit: Fit, arguments: dict[str, Any], n_jobs: int | None) -> Query:
-        covariates = fit.schema.covariates
-        frames = {name: covariates.arrange(value, name) for name, value in arguments.items()}
-        check_rows_agree(
-            arguments, {k: frame for k, frame in frames.items() if arguments[k] is not None}
-        )
-        if not all(map(len, frames.values())):
-            raise ValueError("X has no rows: pass at least one.")
-        return cls(fit, covariates.compact(frames), n_jobs)
 
     def __len__(self) -> int:
         return len(self.compact)
 
-    def apply(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _threads(self) -> Any:
+        return use_threads(1 if len(self) <= BLOCK_ROWS else self.n_jobs)
+
+    def apply(self, function: Callable[[np.ndarray, Move], np.ndarray]) -> np.ndarray:
         """A function of encoded rows. A row with a new level gets the mean over its stand-ins."""
         covariates = self.fit.schema.covariates
 
         def on_block(rows: slice) -> np.ndarray:
-            compact = self.compact[rows]
-            values = function(covariates.expand(compact))
+            compact, move = self.compact[rows], self.move[rows]
+            values = function(covariates.expand(compact), move).astype(float)
             for own in find_stand_ins(covariates.columns, compact, for_codes=False):
-                versions = [function(covariates.expand(each)) for each in own.versions(compact)]
-                values = values.astype(float)
-                values[own.rows] = np.tensordot(own.weights, versions, axes=1)
+                each = [function(covariates.expand(z), move[own.rows]) for z in own.versions(compact)]
+                values[own.rows] = np.tensordot(own.weights, each, axes=1)
             return values
 
-        with use_threads(1 if len(self) <= 2048 else self.n_jobs) as threads:
+        with self._threads() as threads:
             return np.concatenate(threads.map(on_block, block_slices(len(self))))
 
-    def effects(self, model: Model | None = None) -> np.ndarray:
-        """A column for each arm against the baseline."""
-        return self.apply((model or self.fit.model).effects) * self.fit.schema.outcome.scale
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Each row's effect, of shape (rows,)."""
+        return self.move.limit(self.apply(self.fit.model.changes) * self.fit.schema.outcome.scale)
 
     def outcomes(self) -> np.ndarray:
+        """Stage one's predictions, for rows with their W."""
         outcome = self.fit.schema.outcome
         values = self.apply(self.fit.model.outcomes) * outcome.scale + outcome.centre
         return values.clip(0, 1) if outcome.classes else values
 
-    def compare(self, signs: np.ndarray) -> np.ndarray:
-        return self.fit.schema.outcome.limit((self.effects() * signs).sum(axis=1))
-
     @cached_property
-    def replicas(self) -> np.ndarray:
-        return np.array([self.effects(replica) for replica in self.fit.replicas])
+    def _replicas(self) -> np.ndarray:
+        values = [self.apply(replica.changes) for replica in self.fit.replicas]
+        return np.array(values) * self.fit.schema.outcome.scale
 
-    def draws(self, signs: np.ndarray) -> np.ndarray:
-        """The bootstrap's effects, shape (replicas, rows), scattered wider at new levels."""
-        draws = (self.replicas * signs).sum(axis=2)
-        new = new_levels(self.fit.schema.covariates.columns, self.compact).any(axis=1)
-        if new.any():
+    def draws(self) -> np.ndarray | None:
+        """A bootstrap's draws, if intervals are their quantiles; of shape (replicas, rows).
+
+        They are scattered wider at new levels.
+        """
+        if self.fit.bootstrap_type not in ("pivot", "percentile"):
+            return None
+        draws = self._replicas.copy()
+        if (new := new_levels(self.fit.schema.covariates.columns, self.compact).any(axis=1)).any():
             centre, stderr = draws[:, new].mean(axis=0), draws[:, new].std(axis=0, ddof=1)
-            ratio = self.spread(signs).rows[new] / np.where(stderr > 0, stderr, np.inf)
+            ratio = self.spread().rows[new] / np.where(stderr > 0, stderr, np.inf)
             draws[:, new] = centre + ratio * (draws[:, new] - centre)
-        return draws
+        return 2 * self.values - draws if self.fit.bootstrap_type == "pivot" else draws
 
-    def spread(self, signs: np.ndarray, uniform: bool = False) -> Spread:
+    def widened(self, ends: Interval, alpha: float, is_mean: bool) -> Interval:
+        """The intervals to report, given those that take the errors to be normal."""
+        return ends
+
+    def spread(self, uniform: bool = False) -> Spread:
         columns = self.fit.schema.covariates.columns
         if not (stand_ins := find_stand_ins(columns, self.compact, for_codes=True)):
-            return self._spread_at_known_levels(signs, uniform)
+            return self._spread_at_known_levels(uniform)
         known, variance = self.compact.copy(), np.zeros(len(self))
         for own in stand_ins:
             known[np.ix_(own.rows, own.columns)] = own.levels[own.weights.argmax()]
-            variance[own.rows] = self._variance_at_new_level(own, signs[own.rows])
-        spread = replace(self, compact=known)._spread_at_known_levels(signs, uniform)
+            variance[own.rows] = self._variance_at_new_level(own)
+        spread = replace(self, compact=known)._spread_at_known_levels(uniform)
         extra = np.sqrt((variance - spread.rows**2).clip(0))
         # The rows of one new level share its error, so their mean does not average that away.
         _, level = np.unique(new_levels(columns, self.compact), axis=0, return_inverse=True)
@@ -101,39 +115,34 @@ class Query:
             spread, rows=np.hypot(spread.rows, extra), mean=float(np.hypot(spread.mean, of_mean))
         )
 
-    def _variance_at_new_level(self, stand_ins: StandIns, signs: np.ndarray) -> np.ndarray:
+    def _variance_at_new_level(self, stand_ins: StandIns) -> np.ndarray:
         """(L + 1) / (L - 1) sum_k w_k (s_k^2 + (e_k - e)^2), and at least every s_k^2.
 
         Stand-in k has the effect e_k and the error s_k, and e is their mean. The sum is the
         variance at a level drawn from the L known ones; the factor makes it one for a fresh draw.
         """
-        versions = [replace(self, compact=own) for own in stand_ins.versions(self.compact)]
-        effects = np.array([own.compare(signs) for own in versions])
-        variances = np.array([own._spread_at_known_levels(signs).rows for own in versions]) ** 2
+        move = self.move[stand_ins.rows]
+        versions = [replace(self, compact=z, move=move) for z in stand_ins.versions(self.compact)]
+        effects = np.array([own.values for own in versions])
+        variances = np.array([own._spread_at_known_levels().rows for own in versions]) ** 2
         mixed = stand_ins.weights @ (variances + (effects - stand_ins.weights @ effects) ** 2)
         count = max(stand_ins.n_levels, 2)
         return np.maximum((count + 1) / (count - 1) * mixed, variances.max(axis=0))
 
-    def _spread_at_known_levels(self, signs: np.ndarray, uniform: bool = False) -> Spread:
+    def _spread_at_known_levels(self, uniform: bool = False) -> Spread:
         if self.fit.replicas:
-            draws = (self.replicas * signs).sum(axis=2)
+            draws = self._replicas
             stderr = draws.std(axis=0, ddof=1)
-            largest = (
-                np.abs(draws - draws.mean(axis=0)) / np.where(stderr > 0, stderr, np.inf)
-            ).max(axis=1)
-            return Spread(stderr, float(draws.mean(axis=1).std(ddof=1)), largest)
-        if self.fit.model.contrasts[0].uncertainty is None:
-            raise AttributeError(
-                "The model was fitted with inference=None: "
-                "refit with inference='auto' for intervals."
-            )
-        scaled, expand = signs * self.fit.schema.outcome.scale, self.fit.schema.covariates.expand
-        with use_threads(self.n_jobs) as threads:
+            scores = np.abs(draws - draws.mean(axis=0)) / np.where(stderr > 0, stderr, np.inf)
+            return Spread(stderr, float(draws.mean(axis=1).std(ddof=1)), scores.max(axis=1))
+        model, expand = self.fit.model, self.fit.schema.covariates.expand
+        move = self.move.times(self.fit.schema.outcome.scale)
+        with self._threads() as threads:
             some = self.compact[:: len(self) // _CORRELATION_ROWS + 1]
             return measure_spread(
-                lambda rows: self.fit.model.loadings(expand(self.compact[rows]), scaled[rows]),
+                lambda rows: model.loadings(expand(self.compact[rows]), move[rows]),
                 len(self),
                 threads.stream,
                 uniform,
-                self.fit.model.unexplained_correlation(expand(some)),
+                model.unexplained_correlation(expand(some)),
             )

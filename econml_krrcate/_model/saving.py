@@ -1,10 +1,14 @@
 """The saved form of an estimator: a versioned tree of plain values and arrays.
 
 Records are tagged with the names below, never with a module, so classes may move. Renaming or
-adding a field changes the format: raise FORMAT, and migrate older trees in ``restore``.
+adding a field changes the format: raise FORMAT, and migrate older trees in ``_older/formats.py``.
 """
 
 from __future__ import annotations
+from .._older.formats import TAG_KEY, upgraded
+from .._older.kernels import Additive, SmoothRough
+from .._older.trees import Trees
+from .._inference.ratio import Ratio
 
 from dataclasses import fields
 from typing import Any
@@ -22,7 +26,6 @@ from .._default.search.links import Link
 from .._default.search.surface import Part, Surface
 from .._default.treatment.score import Score
 from .._default.treatment.spline import Spline
-from .._default.treatment.trees import Trees
 from .._inference.overlap import Support
 from .._inference.uncertainty import Uncertainty
 from .._inputs.column import Column
@@ -32,15 +35,16 @@ from .._inputs.schema import Schema
 from .._inputs.treatment import Treatment
 from .._solver.basis import Expansion
 from ..kernels._base import Function, Product, Sum
-from ..kernels._learned import Additive, SmoothRough, Warp, Warped
+from ..kernels._learned import Warp, Warped
 from ..kernels._products import LogLinear, Products
 from .fitting import Fit
 from .model import Contrast, Model
 
-FORMAT = 3
+FORMAT = 4
 
 _RECORDS: dict[str, Any] = {
     "fit": Fit,
+    "ratio": Ratio,
     "schema": Schema,
     "outcome": Outcome,
     "treatment": Treatment,
@@ -82,7 +86,6 @@ _RECORDS: dict[str, Any] = {
     "linked_slope": LinkedSlope,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
-_TAG_KEY = "__record__"
 
 
 def register(**records: Any) -> None:
@@ -93,7 +96,7 @@ def register(**records: Any) -> None:
 
 def _flatten(value: Any) -> Any:
     if type(value) in _TAGS:
-        return {_TAG_KEY: _TAGS[type(value)]} | {
+        return {TAG_KEY: _TAGS[type(value)]} | {
             f.name: _flatten(getattr(value, f.name)) for f in fields(value)
         }
     if type(value) in (list, tuple):
@@ -107,19 +110,20 @@ def _rebuild(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_rebuild, value))
     if type(value) is dict:
-        items = {key: _rebuild(item) for key, item in value.items() if key != _TAG_KEY}
-        return _RECORDS[value[_TAG_KEY]](**items) if _TAG_KEY in value else items
+        items = {key: _rebuild(item) for key, item in value.items() if key != TAG_KEY}
+        return _RECORDS[value[TAG_KEY]](**items) if TAG_KEY in value else items
     return value
 
 
-def save(params: dict[str, Any], fit: Fit | None) -> dict[str, Any]:
-    return {"format": FORMAT, "params": _flatten(params), "fit": _flatten(fit)}
+def save(params: dict[str, Any], study: Any) -> dict[str, Any]:
+    return {"format": FORMAT, "params": _flatten(params), "study": _flatten(study)}
 
 
-def restore(state: dict[str, Any]) -> tuple[dict[str, Any], Fit | None]:
+def restore(state: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     if state["format"] > FORMAT:
         raise ValueError(
             f"This model was saved in format {state['format']} by a newer econml-krrcate; this "
             f"release reads formats up to {FORMAT}. Upgrade econml-krrcate to open it."
         )
-    return _rebuild(state["params"]), _rebuild(state["fit"])
+    study = state["study"] if "study" in state else upgraded(state)
+    return _rebuild(state["params"]), _rebuild(study)

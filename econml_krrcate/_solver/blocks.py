@@ -45,10 +45,17 @@ class Block:
     def similarities(self, of: Landmarked) -> np.ndarray:
         return self.kept(of.landmarks, lambda: of.similarities(self.rows.z, 0, self.codings))
 
-    def predict(self, function: Expansion) -> np.ndarray:
+    def predict(self, function: Any) -> np.ndarray:
+        """An expansion's values; any other function evaluates itself on the block."""
+        if not isinstance(function, Expansion):
+            return function.on(self)
         return function.at(self.similarities(function))
 
-    def features(self, basis: Basis) -> np.ndarray:
+    def features(self, basis: Any) -> np.ndarray:
+        """A basis's features; any other kind evaluates itself on the block."""
+        if not isinstance(basis, Basis):
+            return self.kept(basis, partial(basis.on, self))
+
         def compute() -> np.ndarray:
             if self._lasting and self._lasting.serves(self.key, basis.landmarks):
                 return basis.whiten(self.similarities(basis))
@@ -76,8 +83,11 @@ class Remembered:
 
 
 def split_by_arm(rows: Rows, arm: int) -> Iterator[tuple[np.ndarray, Block]]:
-    """Yield the mask and block of the baseline's rows, the arm's, and any others."""
-    baseline, treated = rows.arm == 0, rows.arm == arm
+    """Yield the mask and block of the baseline's rows, the arm's, and any others.
+
+    A numeric treatment has no baseline: its rows all have the code 0, and all play the arm.
+    """
+    baseline, treated = (rows.arm == 0) & (arm != 0), rows.arm == arm
     for a, mask in ((0, baseline), (1, treated), (None, ~(baseline | treated))):
         if mask.any():
             yield mask, Block(rows if mask.all() else rows[mask], a, rows.memory)
@@ -95,9 +105,6 @@ class Passes:
         self.source, self.arm = source, arm
         self._waiting: list[tuple[Callable[[Block], Any], list[Any]]] = []
 
-    def _sum_each(self, functions: list[Callable[[Block], Any]]) -> list[Any]:
-        return self.source.sum(partial(_over_arms, functions, self.arm))
-
     def sum(self, function: Callable[[Block], Sums | None]) -> Sums:
         return self.defer(function)()
 
@@ -109,7 +116,7 @@ class Passes:
         def result() -> Sums:
             if not found:
                 waiting, self._waiting = self._waiting, []
-                sums = self._sum_each([job for job, _ in waiting])
+                sums = self.source.sum(partial(_over_arms, [job for job, _ in waiting], self.arm))
                 for (_, slot), own in zip(waiting, sums, strict=True):
                     slot.append(own)
             return found[0]

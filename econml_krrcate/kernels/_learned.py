@@ -49,8 +49,6 @@ class Warp:
             memo[key] = self.smooth(rows)
         return memo[key]
 
-    def rough(self, rows: np.ndarray) -> np.ndarray:
-        return interpolate(rows, self.ranked_columns, self.knots, self.ranks)
 
     def keep(self, mask: np.ndarray) -> Warp:
         own = self.columns[mask], self.centre[mask], self.scale[mask], self.many_valued[mask]
@@ -72,31 +70,6 @@ def interpolate_values(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> 
     return interpolate(x[:, None], np.zeros(1, int), [knots], [values])[:, 0]
 
 
-@dataclass(frozen=True, repr=False)
-class SmoothRough(Kernel):
-    """k = exp(-t) + detail exp(-16 t), with t = (e . dz)^2 + sum_j w_j dz_j^2 + sum_j v_j |du_j|.
-
-    z is the smooth coding, u the ranks, and e the direction. Only formats 1 and 2 have it.
-    """
-
-    warp: Warp
-    direction: np.ndarray
-    smooth_weights: np.ndarray
-    rough_weights: np.ndarray
-    detail: float
-
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        coded = self.warp.shared_smooth(rows, memo)
-        smooth = [(coded, np.sqrt(self.smooth_weights))]
-        if self.direction.any():
-            smooth.append(((coded @ self.direction)[:, None], np.ones(1)))
-        if (key := ("ranks", id(self.warp))) not in memo:
-            memo[key] = self.warp.rough(rows)
-        rough = [(memo[key], self.rough_weights)]
-        return [Fused(factor, DECAY, smooth, rough, (self.detail, 0.0))]
-
-    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return np.full(len(rows), 1 + self.detail)
 
 
 @dataclass(frozen=True, repr=False)
@@ -127,19 +100,3 @@ class Warped(Kernel):
         return self.kernel._diagonal(self._view(rows))
 
 
-@dataclass(frozen=True, repr=False)
-class Additive(Kernel):
-    """k = sum_j g_j(x_j) g_j(x'_j), for piecewise linear g_j; in formats 1 and 2."""
-
-    curve_columns: np.ndarray
-    knots: list[np.ndarray]
-    values: list[np.ndarray]
-
-    def _view(self, rows: np.ndarray) -> np.ndarray:
-        return interpolate(rows, self.curve_columns, self.knots, self.values)
-
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        return [Fused.product(factor, self._view(rows))]
-
-    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return (self._view(rows) ** 2).sum(axis=1)

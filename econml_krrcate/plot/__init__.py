@@ -1,9 +1,8 @@
 """Plots of a fit and its analysis. They need matplotlib, and each takes and returns an ``Axes``."""
 
-from ._analysis import calibration, policy, ranking, sensitivity
-from ._dose import dose_response
-from ._fit import balance, importances, refutation, selection
-from ._late import compliers, effect, groups
+from ._analysis import calibration, groups, policy, ranking, sensitivity
+from ._fit import balance, effect, importances, refutation, selection
+from ._kinds import compliers, dose_response
 
 __all__ = [
     "balance",

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from .._analysis.labels import comparison_text, outcome_text
-from .._interface.analysis import Analysis
-from .._interface.checks import check_choice
-from ._style import AS_TYPED, axes_or_new, chosen_arm
+from .._analysis.labels import outcome_text
+from .._analysis.questions import Analysis
+from .._inputs.checks import check_choice
+from ._style import AS_TYPED, RULE, axes_or_new, chosen_effect, whiskers, with_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,28 +19,26 @@ if TYPE_CHECKING:
 _BUDGETS = np.arange(21) / 20
 _GRID_POINTS = 200
 _LEAST_STRENGTH, _MOST_STRENGTH = 0.05, 0.95  # the range of the contours' reach
-_RULE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
 
 
-def _schema(analysis: Analysis) -> Any:
+def _data(analysis: Analysis) -> Any:
     if not isinstance(analysis, Analysis):
         raise TypeError(
             f"analysis must be what est.analyze(...) returns, not a {type(analysis).__name__}."
         )
-    return analysis._data.schema
+    return analysis._data
 
 
-def _arm_and_label(analysis: Analysis, arm: Any) -> tuple[Any, str]:
-    arm = chosen_arm(_schema(analysis), arm)
-    return arm, comparison_text(_schema(analysis), arm)
+def _arm_and_label(analysis: Analysis, arm: Any) -> tuple[int, str]:
+    """The code of the rows that the effect is of, and its words."""
+    k = chosen_effect(_data(analysis).words, arm)
+    return analysis._data.arms[k], analysis._data.words.effects[k]
 
 
 def _of_arm(analysis: Analysis, table: pd.DataFrame, arm: Any) -> pd.DataFrame:
-    return table.xs(arm, level=0) if len(analysis._data.arms) > 1 else table
+    return table.xs(analysis._data.words.labels[arm], level=0) if len(analysis._data.arms) > 1 else table
 
 
-def _intervals(alpha: float, kind: str = "intervals") -> str:
-    return f",\nwith {100 * (1 - alpha):g}% {kind}"
 
 
 def _band(ax: Axes, table: pd.DataFrame, **style: Any) -> None:
@@ -71,18 +69,10 @@ def groups(
     """
     arm, label = _arm_and_label(analysis, arm)
     table = _of_arm(analysis, analysis.average(by, alpha=alpha, **options), arm).labelled()
-    names = [", ".join(map(str, own)) if type(own) is tuple else str(own) for own in table.index]
-    ax, places, is_ratio = axes_or_new(ax), np.arange(len(table)), options.get("scale") == "ratio"
-    ax.plot(table["point_estimate"], places, "o")
-    ax.axvline(int(is_ratio), **_RULE)
-    ends = table[["ci_lower", "ci_upper"]].to_numpy()
-    shown = np.append(ends[np.isfinite(ends)], ax.get_xlim())  # a ratio's interval may have no ends
-    ax.hlines(places, *ends.clip(shown.min(), shown.max()).T)
-    ax.set_yticks(places, names, **AS_TYPED)
-    ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_ylabel(", ".join(str(own) for own in table.index.names if own is not None), **AS_TYPED)
+    ax, is_ratio = axes_or_new(ax), options.get("scale") == "ratio"
     kind = "ratio" if is_ratio else "average effect"
-    ax.set_xlabel(f"{kind} of {label}{_intervals(alpha)}", **AS_TYPED)
+    whiskers(ax, table, f"{kind} of {label}{with_intervals(alpha)}", is_ratio)
+    ax.set_ylabel(", ".join(str(own) for own in table.index.names if own is not None), **AS_TYPED)
     return ax
 
 
@@ -112,7 +102,7 @@ def calibration(
     middle = table["predicted"].mean()
     ax.axline((middle, middle), slope=1, linestyle=":", color="grey", label="calibrated")
     ax.set_xlabel("predicted effect, out of fold")
-    ax.set_ylabel(f"average effect of {label}{_intervals(alpha)}", **AS_TYPED)
+    ax.set_ylabel(f"average effect of {label}{with_intervals(alpha)}", **AS_TYPED)
     if np.isfinite(slope["point_estimate"]):
         ax.set_title(
             "slope {point_estimate:.2f} ({ci_lower:.2f} to {ci_upper:.2f})".format(**slope)
@@ -149,12 +139,12 @@ def ranking(
     if curve == "qini":
         table = table.reindex([0.0, *table.index], fill_value=0.0)
     _band(ax := axes_or_new(ax), table)
-    ax.axhline(0, **_RULE)
-    ax.set_xlabel("share of the rows, from the top of the ranking")
+    ax.axhline(0, **RULE)
+    ax.set_xlabel(f"share of {analysis._data.words.rows}, from the top of the ranking")
     what = "TOC: gain above the average" if curve == "toc" else "Qini: gain over random"
     if options.get("against") is not None:
         what = f"{what.split(':')[0]}: lead over the other ranking"
-    ax.set_ylabel(what + _intervals(alpha, "pointwise intervals"))
+    ax.set_ylabel(what + with_intervals(alpha, "pointwise intervals"))
     ax.set_title(label, **AS_TYPED)
     return ax
 
@@ -177,7 +167,7 @@ def policy(
     analysis, alpha, ax
         As in :func:`groups`.
     """
-    unit, in_money = outcome_text(_schema(analysis)), options.get("spend") is not None
+    unit, in_money = outcome_text(_data(analysis).schema), options.get("spend") is not None
     if options.get("rule") is not None:
         raise ValueError("A rule has one gain and no curve: use analysis.policy(rule=...).")
     budgets = _BUDGETS if budgets is None and not in_money else budgets
@@ -188,12 +178,12 @@ def policy(
         ("random", "over treating at random"),
     ):
         _band(ax, table.xs(against, level="against"), label=label, marker=".")
-    ax.axhline(0, **_RULE)
+    ax.axhline(0, **RULE)
     ax.set_xlabel(
         "spending for each row" if in_money else "budget: largest share of the rows to treat"
     )
     what = "net " * (not in_money) + ("gain" if options.get("higher_is_better", True) else "fall")
-    ax.set_ylabel(f"{what} a row in {unit}{_intervals(alpha, 'pointwise intervals')}", **AS_TYPED)
+    ax.set_ylabel(f"{what} a row in {unit}{with_intervals(alpha, 'pointwise intervals')}", **AS_TYPED)
     ax.legend()
     return ax
 
@@ -236,8 +226,7 @@ def sensitivity(
         *(end * (1 - np.cos(np.linspace(0, np.pi, _GRID_POINTS))) / 2 for end in ends)
     )
     factor = abs(rho) * np.sqrt(c_y * c_t / (1 - c_t))
-    code = _schema(analysis).treatment.labels.index(arm)
-    exposure = analysis._exposure(code, analysis._read(None, subset))
+    exposure = analysis._exposure(arm, analysis._read(None, subset))
     sign, ax = np.copysign(1, whole["point_estimate"]), axes_or_new(ax)
     bound, nearer = (exposure.end(factor, z, -sign) for z in (0, norm.isf(alpha / 2)))
     contours = ax.contour(c_t, c_y, bound, 7, colors="grey", linewidths=0.8)

@@ -8,20 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.labels import comparison_text
-from ._style import AS_TYPED, axes_or_new, chosen_arm, keep_ticks_as_typed
+from ._style import AS_TYPED, RULE, axes_or_new, chosen_effect, keep_ticks_as_typed, with_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._interface.estimator import KRRCate
+    from .._estimator.effects import Estimator
 
 _MOST_BARS = 20
 _GRID_POINTS = 60
 
 
 def effect(
-    est: KRRCate,
+    est: Estimator,
     X: Any,
     column: Hashable,
     *,
@@ -34,7 +33,8 @@ def effect(
 
     Parameters
     ----------
-    est : KRRCate
+    est : fitted estimator
+        For a dose, the effect is the slope of the best line.
     X : table
         Rows that give the column's range and the others' typical values.
     column : name or position
@@ -44,7 +44,7 @@ def effect(
         As in ``effect_interval``. A model fitted with ``inference=None`` gets no band.
     ax : Axes, optional
     """
-    covariates = est._fit.schema.covariates
+    covariates = est._kind.fit.schema.covariates
     frame, names = covariates.arrange(X, "X"), covariates.given["X"]
     if column not in names and column not in range(len(names)):
         raise ValueError(f"column must be one of {names}, or its position, not {column!r}.")
@@ -71,19 +71,16 @@ def effect(
             else known.sort_values().iloc[len(known) // 2]
         )
         typical[own.name] = grid.to_numpy() if own.position == position else middle
-    rows, arms = (
-        pd.DataFrame(typical),
-        {"T0": est.categories_[0], "T1": chosen_arm(est._fit.schema, arm)},
-    )
-    point = low = high = est.effect(rows, **arms).ravel()
-    label = f"effect of {comparison_text(est._fit.schema, arms['T1'])}"
-    if est._fit.model.contrasts[0].uncertainty:
-        low, high = (
-            end.ravel() for end in est.effect_interval(rows, alpha=alpha, uniform=uniform, **arms)
-        )
-        label += (
-            f",\nwith {100 * (1 - alpha):g}% {'uniform band' if uniform else 'pointwise intervals'}"
-        )
+    rows, k = pd.DataFrame(typical), chosen_effect(est._kind.words, arm)
+    point = low = high = est.const_marginal_effect(rows).reshape(len(rows), -1)[:, k]
+    label = f"effect of {est._kind.words.effects[k]}"
+    if est._kind.fit.model.has_errors:
+        ends = np.array(est.const_marginal_effect_interval(rows, alpha=alpha, uniform=uniform))
+        ends, reach = ends.reshape(2, len(rows), -1)[:, :, k], np.abs(point).max() + np.ptp(point)
+        label += with_intervals(alpha, "uniform band" if uniform else "pointwise intervals")
+        label += " (unbounded)" * bool(np.isinf(ends).any())
+        # Matplotlib would draw nothing for an interval with no ends, as if there were no doubt.
+        low, high = np.nan_to_num(ends, neginf=point.min() - reach, posinf=point.max() + reach)
     ax = axes_or_new(ax)
     if discrete:
         ax.plot(grid.astype(str).tolist(), point, "o")
@@ -93,13 +90,13 @@ def effect(
     else:
         ax.plot(grid.to_numpy(), point)
         ax.fill_between(grid.to_numpy(), low, high, alpha=0.2)
-    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.axhline(0, **RULE)
     ax.set_xlabel(str(names[position]), **AS_TYPED)
     ax.set_ylabel(label, **AS_TYPED)
     return ax
 
 
-def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
+def selection(est: Estimator, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     """Plot each kernel's held-out loss against its penalty; larger dots have more weight.
 
     Parameters
@@ -107,12 +104,9 @@ def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     est, arm, ax
         As in :func:`effect`.
     """
-    table, arm = (
-        est.selection_,
-        chosen_arm(est._fit.schema, arm) if est.discrete_treatment else None,
-    )
+    table, k = est.selection_, chosen_effect(est._kind.words, arm)
     if "treatment" in table:
-        table = table[table["treatment"] == arm]
+        table = table[table["treatment"] == est._kind.words.labels[k + 1]]
     if table["loss"].isna().all():
         raise ValueError("This model had a single candidate, so there is no selection to plot.")
     ax = axes_or_new(ax)
@@ -134,7 +128,7 @@ def selection(est: KRRCate, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def importances(est: KRRCate, *, ax: Axes | None = None) -> Axes:
+def importances(est: Estimator, *, ax: Axes | None = None) -> Axes:
     """Plot the leading columns' shares of the effect's variation.
 
     Parameters
@@ -152,7 +146,7 @@ def importances(est: KRRCate, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def balance(est: KRRCate, average: str = "ate", *, arm: Any = None, ax: Axes | None = None) -> Axes:
+def balance(est: Any, average: str = "ate", *, arm: Any = None, ax: Axes | None = None) -> Axes:
     """Plot the least balanced columns, before and under an average's implied weights.
 
     Parameters
@@ -163,7 +157,12 @@ def balance(est: KRRCate, average: str = "ate", *, arm: Any = None, ax: Axes | N
     """
     if average not in ("ate", "att", "atc"):
         raise ValueError(f"average must be 'ate', 'att' or 'atc', not {average!r}.")
-    table, arm = est.overlap_.balance, chosen_arm(est._fit.schema, arm)
+    if not hasattr(type(est), "overlap_"):
+        raise TypeError(
+            f"A {type(est).__name__} has no arms to balance. For an instrument, plot est.intention_."
+        )
+    words = est._kind.words
+    table, arm = est.overlap_.balance, words.labels[1 + chosen_effect(words, arm)]
     table = (
         (table.loc[arm] if table.index.nlevels > 1 else table)
         .abs()

@@ -32,6 +32,21 @@ def _quantiles(t: np.ndarray, weight: np.ndarray, levels: np.ndarray) -> np.ndar
     return t[order][shares.searchsorted(levels - _ROUNDING).clip(max=len(t) - 1)]
 
 
+def local_spread(t: np.ndarray, weight: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """How far the dose moves from each of ``at`` for one unit of its normal score.
+
+    For normal doses that is their standard deviation. It is measured towards the side where the
+    doses lie closer, so that neither a long tail nor a gap between price ranges counts.
+    """
+    values, index = np.unique(t, return_inverse=True)
+    mass = np.bincount(index, weight) / weight.sum()
+    scores = norm.ppf((mass.cumsum() - mass / 2).clip(_ROUNDING, 1 - _ROUNDING))
+    own = np.interp(at, values, scores)
+    # Near an end, the stretch turns inwards, as a few extreme rows measure nothing.
+    starts = np.clip([own - 1, own], scores[0], max(scores[-1] - 1, scores[0]))
+    return np.diff(np.interp([starts, starts + 1], scores, values), axis=0)[0].min(axis=0)
+
+
 def _nodes(t: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, index = np.unique(t, return_inverse=True)
     mass = np.bincount(index, weight) / weight.sum()
@@ -50,6 +65,7 @@ class Doses:
 
     ``nodes`` with their ``chances`` stand for the doses in a few values. Every feature has the
     mean 0 over those. ``percentiles`` are doses that were given, from the 0th to the 100th.
+    ``spreads`` are the doses' local standard deviations at the knots; before format 4, all 1.
     """
 
     knots: np.ndarray
@@ -57,6 +73,7 @@ class Doses:
     nodes: np.ndarray
     chances: np.ndarray
     percentiles: np.ndarray
+    spreads: np.ndarray | None = None
 
     @classmethod
     def of(cls, t: np.ndarray, weight: np.ndarray) -> Doses:
@@ -70,7 +87,10 @@ class Doses:
         below, size = place.astype(int), len(knots) + 1
         mass = np.bincount(below, weight * (1 + below - place), size)
         mass += np.bincount(below + 1, weight * (place - below), size)
-        return cls(knots, mass[:-1] / mass.sum(), nodes, chances, percentiles)
+        return cls(knots, mass[:-1] / mass.sum(), nodes, chances, percentiles, local_spread(t, weight, knots))
+
+    def spread_at(self, t: np.ndarray) -> np.ndarray:
+        return np.ones(t.shape) if self.spreads is None else np.interp(t, self.knots, self.spreads)
 
     def chance_of(self, t: np.ndarray) -> np.ndarray:
         return (t[:, None] == self.nodes) @ self.chances

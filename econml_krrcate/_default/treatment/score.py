@@ -14,7 +14,7 @@ from ..._solver.rows import Rows, uniform_hash
 from ...kernels._base import Memo
 from ...kernels._learned import Warp
 from ..search.surface import Surface
-from .trees import Trees
+from ..._older.trees import Trees
 
 _FOLD_SEED = 2  # of format 2's folds
 _LEAST_CHANCE = 1e-12  # one less a smaller chance can round to 1

@@ -1,1 +1,0 @@
-"""KRRDose: the two stages, their errors and their interface, for a numeric treatment."""

@@ -1,0 +1,1 @@
+"""The estimator that every kind of study shares. It knows no kind."""

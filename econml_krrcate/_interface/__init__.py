@@ -1,1 +1,0 @@
-"""KRRCate and what it shows users: EconML's methods, reports and SHAP values."""

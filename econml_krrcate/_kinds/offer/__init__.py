@@ -1,0 +1,1 @@
+"""KRRLate: three fits with the instrument as the arm, and what joins them."""

@@ -1,0 +1,139 @@
+"""How the errors of the offer's effects on Y and on T go together.
+
+Each fit measures its own error, so only their correlation is wanted here. It is that of the scores
+
+    (f_1 - f_0)(x) + l (y - f_z(x)),
+
+for the fit's stage one f. Within an arm l is one number, which has the mean square of the fit's
+implied weights. Without covariates that is exact.
+"""
+
+from __future__ import annotations
+from ..arms.kind import Arms
+from ..._inputs.tables import has_names, is_lazy
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._inputs.tables import Table
+from ..._model.fitting import Fit
+from ..._model.prediction import read_rows
+from .offers import Fitted, Offers, Taken, by_row, each_partition
+
+
+@dataclass(frozen=True)
+class RowScores:
+    """``sizes`` are the two values of abs(l). ``named`` says if X's and W's columns have names."""
+
+    intention: Arms
+    uptake: Arms
+    taken: Taken
+    sizes: np.ndarray
+    named: tuple[bool, bool]
+    n_jobs: int | None
+
+    @classmethod
+    def of(
+        cls, intention: Arms, uptake: Arms, taken: Taken, sizes: np.ndarray, arguments: dict[str, Any], params: dict[str, Any]
+    ) -> RowScores:
+        named = has_names(arguments["X"]), has_names(arguments["W"])
+        n_jobs = 1 if is_lazy(arguments["Y"]) else params["n_jobs"]  # Dask runs a task on each core
+        return cls(intention, uptake, taken, sizes, named, n_jobs)
+
+    def _compact(self, table: Table) -> np.ndarray:
+        frames = zip("XW", (table.x, table.w), self.named, strict=True)
+        given = {k: own if named else own.to_numpy() for k, own, named in frames if own.shape[1]}
+        if not given:
+            return np.zeros((len(table.y), 0))
+        return read_rows(self.uptake.fit.schema.covariates, {"X": None, "W": None} | given)
+
+    def __call__(self, offers: Offers) -> np.ndarray:
+        """The columns of :class:`Fitted`: shape (rows, 5)."""
+        table, schema = offers.table, self.intention.fit.schema
+        rows, arm = self._compact(table), schema.treatment.codes(offers.z, "Z")
+        values = schema.outcome.values(table.y), self.taken.amounts(table.t)
+        scores, baselines = [], []
+        for arms, y in zip((self.intention, self.uptake), values, strict=True):
+            f = arms.outcomes(rows, self.n_jobs)
+            residuals = y - f[np.arange(len(y)), arm]
+            scores.append(f[:, 1] - f[:, 0] + (self.sizes * [-1, 1])[arm] * residuals)
+            baselines.append(f @ schema.arm_weight / schema.arm_weight.sum())
+        uptake = self.uptake.effects(rows[:, : schema.covariates.n_x], self.n_jobs)
+        return np.column_stack([*scores, *baselines, uptake])
+
+    def at(self, arguments: dict[str, Any]) -> Any:
+        return by_row(self, arguments, (len(Fitted._fields),))
+
+
+def _squared_weights(fit: Fit, offers: Offers) -> np.ndarray:
+    arm = fit.schema.treatment.codes(offers.z, "Z")
+    return np.bincount(arm, (offers.table.weight / fit.schema.mean_weight) ** 2, 2)
+
+
+def weight_sizes(fit: Fit, arguments: dict[str, Any]) -> np.ndarray:
+    """abs(l) in each arm: n / sqrt(effective rows * sum of w^2), for weights that average 1."""
+    squares = fit.schema.arm_count
+    if arguments["sample_weight"] is not None:
+        squares = sum(each_partition(partial(_squared_weights, fit), arguments))
+    effective = fit.model.uncertainties[0].effective_rows[:, 0]
+    return fit.schema.arm_count.sum() / np.sqrt(effective * squares)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the means of the two scores over all rows; and of T's score over the opposed rows.
+
+    Those are the rows at which the fitted uptake has the other sign than its average.
+    """
+
+    covariance: np.ndarray
+    opposed_share: float
+    opposed_mean: float
+    opposed_stderr: float
+    opposed_units: float  # the effective number of rows or clusters
+
+    def correlation(self, offset: float) -> float:
+        """Between the means of the scores of Y - offset T, and of T."""
+        mixing = np.array([[1, -offset], [0, 1]])
+        (first, between), (_, second) = mixing @ self.covariance @ mixing.T
+        return float(between / np.sqrt(first * second)) if min(first, second) > 0 else 0.0
+
+
+def _sums(average: float, mean_weight: float, offers: Offers) -> tuple[np.ndarray, Any]:
+    """For u = w (1, Y's score, T's score, opposed, opposed T's score): its sum, and that of u u'.
+
+    Clusters may straddle partitions, so with groups the second is each cluster's sum of u.
+    """
+    table = offers.table
+    if not len(table.y):
+        return np.zeros(5), None
+    of_y, of_t, _, _, uptake = offers.fitted
+    opposed = uptake * average < 0
+    u = np.column_stack([np.ones(len(of_t)), of_y, of_t, opposed, opposed * of_t])
+    u *= table.weight[:, None] / mean_weight
+    if table.groups is None:
+        return u.sum(axis=0), u.T @ u
+    return u.sum(axis=0), pd.DataFrame(u).groupby(table.groups.to_numpy(), sort=False).sum()
+
+
+def measure_moments(uptake: Arms, arguments: dict[str, Any], fitted: Any) -> Moments:
+    sums = partial(_sums, uptake.average(1, "ate").point, uptake.fit.schema.mean_weight)
+    totals, parts = zip(*each_partition(sums, arguments, fitted), strict=True)
+    total, held = np.sum(totals, axis=0), [own for own in parts if own is not None]
+    if arguments["groups"] is not None:
+        by_cluster = pd.concat(held).groupby(level=0, sort=False).sum().to_numpy()
+        held = [by_cluster.T @ by_cluster]
+    tops, bottoms = [1, 2, 4], [0, 0, 3]
+    sizes = np.where(total[bottoms] > 0, total[bottoms], np.inf)
+    means = total[tops] / sizes
+    centring = (np.eye(5)[tops] - means[:, None] * np.eye(5)[bottoms]) / sizes[:, None]
+    products = np.sum(held, axis=0)
+    covariance = centring @ products @ centring.T
+    stderr, units = np.sqrt(max(covariance[2, 2], 0)), total[3] ** 2 / max(products[3, 3], 1e-300)
+    return Moments(covariance[:2, :2], total[3] / total[0], means[2], stderr, units)
+
+

@@ -1,0 +1,1 @@
+"""What only opens or evaluates models that earlier releases saved."""

@@ -1,0 +1,50 @@
+"""Saved trees of formats 1 to 3, rewritten as format 4's.
+
+Those formats kept each kind of study in a way of its own. Records that have only gained fields need
+nothing here, as their defaults are the earlier behaviour.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+TAG_KEY = "__record__"
+
+
+def _record(tag: str, **fields: Any) -> dict[str, Any]:
+    return {TAG_KEY: tag} | fields
+
+
+def _offer(saved: dict[str, Any]) -> dict[str, Any]:
+    learners = [saved[name] for name in ("intention", "uptake", "third")]
+    intention, uptake, third = (_record("arms", fit=own["fit"]) for own in learners)
+    return _record(
+        "offer",
+        fit=intention["fit"],
+        uptake=uptake,
+        third=third,
+        settings=[own["params"] for own in learners[:2]],
+        taken=_record("taken", **saved["taken"]),
+        late=_record("ratio", **saved["late"]),
+        remainder=_record("offer_remainder", **saved["remainder"]),
+        unseen=saved["curve"][0],
+        bound=saved["curve"][1],
+        weight_sizes=saved["weight_sizes"],
+        warnings=saved["doubts"],
+    )
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any] | None:
+    """The tree of the fitted study, if there is one."""
+    if state.get("late"):
+        return _offer(state["late"])
+    if not (fit := state["fit"]):
+        return None
+    if "t_is_column" not in state:
+        return _record("arms", fit=fit)
+    model = fit["model"] | {
+        name: {key: own for key, own in fit["model"][name].items() if key != "squares"}
+        for name in ("curve", "slope")
+    }
+    fit = fit | {TAG_KEY: "fit", "model": model, "replicas": [], "bootstrap_type": ""}
+    return _record("dose_study", fit=fit, t_is_column=state["t_is_column"])

@@ -5,7 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 import re
+import subprocess
+import sys
+import tarfile
 from collections.abc import Callable, Iterable
+from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -50,14 +55,39 @@ def collect(
     return read(name)
 
 
-def publish(name: str, rows: list[dict[str, Any]], note: str = "") -> None:
-    """Print a Markdown table, and put it between its markers in the docs."""
+def measure_revision(revision: str, module: str, *arguments: Any) -> pd.DataFrame:
+    """A ``module``'s ``measure(revision, *arguments)``, with a git revision's package.
+
+    It runs in a process that imports that package in place of the checkout's. ``measure`` must
+    store its results by :func:`collect`, so that calling it again here only reads them.
+    """
+    folder = RESULTS / "versions" / revision
+    if not folder.exists():
+        command = ["git", "-C", str(ROOT), "archive", revision, "econml_krrcate"]
+        with tarfile.open(fileobj=BytesIO(subprocess.check_output(command))) as archive:
+            archive.extractall(folder, filter="data")
+    script = (
+        f"import sys; sys.path.insert(0, {str(folder)!r}); from {module} import measure; "
+        f"measure({revision!r}, *{arguments!r})"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+    return import_module(module).measure(revision, *arguments)
+
+
+def show(rows: list[dict[str, Any]], note: str = "") -> str:
+    """Print a Markdown table, and return it."""
     header = list(rows[0])
     cells = [header, ["---"] + ["---:"] * (len(header) - 1)]
     cells += [[str(row.get(key, "")) for key in header] for row in rows]
     text = "\n".join("| " + " | ".join(line) + " |" for line in cells)
     text += f"\n\n{note}" if note else ""
     print(text, end="\n\n")
+    return text
+
+
+def publish(name: str, rows: list[dict[str, Any]], note: str = "") -> None:
+    """Print a Markdown table, and put it between its markers in the docs."""
+    text = show(rows, note)
     marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
     for page in (ROOT / "docs").glob("*.md"):
         page.write_text(marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))

@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._warnings import warn
 from .column_rules import IMPUTE, check_levels, refuse_faults
+from .limits import FEW_CLUSTERS, MOST_INDICATORS
 from .spelling import near_miss
 from .survey import Survey, as_numbers, factorize, kind_of
 from .tables import row_names
 
 UNSEEN = -1.0
-_MOST_INDICATORS = 50  # past this, a column for each level would dominate the cost of a fit
 _FEW_ROWS = 10  # so few may all be of one new level, and yet be of the right column
 
 Moments = tuple[float, float, float, float]  # mean, spread, low and high
@@ -192,13 +192,30 @@ def _absent_levels(survey: Survey) -> dict[Hashable, float]:
     return dict(sorted(absent.items(), key=str))
 
 
+def _needs_codes(survey: Survey, n_clusters: int) -> bool:
+    """Whether a category is taken whole, with an effect for each level, and not as indicators.
+
+    An indicator must earn its place by a cluster-robust test. It cannot if its level lies in only
+    a few of the clusters, as a unit's does, however much the treatment follows it.
+    """
+    count = len(survey.levels)
+    return count > MOST_INDICATORS or len(survey.cells) / count < min(FEW_CLUSTERS, n_clusters / 2)
+
+
 def describe_column(
-    name: Hashable, argument: str, position: int, survey: Survey, allow_missing: bool, learned: int
+    name: Hashable,
+    argument: str,
+    position: int,
+    survey: Survey,
+    allow_missing: bool,
+    learned: int,
+    n_clusters: int,
 ) -> tuple[Column, list[Moments]]:
     """Check a column; return it, and the moments of each encoded column.
 
     ``learned`` counts the stages whose kernels are learned. One of them can use a rank, which the
     user's kernels never see; and codes replace indicators only if there are no user's kernels.
+    ``n_clusters`` is 0 if every row stands alone.
     """
     label, levels, was_missing = f"{argument} column {name!r}", survey.levels, bool(survey.missing)
     refuse_faults(label, survey, IMPUTE, allow_missing)
@@ -219,7 +236,7 @@ def describe_column(
         levels,
         float(np.argmax(weights)),
         was_missing,
-        "codes" if learned == 2 and len(levels) > _MOST_INDICATORS else "indicators",
+        "codes" if learned == 2 and _needs_codes(survey, n_clusters) else "indicators",
         [own / total for own in weights + [survey.missing_weight] * was_missing],
         bool(learned and survey.order) and len(levels) > 2,
         _absent_levels(survey),

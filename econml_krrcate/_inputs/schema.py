@@ -16,7 +16,7 @@ from .._warnings import warn
 from .column import describe_column
 from .covariates import Covariates
 from .dose import EVERY_DOSE, Dose, as_one_arm
-from .limits import MIN_CLUSTERS_PER_ARM
+from .limits import FEW_CLUSTERS, MIN_CLUSTERS_PER_ARM
 from .outcome import Outcome
 from .propensity import chances_by_arm
 from .splits import Clusters, assign_splits, cluster_strata, find_twins, is_repeat, uniform_hash
@@ -24,7 +24,6 @@ from .survey import Survey, factorize
 from .tables import Table
 from .treatment import Treatment
 
-_FEW_CLUSTERS = 15
 _LEAST_DOSE_CLUSTERS = 6  # two for each split
 
 
@@ -52,7 +51,9 @@ class TableSurvey:
             arms = np.full(len(arms), EVERY_DOSE, object)
         for argument, frame in (("X", table.x), ("W", table.w)):
             for name, series in frame.items():
-                surveys[argument, name] = survey(series, label=f"{argument} column {name!r}")
+                surveys[argument, name] = survey(
+                    series, label=f"{argument} column {name!r}", groups=table.groups
+                )
         members = None
         if table.groups is not None:
             members = pd.DataFrame({"group": table.groups.array, "arm": arms})
@@ -130,10 +131,16 @@ class Schema:
             standardize,
             params["positive_class"],
         )
+        counts = np.array([t.counts[label] for label in treatment.labels])
+        n_clusters = 0
+        if survey.members is not None and survey.members["group"].nunique() < counts.sum():
+            n_clusters = survey.members["group"].nunique()
+            codes, labels = factorize(survey.members["arm"])
+            _check_clusters(Counter(dict(zip(labels, np.bincount(codes).tolist(), strict=True))))
         copies = dict(sorted(survey.copies or (), reverse=True))
         learned = sum(isinstance(params[k], str) for k in ("nuisance_kernel", "contrast_kernels"))
         described = [
-            describe_column(name, argument, position, own, allow_missing, learned)
+            describe_column(name, argument, position, own, allow_missing, learned, n_clusters)
             for argument in "XW"
             for position, (name, own) in enumerate(survey.of_argument(argument))
             if argument == "X" or position not in copies
@@ -143,13 +150,7 @@ class Schema:
         covariates = Covariates(
             [column for column, _ in described], moments, given, named, standardize, allow_missing
         )
-        counts = np.array([t.counts[label] for label in treatment.labels])
         weights = np.array([t.level_weights[label] for label in treatment.labels])
-        n_clusters = int(counts.sum())
-        if survey.members is not None and survey.members["group"].nunique() < n_clusters:
-            n_clusters = survey.members["group"].nunique()
-            codes, labels = factorize(survey.members["arm"])
-            _check_clusters(Counter(dict(zip(labels, np.bincount(codes).tolist(), strict=True))))
         mean_weight = float(weights.sum() / counts.sum())
         return cls(
             outcome,
@@ -159,7 +160,7 @@ class Schema:
             counts,
             weights / mean_weight,
             mean_weight,
-            n_clusters,
+            n_clusters or int(counts.sum()),
         )
 
     def split_clusters(self, survey: TableSurvey, seed: int) -> Clusters | None:
@@ -251,7 +252,7 @@ def _check_clusters(by_arm: Counter[Hashable]) -> None:
                 f"groups has {count} distinct values, and a dose needs {_LEAST_DOSE_CLUSTERS} "
                 "clusters: use finer ones."
             )
-        if count < 2 * _FEW_CLUSTERS:
+        if count < 2 * FEW_CLUSTERS:
             warn(f"groups has only {count} clusters: expect intervals that are too narrow.")
         return
     if count < MIN_CLUSTERS_PER_ARM:
@@ -260,7 +261,7 @@ def _check_clusters(by_arm: Counter[Hashable]) -> None:
             f"The arm {label!r} is held by {held} of groups, so its effect cannot be told from the "
             f"cluster's. Each arm needs at least {MIN_CLUSTERS_PER_ARM} clusters."
         )
-    if count < _FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         warn(
             f"The arm {label!r} has only {count} clusters in groups: "
             "expect intervals that are too narrow."

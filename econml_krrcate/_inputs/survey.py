@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .limits import MAX_LEVELS
+from .limits import FEW_CLUSTERS, MAX_LEVELS, MOST_INDICATORS
 from .spelling import is_number
 from .tables import row_names
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _MOST_LEVELS = 10 * MAX_LEVELS  # enough to refuse a column by
+_MOST_CELLS = FEW_CLUSTERS * MOST_INDICATORS  # enough to choose a category's coding by
 _ODD_CELLS = 3
 
 RowNames = Callable[[np.ndarray], list[str]]
@@ -83,12 +84,18 @@ def _odd_cells(codes: np.ndarray, levels: list[Hashable], names: RowNames) -> di
     return {levels[k]: _first(codes == k, names) for k in odd}
 
 
+def _cells(groups: pd.Series, codes: np.ndarray, levels: list[Hashable]) -> frozenset[Hashable]:
+    pairs = pd.DataFrame({"group": groups.array, "code": codes})[codes >= 0].drop_duplicates()
+    return frozenset((group, levels[code]) for group, code in pairs[:_MOST_CELLS].itertuples(False))
+
+
 @dataclass(frozen=True)
 class Survey:
     """Weighted moments of a column of numbers, or the counts and weights of its levels.
 
-    ``declared`` are a category dtype's levels, and ``order`` the same if it is ordered. The last
-    fields name rows for messages: ``odd_cells`` has the first rows of some text that is no number.
+    ``declared`` are a category dtype's levels, and ``order`` the same if it is ordered. ``cells``
+    are some of the pairs of a cluster and a level that share a row. The last fields name rows for
+    messages: ``odd_cells`` has the first rows of some text that is no number.
     """
 
     kind: str = ""
@@ -104,6 +111,7 @@ class Survey:
     level_weights: Counter[Hashable] = field(default_factory=Counter)
     order: list[Hashable] = field(default_factory=list)
     declared: frozenset[Hashable] = frozenset()
+    cells: frozenset[Hashable] = frozenset()
     first_missing: str = ""
     first_infinite: str = ""
     odd_cells: dict[Hashable, str] = field(default_factory=dict)
@@ -116,23 +124,26 @@ class Survey:
         label: str,
         as_levels: bool = False,
         names: RowNames | None = None,
+        groups: pd.Series | None = None,
     ) -> Survey:
         kind, names = kind_of(series, label), names or partial(row_names, series.index)
         if as_levels or kind in ("text", "category"):
             codes, levels = factorize(series)
             counts, weights = np.bincount(codes + 1, minlength=1), np.bincount(codes + 1, weight, 1)
             odd_cells = _odd_cells(codes, levels, names) if kind == "text" else {}
-            levels = levels[:_MOST_LEVELS]
             declared = series.cat.categories.tolist() if kind == "category" else []
             return cls(
                 kind if levels else "",
                 int(counts[0]),
                 missing_weight=float(weights[0]),
                 weight=float(weights[1:].sum()),
-                counts=Counter(dict(zip(levels, counts[1:].tolist(), strict=False))),
-                level_weights=Counter(dict(zip(levels, weights[1:].tolist(), strict=False))),
+                counts=Counter(dict(zip(levels[:_MOST_LEVELS], counts[1:].tolist(), strict=False))),
+                level_weights=Counter(
+                    dict(zip(levels[:_MOST_LEVELS], weights[1:].tolist(), strict=False))
+                ),
                 order=declared if getattr(series.dtype, "ordered", False) else [],
                 declared=frozenset(declared if len(declared) <= _MOST_LEVELS else ()),
+                cells=frozenset() if groups is None else _cells(groups, codes, levels),
                 first_missing=_first(codes < 0, names),
                 odd_cells=odd_cells,
             )
@@ -189,6 +200,7 @@ class Survey:
             if self.order == other.order or not other.counts
             else other.order * (not self.counts),
             self.declared | other.declared,
+            self.cells | other.cells,
             self.first_missing or other.first_missing,
             self.first_infinite or other.first_infinite,
             dict(islice((self.odd_cells | other.odd_cells | self.odd_cells).items(), _ODD_CELLS)),

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, log_expit, logit
 
 from ..._solver.mixed import indicators
@@ -73,6 +75,20 @@ def _screened(warp: Warp, rows: Rows) -> Warp:
     targets = (targets - targets.mean(axis=0)) / targets.std(axis=0).clip(1e-9)
     strength = np.abs(targets.T @ coded).max(axis=0) / coded.std(axis=0).clip(1e-9)
     return warp.keep(np.argsort(np.argsort(-strength, kind="stable")) < _MOST_COLUMNS)
+
+
+def _settles(keys: np.ndarray, values: np.ndarray) -> bool:
+    """Whether rows with the same key all have the same value."""
+    return pd.Series(values).groupby(keys).nunique().max() == 1
+
+
+def _to_adjust_for(coded: Mapping[int, int], rows: Rows) -> dict[int, int]:
+    """The coded columns, less any that only names clusters which are treated whole.
+
+    Its levels would absorb the treatment. They are the clusters' noise, which the errors allow for.
+    """
+    is_whole = coded and _settles(rows.group, rows.arm + rows.dose.sum(axis=1))
+    return {j: k for j, k in coded.items() if not (is_whole and _settles(rows.z[:, j], rows.group))}
 
 
 def _as_sample(rows: Rows, y: np.ndarray, t: np.ndarray) -> Sample:
@@ -149,9 +165,9 @@ class Assignments:
         return rows[order[~rows.repeat[order]]]
 
     def _columns_of(self, rows: Rows) -> Columns:
-        warp = self.study.warp
+        warp, coded = self.study.warp, _to_adjust_for(self.study.context.coded, rows)
         bins = Bins.of(rows.z, warp.columns)
-        return Columns(_screened(warp, rows), bins, self.study.context.coded, self.study.threads)
+        return Columns(_screened(warp, rows), bins, coded, self.study.threads)
 
     @cached_property
     def _columns(self) -> Columns:

@@ -57,16 +57,16 @@ def remainder(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
 def missed_confounding(study: Study, beliefs: Beliefs, splines: list[Spline]) -> float:
     """The size of the bias that is left, if what the score and the baseline miss is as correlated
     as what they found: |correlation| _MISSED / sqrt(n) standard errors of a plain difference.
+
+    Clusters lower n only by what their rows still share, which is nothing once they have levels.
     """
-    model, width = beliefs.effect.model, len(study.context.low)
+    model, width, n = beliefs.effect.model, len(study.context.low), beliefs.noise.independent_rows
     z = model.rows.sample.z[: 10 * _VARIATION_ROWS]
     found = model.baseline.total(Points(z), np.zeros(len(z)))
-    error = np.sqrt(4 * _MISSED / study.n_clusters)  # a score that varies by less says little
+    error = np.sqrt(4 * _MISSED / n)  # a score that varies by less says little
     sizes = [
         abs(np.mean((found - found.mean()) * score)) / (found.std() * np.hypot(score.std(), error))
         for spline, score in zip(splines, z[:, width:].T, strict=True)
         if not spline.score.known and found.std()
     ]
-    return float(
-        max(sizes, default=0) * _MISSED * np.sqrt(beliefs.noise.of_average / study.n_clusters)
-    )
+    return float(max(sizes, default=0) * _MISSED * np.sqrt(beliefs.noise.of_average / n))

@@ -39,7 +39,7 @@ class Noise:
 
     ``mean`` is the rows' mean variance, and ``of_average`` that of a difference of the arms' means.
     ``of_imputed`` is what stage two's amplitudes are set against. ``of_levels`` has the variance of
-    each coded column's effects by level.
+    each coded column's effects by level. The rows tell as much as ``independent_rows`` would.
     """
 
     typical: float
@@ -49,6 +49,7 @@ class Noise:
     model: LogLinear | None
     scale: float
     of_levels: dict[int, float]
+    independent_rows: float
 
     @classmethod
     def of(
@@ -74,6 +75,7 @@ class Noise:
             findings.precision,
             scale,
             of_levels,
+            study.n * (1 + share) / design,
         )
 
 

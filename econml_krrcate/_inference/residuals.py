@@ -52,13 +52,16 @@ def noise_residuals(
     (features, solved, diagonals), weight = _hat_factors(fit.solver, block), space.weight(block)
     if cluster is not None:
         # A cluster's rows absorb their shared error together: restore it as leaving it out would.
-        # What the levels of a category absorb is adjusted for, and so is no error.
+        # What levels absorb is no error where treatments are compared within the cluster.
+        # Elsewhere, as in matched pairs, they take a known share of its variance.
         levels = space.terms.at(block, a).levels if space.terms else None
-        dense = slice(None if levels is None else -levels.shape[1])
-        count, weighted = np.bincount(cluster), weight[:, None] * solved[:, dense]
-        products = cluster_sums(cluster, weighted) * cluster_sums(cluster, features[:, dense])
-        leverage = products.sum(axis=1) / count
-        lost = leverage / (1 - leverage).clip(_LEAST_CLUSTER_KEPT)
+        dense, count = slice(None if levels is None else -levels.shape[1]), np.bincount(cluster)
+        products = cluster_sums(cluster, weight[:, None] * solved) * cluster_sums(cluster, features)
+        of_dense, of_all = (
+            (1 - own.sum(axis=1) / count).clip(_LEAST_CLUSTER_KEPT)
+            for own in (products[:, dense], products)
+        )
+        lost = 1 / np.where(block.treated_whole(), np.sqrt(of_dense * of_all), of_dense) - 1
         return residuals + (lost * np.bincount(cluster, residuals) / count)[cluster]
     leverage = (solved * features).sum(axis=1)
     kept = (1 - weight * (leverage + solved**2 @ diagonals)).clip(1e-8)

@@ -20,10 +20,14 @@ class Block:
     """Rows of one split, and of the baseline (``a`` is 0), the arm (1) or other arms (None).
 
     It has a memory, so that folds and estimates that share landmarks share the work.
+    ``divided`` lists any clusters that have rows in other arms.
     """
 
-    def __init__(self, rows: Rows, a: int | None, memory: Memory | None = None) -> None:
+    def __init__(
+        self, rows: Rows, a: int | None, memory: Memory | None = None, divided: Any = ()
+    ) -> None:
         self.rows, self.a, self.split, self._lasting = rows, a, rows.split[0], memory
+        self._divided = divided
         self._memory: dict[Hashable, Any] = {}
         self.codings: Memo = {}
 
@@ -56,6 +60,12 @@ class Block:
 
         return self.once(("features", id(basis)), compute)
 
+    def treated_whole(self) -> np.ndarray:
+        """Whether all of a cluster's rows have one arm and one dose, of shape (clusters,)."""
+        labels, first, cluster = np.unique(self.rows.group, return_index=True, return_inverse=True)
+        differs = (self.rows.dose != self.rows.dose[first[cluster]]).any(axis=1)
+        return (np.bincount(cluster, differs) == 0) & ~np.isin(labels, self._divided)
+
     def weighted(self, columns: np.ndarray) -> np.ndarray:
         weight = self.rows.weight
         return columns if (weight == 1).all() else columns * weight[:, None]
@@ -80,7 +90,7 @@ def split_by_arm(rows: Rows, arm: int) -> Iterator[tuple[np.ndarray, Block]]:
     baseline, treated = rows.arm == 0, rows.arm == arm
     for a, mask in ((0, baseline), (1, treated), (None, ~(baseline | treated))):
         if mask.any():
-            yield mask, Block(rows if mask.all() else rows[mask], a, rows.memory)
+            yield mask, Block(rows if mask.all() else rows[mask], a, rows.memory, rows.group[~mask])
 
 
 def _over_arms(functions: list[Callable[[Block], Any]], arm: int, rows: Rows) -> list[Any]:

@@ -33,7 +33,8 @@ class Assignment:
 
     ``pvalue`` is for the arms' balance in the columns, and ``levels`` are the coded columns that
     differ. ``slopes`` has the p-value, after Bonferroni, of each coded column and other column in
-    which the arms differ level by level.
+    which the arms differ level by level. ``compared`` counts, for each of the ``levels``, the
+    clusters in those of its levels that hold more than one treatment.
     """
 
     score: Score | None
@@ -41,6 +42,7 @@ class Assignment:
     pvalue: float = 1.0
     levels: tuple[int, ...] = ()
     slopes: dict[tuple[int, int], float] = field(default_factory=dict)
+    compared: dict[int, int] = field(default_factory=dict)
 
 
 def level_of(index: np.ndarray, share: float, weight: np.ndarray) -> float:
@@ -77,9 +79,10 @@ def _screened(warp: Warp, rows: Rows) -> Warp:
     return warp.keep(np.argsort(np.argsort(-strength, kind="stable")) < _MOST_COLUMNS)
 
 
-def _settles(keys: np.ndarray, values: np.ndarray) -> bool:
-    """Whether rows with the same key all have the same value."""
-    return pd.Series(values).groupby(keys).nunique().max() == 1
+def _varies_within(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row, whether the rows that share its key differ in their values."""
+    by_key = pd.Series(values).groupby(keys)
+    return (by_key.transform("min") < by_key.transform("max")).to_numpy()
 
 
 def _to_adjust_for(coded: Mapping[int, int], rows: Rows) -> dict[int, int]:
@@ -87,8 +90,9 @@ def _to_adjust_for(coded: Mapping[int, int], rows: Rows) -> dict[int, int]:
 
     Its levels would absorb the treatment. They are the clusters' noise, which the errors allow for.
     """
-    is_whole = coded and _settles(rows.group, rows.arm + rows.dose.sum(axis=1))
-    return {j: k for j, k in coded.items() if not (is_whole and _settles(rows.z[:, j], rows.group))}
+    if not coded or _varies_within(rows.group, rows.arm + rows.dose.sum(axis=1)).any():
+        return dict(coded)
+    return {j: k for j, k in coded.items() if _varies_within(rows.z[:, j], rows.group).any()}
 
 
 def _as_sample(rows: Rows, y: np.ndarray, t: np.ndarray) -> Sample:
@@ -116,6 +120,9 @@ def fit_assignment(
         has_terms or pvalue < LEVEL or bool(levels),
         pvalue,
         levels,
+        compared={
+            j: len(np.unique(rows.group[_varies_within(rows.z[:, j], label)])) for j in levels
+        },
     )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._inputs.limits import FEW_CLUSTERS
 from ..._solver.study import Study
 from ...kernels._learned import Warp
 from ..search.smooth import ROUGH, stretched_features
@@ -90,7 +91,17 @@ class Balance:
 
     def doubts(self) -> list[str]:
         """Say so, if the arms plainly differ in what cannot be balanced."""
-        return self._doubts_of_columns() + self._doubts_of_slopes()
+        return self._doubts_of_columns() + self._doubts_of_slopes() + self._doubts_of_levels()
+
+    def _doubts_of_levels(self) -> list[str]:
+        return [
+            f"Treatment hardly varies within the levels of {self.study.names_of([j])}, so the effect "
+            f"rests on {count} clusters or rows: expect intervals that are too narrow. If those "
+            "levels were treated whole, drop the column and pass it only as groups=."
+            for own in self.assignments
+            for j, count in own.compared.items()
+            if count < min(FEW_CLUSTERS, self.study.n_clusters / 2)
+        ]
 
     def _doubts_of_slopes(self) -> list[str]:
         plain = [pair for pair, pvalue in self._differing_slopes if pvalue < _PLAIN_LEVEL]

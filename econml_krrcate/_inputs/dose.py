@@ -1,28 +1,23 @@
-"""A numeric treatment. All rows form one arm, and each carries its dose in standard units."""
+"""A numeric treatment. It has no labels, and each row carries its dose in standard units."""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from .._warnings import warn
 from .column_rules import refuse_faults
+from .limits import FEW_CLUSTERS
 from .survey import Survey, as_numbers, kind_of
 from .tables import as_series
 from .treatment import PLACEBO_CURE, Treatment
 
-EVERY_DOSE = "every dose"  # the label of the one arm
 LEAST_ROWS = 30  # ten for each split
-
-
-def as_one_arm(survey: Survey, n: int) -> Survey:
-    """A survey of n numbers, which also counts them as the rows of one arm."""
-    counts, weights = Counter({EVERY_DOSE: n}), Counter({EVERY_DOSE: survey.weight})
-    return replace(survey, counts=+counts, level_weights=+weights)  # type: ignore[arg-type]
+_LEAST_CLUSTERS = 6  # two for each split
 
 
 def read_numbers(value: Any, argument: str) -> np.ndarray:
@@ -39,6 +34,7 @@ def read_numbers(value: Any, argument: str) -> np.ndarray:
 class Dose(Treatment):
     """Standard units are (dose - ``centre``) / ``scale``. ``low`` and ``high`` are the user's."""
 
+    has_arms: ClassVar[bool] = False
     centre: float
     scale: float
     low: float
@@ -65,11 +61,26 @@ class Dose(Treatment):
                 f"{label} has only two values, {survey.low:g} and {survey.high:g}, so there is no "
                 "curve to learn. Use KRRCate, which takes them as arms."
             )
-        if (count := survey.counts.total()) < LEAST_ROWS:
-            raise ValueError(f"There are {count} rows, and a dose needs {LEAST_ROWS}: add rows.")
-        return cls(name, [EVERY_DOSE], survey.mean, survey.spread, survey.low, survey.high)
+        if survey.rows < LEAST_ROWS:
+            raise ValueError(
+                f"There are {survey.rows} rows, and a dose needs {LEAST_ROWS}: add rows."
+            )
+        return cls(name, [], survey.mean, survey.spread, survey.low, survey.high)
+
+    def sizes(self, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([survey.rows]), np.array([survey.weight])
+
+    def check_clusters(self, counts: np.ndarray) -> None:
+        if (count := counts.sum()) < _LEAST_CLUSTERS:
+            raise ValueError(
+                f"groups has {count} distinct values, and a dose needs {_LEAST_CLUSTERS} "
+                "clusters: use finer ones."
+            )
+        if count < 2 * FEW_CLUSTERS:
+            warn(f"groups has only {count} clusters: expect intervals that are too narrow.")
 
     def codes(self, series: pd.Series, argument: str = "T") -> np.ndarray:
+        """All rows are sampled and split alike."""
         return np.zeros(len(series), np.int8)
 
     def amounts(self, series: pd.Series) -> np.ndarray:

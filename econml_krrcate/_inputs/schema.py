@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -15,8 +14,6 @@ from .._solver.rows import Rows, signature
 from .._warnings import warn
 from .column import describe_column
 from .covariates import Covariates
-from .dose import EVERY_DOSE, Dose, as_one_arm
-from .limits import FEW_CLUSTERS, MIN_CLUSTERS_PER_ARM
 from .outcome import Outcome
 from .propensity import chances_by_arm
 from .splits import Clusters, assign_splits, cluster_strata, find_twins, is_repeat, uniform_hash
@@ -24,31 +21,29 @@ from .survey import Survey, factorize
 from .tables import Table
 from .treatment import Treatment
 
-_LEAST_DOSE_CLUSTERS = 6  # two for each split
-
 
 @dataclass(frozen=True)
 class TableSurvey:
     """``surveys`` is keyed by (argument, name); ``copies`` are equal columns, as (W, X).
 
     With groups, ``members`` lists each pair of a "group" and an "arm", as they first appear.
+    ``reader`` is the class that takes T: as arms, or as a number.
     """
 
     surveys: dict[tuple[str, Hashable], Survey]
     copies: set[tuple[int, int]] | None
     members: pd.DataFrame | None
+    reader: type[Treatment]
 
     @classmethod
-    def of(cls, table: Table, discrete_outcome: bool, is_dose: bool = False) -> TableSurvey:
+    def of(
+        cls, table: Table, discrete_outcome: bool, reader: type[Treatment] = Treatment
+    ) -> TableSurvey:
         survey = partial(Survey.of, weight=table.weight, names=table.row_names)
         surveys = {
             ("Y", table.y.name): survey(table.y, label="Y", as_levels=discrete_outcome),
-            ("T", table.t.name): survey(table.t, label="T", as_levels=not is_dose),
+            ("T", table.t.name): survey(table.t, label="T", as_levels=reader.has_arms),
         }
-        arms = table.t.array
-        if is_dose:
-            surveys["T", table.t.name] = as_one_arm(surveys["T", table.t.name], len(arms))
-            arms = np.full(len(arms), EVERY_DOSE, object)
         for argument, frame in (("X", table.x), ("W", table.w)):
             for name, series in frame.items():
                 surveys[argument, name] = survey(
@@ -56,9 +51,9 @@ class TableSurvey:
                 )
         members = None
         if table.groups is not None:
-            members = pd.DataFrame({"group": table.groups.array, "arm": arms})
-            members = members.drop_duplicates()
-        return cls(surveys, _copies(table, surveys) if len(table.y) else None, members)
+            arms = table.t.array if reader.has_arms else 0
+            members = pd.DataFrame({"group": table.groups.array, "arm": arms}).drop_duplicates()
+        return cls(surveys, _copies(table, surveys) if len(table.y) else None, members, reader)
 
     def merge(self, other: TableSurvey) -> TableSurvey:
         if list(self.surveys) != list(other.surveys):
@@ -72,6 +67,7 @@ class TableSurvey:
             },
             set.intersection(*known) if known else None,
             pd.concat(held).drop_duplicates() if held else self.members,
+            self.reader,
         )
 
     def of_argument(self, argument: str) -> list[tuple[Hashable, Survey]]:
@@ -116,13 +112,12 @@ class Schema:
         cls, survey: TableSurvey, named: dict[str, bool], y_is_column: bool, params: dict[str, Any]
     ) -> Schema:
         ((y_name, y),), ((t_name, t),) = survey.of_argument("Y"), survey.of_argument("T")
-        if not t.counts and not t.missing:
+        if not t.rows:
             raise ValueError(
                 "There are no rows to fit: the inputs are empty, or every sample_weight is zero."
             )
         standardize, allow_missing = params["standardize"], params["allow_missing"]
-        kind = Dose if params.get("is_dose") else Treatment
-        treatment = kind.describe(t_name, t, params["categories"])
+        treatment = survey.reader.describe(t_name, t, params["categories"])
         outcome = Outcome.describe(
             y_name,
             y_is_column,
@@ -131,12 +126,10 @@ class Schema:
             standardize,
             params["positive_class"],
         )
-        counts = np.array([t.counts[label] for label in treatment.labels])
-        n_clusters = 0
+        (counts, weights), n_clusters = treatment.sizes(t), 0
         if survey.members is not None and survey.members["group"].nunique() < counts.sum():
             n_clusters = survey.members["group"].nunique()
-            codes, labels = factorize(survey.members["arm"])
-            _check_clusters(Counter(dict(zip(labels, np.bincount(codes).tolist(), strict=True))))
+            treatment.check_clusters(np.bincount(treatment.codes(survey.members["arm"])))
         copies = dict(sorted(survey.copies or (), reverse=True))
         learned = sum(isinstance(params[k], str) for k in ("nuisance_kernel", "contrast_kernels"))
         described = [
@@ -150,7 +143,6 @@ class Schema:
         covariates = Covariates(
             [column for column, _ in described], moments, given, named, standardize, allow_missing
         )
-        weights = np.array([t.level_weights[label] for label in treatment.labels])
         mean_weight = float(weights.sum() / counts.sum())
         return cls(
             outcome,
@@ -217,8 +209,8 @@ class Schema:
         targets = [("outcome Y", sample.y), ("treatment T", sample.arm)]
         targets += [("treatment T", sample.arm == arm) for arm in range(len(self.arm_count))]
         targets += [("treatment T", dose) for dose in sample.dose.T]
-        if all(isinstance(label, int | float) for label in self.treatment.labels):
-            targets.append(("treatment T", np.array(self.treatment.labels, float)[sample.arm]))
+        if (labels := self.treatment.labels) and all(isinstance(k, int | float) for k in labels):
+            targets.append(("treatment T", np.array(labels, float)[sample.arm]))
         for role, values in targets:
             target = values - values.mean()
             if np.ptp(target) == 0:
@@ -242,27 +234,3 @@ def _is_one_level(codes: np.ndarray, centred: np.ndarray) -> bool:
     counts, sums = np.bincount(codes), np.bincount(codes, centred)
     squares = counts * (1 - counts / len(codes))
     return bool(((sums**2 > (1 - 1e-10) * squares * (centred @ centred)) & (squares > 0)).any())
-
-
-def _check_clusters(by_arm: Counter[Hashable]) -> None:
-    label, count = by_arm.most_common()[-1]
-    if label == EVERY_DOSE:
-        if count < _LEAST_DOSE_CLUSTERS:
-            raise ValueError(
-                f"groups has {count} distinct values, and a dose needs {_LEAST_DOSE_CLUSTERS} "
-                "clusters: use finer ones."
-            )
-        if count < 2 * FEW_CLUSTERS:
-            warn(f"groups has only {count} clusters: expect intervals that are too narrow.")
-        return
-    if count < MIN_CLUSTERS_PER_ARM:
-        held = "a single cluster" if count == 1 else f"only {count} clusters"
-        raise ValueError(
-            f"The arm {label!r} is held by {held} of groups, so its effect cannot be told from the "
-            f"cluster's. Each arm needs at least {MIN_CLUSTERS_PER_ARM} clusters."
-        )
-    if count < FEW_CLUSTERS:
-        warn(
-            f"The arm {label!r} has only {count} clusters in groups: "
-            "expect intervals that are too narrow."
-        )

@@ -99,6 +99,7 @@ class Survey:
     """
 
     kind: str = ""
+    rows: int = 0
     missing: int = 0
     infinite: int = 0
     missing_weight: float = 0.0
@@ -134,6 +135,7 @@ class Survey:
             declared = series.cat.categories.tolist() if kind == "category" else []
             return cls(
                 kind if levels else "",
+                len(series),
                 int(counts[0]),
                 missing_weight=float(weights[0]),
                 weight=float(weights[1:].sum()),
@@ -150,7 +152,7 @@ class Survey:
         values = as_numbers(series, kind)
         missing, infinite = np.isnan(values), np.isinf(values)
         finite = ~(missing | infinite)
-        faults = int(missing.sum()), int(infinite.sum()), float(weight[missing].sum())
+        faults = len(series), int(missing.sum()), int(infinite.sum()), float(weight[missing].sum())
         first_missing, first_infinite = _first(missing, names), _first(infinite, names)
         if not finite.any():
             return cls("", *faults, first_missing=first_missing, first_infinite=first_infinite)
@@ -186,6 +188,7 @@ class Survey:
         full = len(self.counts) >= _MOST_LEVELS
         return Survey(
             self.kind or other.kind,
+            self.rows + other.rows,
             self.missing + other.missing,
             self.infinite + other.infinite,
             self.missing_weight + other.missing_weight,

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from .._warnings import warn
 from .column_rules import refuse_faults
 from .label_order import warn_if_unlikely_baseline
-from .limits import MAX_ARMS, MIN_ROWS_PER_ARM
+from .limits import FEW_CLUSTERS, MAX_ARMS, MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
 from .spelling import MERGE_SPELLINGS, near_duplicates
 from .survey import Survey, factorize
 from .tables import as_series
@@ -24,8 +25,9 @@ PLACEBO_CURE = (
 
 @dataclass(frozen=True)
 class Treatment:
-    """``labels[0]`` is the baseline."""
+    """Reads T as arms, of which ``labels[0]`` is the baseline."""
 
+    has_arms: ClassVar[bool] = True
     name: Hashable
     labels: list[Hashable]
 
@@ -73,6 +75,28 @@ class Treatment:
                     "treatment."
                 )
         return cls(name, seen)
+
+    def sizes(self, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the weight that a survey of T found, for each of the :meth:`codes`."""
+        return (
+            np.array([survey.counts[label] for label in self.labels]),
+            np.array([survey.level_weights[label] for label in self.labels]),
+        )
+
+    def check_clusters(self, counts: np.ndarray) -> None:
+        """``counts`` has the number of clusters that hold each of the :meth:`codes`."""
+        label, count = self.labels[counts.argmin()], counts.min()
+        if count < MIN_CLUSTERS_PER_ARM:
+            held = "a single cluster" if count == 1 else f"only {count} clusters"
+            raise ValueError(
+                f"The arm {label!r} is held by {held} of groups, so its effect cannot be told from "
+                f"the cluster's. Each arm needs at least {MIN_CLUSTERS_PER_ARM} clusters."
+            )
+        if count < FEW_CLUSTERS:
+            warn(
+                f"The arm {label!r} has only {count} clusters in groups: "
+                "expect intervals that are too narrow."
+            )
 
     def codes(self, series: pd.Series, argument: str = "T") -> np.ndarray:
         codes, seen = factorize(series)

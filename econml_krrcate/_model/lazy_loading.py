@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
@@ -15,7 +14,9 @@ from .._inputs.lazy import lazy_tables
 from .._inputs.row_order import checksum, in_first_order, row_hashes
 from .._inputs.schema import Schema, TableSurvey
 from .._inputs.splits import assign_splits, cluster_strata, find_twins, is_repeat
+from .._inputs.survey import Survey
 from .._inputs.tables import Table
+from .._inputs.treatment import Treatment
 from .._solver.dask_source import DaskSource, keep_clusters_whole, merge_in_order
 from .._solver.rows import Rows, signature
 
@@ -27,8 +28,8 @@ def _hashes(table: Table, survey: TableSurvey) -> np.ndarray:
     return row_hashes(table)  # after the survey, which has clear errors for unhashable cells
 
 
-def _tally(survey: TableSurvey, hashes: np.ndarray) -> tuple[Counter[Hashable], int]:
-    return survey.of_argument("T")[0][1].counts, checksum(hashes)
+def _tally(survey: TableSurvey, hashes: np.ndarray) -> tuple[Survey, int]:
+    return survey.of_argument("T")[0][1], checksum(hashes)
 
 
 def _merge_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
@@ -62,21 +63,21 @@ def _distances(
 
 @dataclass(frozen=True)
 class LazyTables:
-    """Delayed tables whose rows keep their order, their joint survey, and each one's arm counts."""
+    """Delayed tables whose rows keep their order, their joint survey, and each one's of T."""
 
     tables: list[Any]
     survey: TableSurvey
-    counts: list[Counter[Hashable]]
+    of_t: list[Survey]
 
     @classmethod
     def read(
-        cls, arguments: dict[str, Any], discrete_outcome: bool, is_dose: bool = False
+        cls, arguments: dict[str, Any], discrete_outcome: bool, reader: type[Treatment] = Treatment
     ) -> LazyTables:
         """Make the first pass. It leaves a hash of 8 bytes a row with the workers."""
         from dask import compute, delayed, persist
 
         tables = lazy_tables(arguments)
-        surveys = [delayed(TableSurvey.of)(table, discrete_outcome, is_dose) for table in tables]
+        surveys = [delayed(TableSurvey.of)(table, discrete_outcome, reader) for table in tables]
         hashes = [delayed(_hashes)(*pair) for pair in zip(tables, surveys, strict=True)]
         tallies = [delayed(_tally)(*pair) for pair in zip(surveys, hashes, strict=True)]
         hashes, *results = persist(hashes, tallies, merge_in_order(surveys, _merge_surveys))
@@ -85,13 +86,13 @@ class LazyTables:
             delayed(in_first_order)(table, own, total)
             for table, own, (_, total) in zip(tables, hashes, tallies, strict=True)
         ]
-        return cls(steady, survey, [counts for counts, _ in tallies])
+        return cls(steady, survey, [of_t for of_t, _ in tallies])
 
     def encode(self, schema: Schema, seed: int) -> tuple[DaskSource, Glimpse]:
         """Make a second pass, and return the rows as ``schema.encode(..., whole=True)`` would."""
         from dask import compute, delayed
 
-        counts = np.array([[own[k] for k in schema.treatment.labels] for own in self.counts])
+        counts = np.array([schema.treatment.sizes(own)[0] for own in self.of_t])
         clusters = schema.split_clusters(self.survey, seed)
         shared, splits = (delayed(own, traverse=False) for own in (schema, clusters))
         partitions = [
@@ -116,7 +117,7 @@ class LazyTables:
         from dask import delayed
 
         y, arm = map(np.concatenate, zip(*outcomes, strict=True))
-        ends = np.cumsum([own.total() for own in self.counts])
+        ends = np.cumsum([own.rows for own in self.of_t])
         unit = find_twins(y, arm, partial(_distances, schema, partitions, ends))
         if not (repeat := is_repeat(unit)).any():
             return partitions

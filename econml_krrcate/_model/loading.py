@@ -12,6 +12,7 @@ from .._inputs.glimpse import Glimpse
 from .._inputs.schema import Schema, TableSurvey
 from .._inputs.splits import cluster_strata
 from .._inputs.tables import Table, has_names, is_lazy
+from .._inputs.treatment import Treatment
 from .._solver.dask_source import DaskSource
 from .._solver.rows import LocalSource
 from .._solver.threads import Threads
@@ -28,6 +29,7 @@ def load(
     seed: int,
     threads: Threads,
     covariates: Covariates | None = None,
+    reader: type[Treatment] = Treatment,
 ) -> tuple[Schema, LocalSource | DaskSource]:
     """``covariates`` is an earlier fit's encoding of these rows, to keep."""
 
@@ -38,7 +40,7 @@ def load(
     named = {argument: has_names(arguments[argument]) for argument in "XW"}
     y = arguments["Y"]
     y_is_column = len(y.shape) == 2 if hasattr(y, "shape") else y is not None and np.ndim(y) == 2
-    kinds = params["discrete_outcome"], params.get("is_dose", False)
+    kinds = params["discrete_outcome"], reader
     source: LocalSource | DaskSource
     if any(map(is_lazy, arguments.values())):
         lazy = LazyTables.read(arguments, *kinds)

@@ -51,9 +51,16 @@ def fit_dose(arguments: dict[str, Any], params: dict[str, Any]) -> DoseFit:
             "dose_kernel multiplies nuisance_kernel and contrast_kernels: give one of those too, "
             "or leave it 'auto'."
         )
-    params = params | {"is_dose": True, "categories": "auto", "truncation": "auto"}
+    params = params | {"categories": "auto", "truncation": "auto"}
     found: Any = fitting.fit(
-        arguments | {"propensity": None}, params, True, 0, "", partial(fit_dose_model, kernel)
+        arguments | {"propensity": None},
+        params,
+        True,
+        0,
+        "",
+        partial(fit_dose_model, kernel),
+        Dose,
+        "KRRDose",
     )
     fit = DoseFit(found.schema, found.model)
     if message := determined_message(fit):

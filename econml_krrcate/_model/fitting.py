@@ -15,6 +15,7 @@ from tqdm import tqdm
 from .._default.settings import Settings
 from .._inputs.schema import Schema
 from .._inputs.tables import Table, is_lazy
+from .._inputs.treatment import Treatment
 from .._solver.basis import refuse_oversized
 from .._solver.memory import Memory
 from .._solver.rows import LocalSource, Rows, Source
@@ -136,8 +137,10 @@ def fit(
     n_replicas: int,
     bootstrap_type: str,
     procedure: Callable[[Study, Settings, bool], Any] | None = None,
+    reader: type[Treatment] = Treatment,
+    name: str = "KRRCate",
 ) -> Fit:
-    """``procedure`` makes the model, if not the one for arms."""
+    """``procedure`` makes the model and ``reader`` takes T, if not those for arms."""
     settings, seed = check_parameters(params), draw_seed(params["random_state"])
     if n_replicas and any(map(is_lazy, arguments.values())):
         raise ValueError(
@@ -145,10 +148,9 @@ def fit(
         )
     with use_threads(params["n_jobs"]) as threads:
         shared = _SHARED.get({})
-        schema, source = load(arguments, params, seed, threads, shared.get("covariates"))
+        schema, source = load(arguments, params, seed, threads, shared.get("covariates"), reader)
         shared["covariates"] = schema.covariates
         passes = 3 * max(len(schema.arm_count) - 1, 1) * (1 + n_replicas) + 2 * with_errors
-        name = "KRRDose" if params.get("is_dose") else "KRRCate"
         with _progress(params["verbose"], passes, name) as tick:
             source, truncation = replace(source, tick=tick), params["truncation"]
             study = replace(_study(schema, source, settings, truncation, threads), shared=shared)

@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 
 from .._solver.rows import Rows
+from .._warnings import warn
+from .dose import Dose
 from .fingerprint import fingerprint, to_save
 from .group_codes import warn_of_group_codes
 from .schema import Schema
+from .survey import as_numbers
 from .tables import Table
-from .weak_outcomes import OutcomeTails
+from .tails import Tails
 
 _ROWS_PER_ARM = 10_000  # several rows for each of the most levels that a category may have
 _MOST_CELLS = 2_000_000  # in an arm's sample, so that a wide table costs little memory
@@ -24,10 +27,13 @@ _MOST_CELLS = 2_000_000  # in an arm's sample, so that a wide table costs little
 
 @dataclass(frozen=True)
 class Glimpse:
-    """``sample`` is compact. ``as_groups`` are its columns that hold the very values of groups."""
+    """``sample`` is compact. ``as_groups`` are its columns that hold the very values of groups.
+
+    ``tails`` are the outcome's, and then any dose's.
+    """
 
     sample: Rows
-    tails: OutcomeTails
+    tails: list[Tails]
     as_groups: frozenset[int]
     fingerprint: np.ndarray
 
@@ -38,14 +44,16 @@ class Glimpse:
         same = np.full(rows.z.shape[1], not len(rows))
         if table.groups is not None and len(rows):
             same = (rows.z == _as_numbers(table.groups)[:, None]).all(axis=0)
-        tails = OutcomeTails.of(table, schema.outcome.values(table.y), rows.arm)
+        tails = [Tails.of(table, schema.outcome.values(table.y), rows.arm)]
+        if isinstance(schema.treatment, Dose):
+            tails.append(Tails.of(table, as_numbers(table.t, "number"), rows.arm))
         return cls(sample, tails, frozenset(np.flatnonzero(same).tolist()), fingerprint(rows))
 
     @classmethod
     def merge(cls, parts: Sequence[Glimpse]) -> Glimpse:
         return cls(
             Rows.join([part.sample for part in parts]),
-            OutcomeTails.merge([part.tails for part in parts]),
+            [Tails.merge(own) for own in zip(*(part.tails for part in parts), strict=True)],
             frozenset.intersection(*(part.as_groups for part in parts)),
             np.sum([part.fingerprint for part in parts], axis=0),
         )
@@ -55,8 +63,13 @@ class Glimpse:
         return replace(schema, fingerprint=to_save(self.fingerprint, schema.arm_count.sum()))
 
     def raise_doubts(self, schema: Schema) -> None:
-        y = self.sample.y * schema.outcome.scale + schema.outcome.centre
-        self.tails.raise_doubts(schema, y, self.sample.arm)
+        """Each column gets at most one warning."""
+        (of_y, *of_t), y, t = self.tails, schema.outcome, schema.treatment
+        rows, n = self.sample, int(schema.arm_count.sum())
+        if doubt := of_y.few_events(schema) or of_y.faults(y, rows.y, rows.arm, n):
+            warn(f"The outcome Y ({y.name!r}) {doubt}")
+        if isinstance(t, Dose) and (doubt := of_t[0].faults(t, rows.dose[:, 0], rows.arm, n)):
+            warn(f"The dose T ({t.name!r}) {doubt}")
         warn_of_group_codes(schema, self.sample, self.as_groups)
 
 

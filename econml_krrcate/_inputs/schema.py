@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._solver.rows import Rows, signature
-from .._warnings import warn
 from .column import describe_column
 from .covariates import Covariates
 from .outcome import Outcome

@@ -95,9 +95,9 @@ class Balance:
 
     def _doubts_of_levels(self) -> list[str]:
         return [
-            f"Treatment hardly varies within the levels of {self.study.names_of([j])}, so the effect "
-            f"rests on {count} clusters or rows: expect intervals that are too narrow. If those "
-            "levels were treated whole, drop the column and pass it only as groups=."
+            f"Treatment hardly varies within the levels of {self.study.names_of([j])}, so the "
+            f"effect rests on {count} clusters or rows: expect intervals that are too narrow. If "
+            "the levels were treated whole, drop the column and pass it only as groups=."
             for own in self.assignments
             for j, count in own.compared.items()
             if count < min(FEW_CLUSTERS, self.study.n_clusters / 2)

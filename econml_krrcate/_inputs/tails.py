@@ -1,4 +1,4 @@
-"""Outcomes that cannot bear an answer: hardly any events, sentinel codes, or a few wild values."""
+"""Outcomes and doses that cannot bear an answer: sentinel codes, wild values, or few events."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._warnings import warn
+from .dose import Dose
+from .outcome import Outcome
 from .schema import Schema
 from .tables import Table
 
@@ -27,7 +28,7 @@ _MANY_VALUES = 20  # a shorter list that skips numbers may be one of prices, whi
 
 _WILD_RATIO = 5.0  # how many times as far out as the next value a wild one is, at least
 _WILD_CHANCE = 1e-4  # of so wide a gap in a power-law tail, however heavy
-_WILD_SHARE = 0.2  # of the outcome's variance; less does little harm
+_WILD_SHARE = 0.2  # of the column's variance; less does little harm
 _MOST_WILD_SHARE, _MOST_WILD_ROWS = 0.02, 100  # more rows than this are a second population
 _TAIL_SHARE, _LEAST_TAIL = 0.1, 40  # the rows below a gap that show how heavy the tail is
 
@@ -74,11 +75,11 @@ def count_wild(distances: np.ndarray, n: int) -> int:
 
 
 @dataclass(frozen=True)
-class OutcomeTails:
-    """``ends`` and ``coded`` have the columns row (its name), y and arm.
+class Tails:
+    """Of a column y. ``ends`` and ``coded`` have the columns row (its name), y and arm.
 
     ``ends`` are each arm's extreme rows, and ``coded`` the first rows with each sentinel, whose
-    numbers are in ``code_counts``. The other rows' outcomes run from ``low`` to ``high``.
+    numbers are in ``code_counts``. The other rows' values run from ``low`` to ``high``.
     """
 
     ends: pd.DataFrame
@@ -88,7 +89,7 @@ class OutcomeTails:
     high: float
 
     @classmethod
-    def of(cls, table: Table, y: np.ndarray, arm: np.ndarray) -> OutcomeTails:
+    def of(cls, table: Table, y: np.ndarray, arm: np.ndarray) -> Tails:
         def described(at: np.ndarray) -> pd.DataFrame:
             names = pd.Series(table.row_names(at), dtype=object)
             return pd.DataFrame({"row": names, "y": y[at], "arm": arm[at]})
@@ -104,7 +105,7 @@ class OutcomeTails:
         )
 
     @classmethod
-    def merge(cls, parts: Sequence[OutcomeTails]) -> OutcomeTails:
+    def merge(cls, parts: Sequence[Tails]) -> Tails:
         ends = pd.concat([part.ends for part in parts])
         return cls(
             ends.iloc[_ends(ends["y"].to_numpy(), ends["arm"].to_numpy())],
@@ -114,13 +115,14 @@ class OutcomeTails:
             max(part.high for part in parts),
         )
 
-    def raise_doubts(self, schema: Schema, y: np.ndarray, arm: np.ndarray) -> None:
-        """Give at most one warning. ``y`` and ``arm`` are a sample of each arm."""
-        doubt = self._few_events(schema) or self._sentinels(y) or self._wild(schema, y, arm)
-        if doubt:
-            warn(f"The outcome Y ({schema.outcome.name!r}) {doubt}")
+    def faults(
+        self, units: Outcome | Dose, sample: np.ndarray, arm: np.ndarray, n: int
+    ) -> str | None:
+        """Any codes, or else wild values. ``sample`` is of each arm, in standard ``units``."""
+        y = sample * units.scale + units.centre
+        return self._sentinels(y) or self._wild(units, y, arm, n)
 
-    def _few_events(self, schema: Schema) -> str | None:
+    def few_events(self, schema: Schema) -> str | None:
         ends, classes = self.ends, schema.outcome.classes
         usual = ends["y"].mode().iloc[0]
         events, shown = ends[ends["y"] != usual], classes[int(usual)] if classes else float(usual)
@@ -166,18 +168,18 @@ class OutcomeTails:
             "is a code."
         )
 
-    def _wild(self, schema: Schema, y: np.ndarray, arm: np.ndarray) -> str | None:
-        n, outcome = int(schema.arm_count.sum()), schema.outcome
-        medians = np.array([np.median(y[arm == code]) for code in range(len(schema.arm_count))])
+    def _wild(self, units: Outcome | Dose, y: np.ndarray, arm: np.ndarray, n: int) -> str | None:
+        medians = np.array([np.median(y[arm == code]) for code in range(arm.max() + 1)])
         distances = np.abs(self.ends["y"].to_numpy() - medians[self.ends["arm"]])
         # Rows at their arm's median, as the zeros of revenue are, say nothing about the tail.
-        rounding = 1e-12 * (outcome.scale + abs(outcome.centre))
+        rounding = 1e-12 * (units.scale + abs(units.centre))
         order = np.argsort(-distances, kind="stable")[: (distances > rounding).sum()]
         wild = order[: count_wild(distances[order], n)]
-        if ((distances[wild] / outcome.scale) ** 2).sum() < _WILD_SHARE * n:
+        if ((distances[wild] / units.scale) ** 2).sum() < _WILD_SHARE * n:
             return None
+        middle = "its arm's median" if len(medians) > 1 else "the median"
         return (
             f"has wild values in {_listed(self.ends.iloc[wild], len(wild))}, while no other row is "
-            f"over {distances[order[len(wild)]]:.3g} from its arm's median. They dominate the fit: "
+            f"over {distances[order[len(wild)]]:.3g} from {middle}. They dominate the fit: "
             "correct or drop them if they are errors or codes, or else cap them with .clip()."
         )

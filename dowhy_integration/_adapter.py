@@ -17,14 +17,14 @@ from sklearn.base import clone
 from econml_krrcate import KRRCate, KRRDose
 from econml_krrcate._bridge import (
     MAX_ARMS,
-    outcome_of,
-    numbers,
-    read_numbers,
     check_positive,
     choose_arms,
     is_auto,
     levels,
+    numbers,
+    outcome_of,
     propensity_by_label,
+    read_numbers,
     warn,
     warn_of_baseline,
 )
@@ -108,15 +108,25 @@ class Adapter(KeepsDraws):
 
     def _make_template(self, learner: Any) -> None:
         known = inspect.signature(learner).parameters
-        self.estimator = self._template = learner(**{k: own for k, own in self._options.items() if k in known})
+        self.estimator = self._template = learner(
+            **{k: own for k, own in self._options.items() if k in known}
+        )
 
     def _learner_for(self, data: pd.DataFrame, fit_params: dict[str, Any]) -> Any:
         """DoWhy makes its estimator before it shows the data, which say if T is a dose."""
-        name, is_discrete = self._target_estimand.treatment_variable[0], self._options.get("discrete_treatment", "auto")
+        name, is_discrete = (
+            self._target_estimand.treatment_variable[0],
+            self._options.get("discrete_treatment", "auto"),
+        )
         if is_discrete not in (True, False, "auto"):
-            raise ValueError(f"discrete_treatment must be True, False or 'auto', not {is_discrete!r}.")
+            raise ValueError(
+                f"discrete_treatment must be True, False or 'auto', not {is_discrete!r}."
+            )
         if is_auto(is_discrete):
-            column = _counted(named_columns(data, [name], "The estimand")[name], row_values(data, "sample_weight", fit_params.get("sample_weight")))
+            column = _counted(
+                named_columns(data, [name], "The estimand")[name],
+                row_values(data, "sample_weight", fit_params.get("sample_weight")),
+            )
             is_many = numbers(column) is not None and column.nunique() > MAX_ARMS
             is_discrete = not is_many or not is_auto(self._options.get("categories", "auto"))
         return KRRCate if is_discrete else KRRDose
@@ -125,7 +135,9 @@ class Adapter(KeepsDraws):
         learner = type(self._template)
         known = {*inspect.signature(learner).parameters, "discrete_treatment"}
         given = [key for key, own in fit_params.items() if own is not None]
-        if unused := [key for key in self._options if key not in known] + [key for key in given if not self._takes(key)]:
+        if unused := [key for key in self._options if key not in known] + [
+            key for key in given if not self._takes(key)
+        ]:
             raise ValueError(
                 f"This treatment is fitted by {learner.__name__}, which does not take {unused}: "
                 "drop them from init_params or fit_params."
@@ -252,7 +264,9 @@ class Adapter(KeepsDraws):
         arguments = {
             key: data[names] if names != [] else None for key, names in self._columns.items()
         }
-        arguments |= {key: self._row_values(data, key) for key in filter(self._takes, ROW_PARAMETERS)}
+        arguments |= {
+            key: self._row_values(data, key) for key in filter(self._takes, ROW_PARAMETERS)
+        }
         if origin:
             arguments["Y"] = origin.read_outcome(arguments["Y"])[0]
         if arguments.get("propensity") is not None:
@@ -269,7 +283,11 @@ class Adapter(KeepsDraws):
 
     def _prepare_for(self, control_value: Any, treatment_value: Any, target_units: Any) -> None:
         """Refuse a mistaken request before the fit, and fit with its control as the baseline."""
-        self._check_request(target_units, self._fit_params.get("inference", "auto") is not None or not isinstance(self._template, KRRCate))
+        self._check_request(
+            target_units,
+            self._fit_params.get("inference", "auto") is not None
+            or not isinstance(self._template, KRRCate),
+        )
         if self._is_number or 2 <= len(self._labels) <= MAX_ARMS:  # else the learner says why
             self._baseline = self._first_control = self._arms_of(control_value, treatment_value)[0]
 
@@ -315,7 +333,6 @@ class Adapter(KeepsDraws):
                 "There is no fitted krrcate estimator to reuse: call once with fit_estimator=True."
             )
         return self._data
-
 
     @property
     def _observed_common_causes(self) -> pd.DataFrame:
@@ -371,9 +388,7 @@ class Adapter(KeepsDraws):
         else:  # defaults refer to the labels' own order, whatever an earlier call made the baseline
             control, treated = choose_arms(self._labels, control, treated)
         if control == treated:
-            raise ValueError(
-                f"control_value and treatment_value are both {control!r}: give two."
-            )
+            raise ValueError(f"control_value and treatment_value are both {control!r}: give two.")
         return control, treated
 
     def _warn_of_baseline(self, control_value: Any) -> None:

@@ -15,10 +15,6 @@ from ._estimator import KrrcateEstimator
 from ._iv import KrrlateEstimator
 
 
-
-
-
-
 class EconmlKrrcate(KrrcateEstimator):
     """What a learner's ``dowhy`` runs. It keeps the user's X and its order, even if X is None.
 
@@ -34,7 +30,9 @@ class EconmlKrrcate(KrrcateEstimator):
         if str(econml_krrcate_estimator).endswith("KRRLate"):
             return KrrlateEstimator(*args, **kwargs)
         new = super().__new__(cls)
-        new._learner_class = KRRDose if str(econml_krrcate_estimator).endswith("KRRDose") else KRRCate
+        new._learner_class = (
+            KRRDose if str(econml_krrcate_estimator).endswith("KRRDose") else KRRCate
+        )
         return new
 
     update_wrapper(__new__, KrrcateEstimator.__init__, assigned=())

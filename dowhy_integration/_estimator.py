@@ -11,14 +11,12 @@ import pandas as pd
 from dowhy.causal_estimator import CausalEstimate
 from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
-from scipy.stats import norm
 
 from econml_krrcate import Analysis, KRRCate
 from econml_krrcate._bridge import Ratio, is_auto, outcome_of, read_rows, study_of
 
 from ._adapter import Adapter
-from ._arguments import check_level, check_method, check_target, chosen_rows, named_columns
-from ._row_values import row_values
+from ._arguments import check_level, check_method, check_target, chosen_rows
 
 # Quantiles of more modifiers than this make a table too long to print unasked.
 _MOST_AUTOMATIC_MODIFIERS = 2
@@ -65,9 +63,6 @@ class KrrcateEstimator(Adapter):
 
     update_wrapper(__new__, Adapter.__init__, assigned=())  # whose parameters help() is to show
 
-
-
-
     def _check_same_data(self, data: pd.DataFrame) -> None:
         if not self._read(data).equals(self._read(self._fitted_data)):
             raise ValueError(
@@ -78,19 +73,23 @@ class KrrcateEstimator(Adapter):
         """Earlier releases kept a value and its error, or an instrument's ratio for one unit."""
         if "_value" in state:
             ratio, value = state.pop("_ratio", None), state.pop("_value")
-            state["_found"] = ratio.times(state["_step"]) if ratio else Ratio.normal(value, state["_stderr"] ** 2)
+            state["_found"] = (
+                ratio.times(state["_step"]) if ratio else Ratio.normal(value, state["_stderr"] ** 2)
+            )
         super().__setstate__(state)
 
     def _contrast(self, target: Any, arguments: dict[str, Any]) -> Ratio:
         """Over a named target, or over a mask of the rows."""
         params = self.estimator.get_params(deep=False)
-        return study_of(self.estimator).contrast(*self._arms.values(), target, arguments, params)
+        return study_of(self.estimator).contrast(
+            self._arms["T0"], self._arms["T1"], target, arguments, params
+        )
 
     def _limit(self, effect: Any) -> float:
         return float(study_of(self.estimator).move(**self._arms).limit(effect))
 
     def _exposure(self, data: pd.DataFrame) -> np.ndarray:
-        """0 at ``control_value`` and 1 at ``treatment_value``; NaN in other arms or at no weight."""
+        """0 at the control and 1 at the treatment; NaN in other arms, or at no weight."""
         arguments, exposure = self._arguments(data), np.full(len(data), np.nan)
         counted = _weights(arguments) > 0
         exposure[counted] = study_of(self.estimator).exposure(arguments["T"][counted], **self._arms)
@@ -102,12 +101,17 @@ class KrrcateEstimator(Adapter):
             X, learner = self._x(target_units), self.estimator
             has_errors = study_of(learner).fit.model.has_errors
             stderr = learner.ate_inference(X, **self._arms).stderr_mean if has_errors else np.nan
-            return Ratio.normal(float(learner.ate(X, **self._arms)), float(stderr) ** 2), target_units
+            return Ratio.normal(
+                float(learner.ate(X, **self._arms)), float(stderr) ** 2
+            ), target_units
         self._check_same_data(data)
         if callable(target_units):
             chosen = chosen_rows(data, target_units)
             return self._contrast(chosen, self._arguments(data)), data[chosen]
-        found, label = self._contrast(target_units, {}), self._arms["T1" if target_units == "att" else "T0"]
+        found, label = (
+            self._contrast(target_units, {}),
+            self._arms["T1" if target_units == "att" else "T0"],
+        )
         is_in = self._read(data)[self._columns["T"]].to_numpy() == label
         return found, data if target_units == "ate" else data[is_in]
 
@@ -256,7 +260,9 @@ class KrrcateEstimator(Adapter):
             for name, column in data[names].reset_index(drop=True).items()
         ]
         arguments, effects = self._arguments(data), self.effect(data)
-        weight = _weights(arguments) * study_of(self.estimator).shares(self._x(data), self.estimator.n_jobs)
+        weight = _weights(arguments) * study_of(self.estimator).shares(
+            self._x(data), self.estimator.n_jobs
+        )
 
         def average(rows: pd.Series) -> float:
             if not weight[rows].any():
@@ -271,9 +277,6 @@ class KrrcateEstimator(Adapter):
             .groupby(keys, observed=True, dropna=False)
             .apply(average)
         )
-
-
-
 
     def _observed(self, data: pd.DataFrame, chosen: Any = True) -> tuple[np.ndarray, np.ndarray]:
         """The chosen rows' outcomes, on the effects' scale, and their weights."""
@@ -295,4 +298,6 @@ class KrrcateEstimator(Adapter):
         if data_df is not None:
             W = self._x(data_df, "W") if self._columns["W"] else None
             rows = read_rows(study.fit.schema.covariates, {"X": self._x(data_df), "W": W})
-        return study.mean_outcome(x if np.isscalar(x) else parse_state(x)[0], rows, np.average(y, weights=weight))
+        return study.mean_outcome(
+            x if np.isscalar(x) else parse_state(x)[0], rows, np.average(y, weights=weight)
+        )

@@ -61,9 +61,7 @@ class Paths:
     def is_instrument(self, name: str) -> bool:
         causes = nx.ancestors(self.graph, self.treatment)
         return (
-            name in causes
-            and self.is_observed(name)
-            and self.is_valid(name, self.adjustment(name))
+            name in causes and self.is_observed(name) and self.is_valid(name, self.adjustment(name))
         )
 
 

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from dowhy.causal_estimator import CausalEstimate
 from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.causal_identifier.auto_identifier import construct_iv_estimand
 from dowhy.utils.api import parse_state
 
-from econml_krrcate import KRRLate, LateAnalysis
+from econml_krrcate import KRRLate
 from econml_krrcate._bridge import is_auto, numbers, study_of, warn
 
-from ._arguments import check_level, check_method, chosen_rows, named_columns
 from ._caller import current_graph
 from ._estimator import KrrcateEstimator
 from ._graph import check_single_columns, why_no_fit
@@ -43,8 +40,6 @@ def _choose_instrument(named: list[str], found: list[str], by_dowhy: list[str]) 
 def _backdoor_set(estimand: IdentifiedEstimand) -> list[str]:
     """DoWhy's own getter fails if there is none, once a refuter has added a cause."""
     return (estimand.backdoor_variables or {}).get(estimand.default_backdoor_id) or []
-
-
 
 
 class KrrlateEstimator(KrrcateEstimator):
@@ -155,7 +150,6 @@ class KrrlateEstimator(KrrcateEstimator):
         """The chances belong to the instrument, so only a placebo leaves them behind."""
         return arguments["propensity"] if self._columns["Z"] == self._instrument else None
 
-
     @property
     def _is_number(self) -> bool:
         """Whether the treatment is an amount, so that any two values can be compared."""
@@ -168,26 +162,12 @@ class KrrlateEstimator(KrrcateEstimator):
         if not self._is_refit:
             self._offers = self.estimator.intention_.categories_
 
-
-
-
-
-
-
-
-
-
-
     def construct_symbolic_estimator(self, estimand: IdentifiedEstimand) -> str:
         """Describe what was estimated, and for whom."""
         first, rest = super().construct_symbolic_estimator(estimand).split("\n", 1)
         strength = study_of(self.estimator).average(1, "ate").strength
         moved = f"For those whom {self._columns['Z']} moves, with a first-stage F of {strength:.4g}"
         return "\n".join([first, moved, rest])
-
-
-
-
 
 
 KrrcateEstimator._by_instrument = KrrlateEstimator

@@ -91,12 +91,12 @@ class CatePlaceboRefuter(CateRefuter):
     _default_simulations = 99
 
     def _shift(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that are compared, and what the treatment adds to each if all have one effect."""
+        """The compared rows, and what the treatment adds to each if all have one effect."""
         data, refit, fitted = self._data, self._refit, self._estimate.estimator
         if isinstance(fitted, KrrcateEstimator):
             rows = np.flatnonzero(np.isfinite(fitted._exposure(data)))
-            t, values = fitted._arguments(data)["T"].iloc[rows], fitted._arms.values()
-            return rows, study_of(fitted.estimator).shared_effect(t, *values, self._effects.mean())
+            t, mean = fitted._arguments(data)["T"].iloc[rows], self._effects.mean()
+            return rows, study_of(fitted.estimator).shared_effect(t, mean=mean, **fitted._arms)
         labels = data[self._treatment_name[0]].to_numpy()
         treated, control = (
             labels == np.ravel(np.array(v, object))[0]
@@ -118,7 +118,10 @@ class CatePlaceboRefuter(CateRefuter):
 
     def _null(self) -> _Null:
         data, (rows, shift) = self._data, self._shift()
-        outcome, learner = data[self._outcome_name[0]], getattr(self._estimate.estimator, "estimator", None)
+        outcome, learner = (
+            data[self._outcome_name[0]],
+            getattr(self._estimate.estimator, "estimator", None),
+        )
         classes = levels(outcome.iloc[rows])
         classes = classes if len(classes) == 2 and outcome.dtype.kind not in "mM" else []
         labelled = not pd.api.types.is_numeric_dtype(outcome)

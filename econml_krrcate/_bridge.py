@@ -6,26 +6,25 @@ It asks a fitted learner only what ``_estimator/kind.py`` has every kind of stud
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ._estimator.econml_private import whole_treatment
+from ._estimator.kind import Kind
+from ._inference.ratio import Ratio
 from ._inputs.dose import read_numbers
 from ._inputs.label_order import warn_if_unlikely_baseline
 from ._inputs.limits import MAX_ARMS
+from ._inputs.outcome import Outcome
 from ._inputs.propensity import chances_by_arm
 from ._inputs.survey import Survey, as_numbers, kind_of
 from ._inputs.tables import Table, as_frame
 from ._inputs.treatment import Treatment
-from ._inference.ratio import Ratio
-from ._estimator.econml_private import whole_treatment
-from ._estimator.kind import Kind
-from ._inputs.outcome import Outcome
 from ._model.parameters import draw_seed, is_auto
 from ._model.prediction import read_rows
-from ._warnings import quietly, warn
+from ._warnings import warn
 from .kernels._base import check_positive
 
 __all__ = [
@@ -87,10 +86,6 @@ def propensity_by_label(
     chances = np.full((len(table.kept), len(labels)), np.nan)
     chances[table.kept] = chances_by_arm(table.propensity, order)[:, list(map(order.index, labels))]
     return pd.DataFrame(chances, arguments["T"].index, pd.Index(labels, dtype=object))
-
-
-
-
 
 
 def study_of(learner: Any) -> Kind:

@@ -13,8 +13,8 @@ from econml_krrcate._default.dose.sections import Sections
 from econml_krrcate._default.effect.linked import Completion
 from econml_krrcate._default.search.links import LOGIT, Link
 from econml_krrcate._default.search.surface import Part, Points, Surface, curves_in
-from econml_krrcate._dose.hypotheses import combined_pvalue
-from econml_krrcate._dose.stages import OWN, SurfaceTerms
+from econml_krrcate._kinds.dose.hypotheses import combined_pvalue
+from econml_krrcate._kinds.dose.stages import OWN, SurfaceTerms
 from econml_krrcate._method.imputation import SwitchImputation
 from econml_krrcate._solver.blocks import Block
 from econml_krrcate._solver.regressions import ArmFunctions

@@ -17,7 +17,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from econml_krrcate import DataWarning, KRRCate, KRRLate
-from econml_krrcate._instrument.ratio import Ratio
+from econml_krrcate._inference.ratio import Ratio
 from econml_krrcate._model import saving
 from tests.offers import COLUMNS, arguments, fit_fixed, late_to_save, make_offers
 from tests.studies import FIXED, rms

@@ -8,7 +8,7 @@ from econml.inference import BootstrapInference
 from numpy.testing import assert_allclose, assert_array_equal
 
 from econml_krrcate import DataWarning, KRRCate
-from econml_krrcate._interface.reports import _balance
+from econml_krrcate._kinds.arms.overlap import _balance
 from econml_krrcate.kernels import Linear
 from tests.studies import FIXED, X_NAMES, encoded, fixed, make_study, rms
 

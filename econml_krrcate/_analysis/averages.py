@@ -1,9 +1,6 @@
 """Averages over groups, and their ratios and differences."""
 
 from __future__ import annotations
-from .recognition import has_training_totals
-from .words import TARGETS
-from .._inference.ratio import WEAK_F, Ratio
 
 from dataclasses import dataclass, replace
 
@@ -12,15 +9,18 @@ import pandas as pd
 from scipy import stats
 
 from .._inference.overlap import EXTRAPOLATION_LIMIT
+from .._inference.ratio import WEAK_F, Ratio
 from .._warnings import OverlapWarning, warn
 from .columns import Groups
 from .dataset import ByRow, Dataset
 from .estimates import Estimates, Question, estimate
 from .events import unseen_errors, warn_of_no_events, without_events
 from .labels import Results
+from .recognition import has_training_totals
 from .results import comparison, inference_table, limited, ratio_table
 from .scores import BASELINE, EFFECT, RowTerms, ScoreStore
 from .subsets import may_gain, scores_for
+from .words import TARGETS
 
 FEW_UNITS = 5  # rows or clusters of an arm: with fewer, their residuals say little of the error
 _SAME_AVERAGE = 1e-4  # in standard errors: what rounding can do to the fit's own average
@@ -56,8 +56,9 @@ def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
         fewest = np.minimum(*(own.to_numpy() for own in by_arm))
     if not arm:  # a numeric treatment, which must vary
         fewest = fewest * (pd.Series(data.amounts)[inside].groupby(codes).nunique().to_numpy() > 1)
+    what, one = comparison(data, arm), "arm" if arm else "dose"
     faults = {
-        f"one {'arm' if arm else 'dose'} only, so the effect of {comparison(data, arm)} cannot be told there": fewest == 0,
+        f"one {one} only, so the effect of {what} cannot be told there": fewest == 0,
         "a single cluster, so the error cannot be told there": (clusters == 1) & (fewest > 0),
     }
     usable = (fewest > 0) & (clusters > 1)
@@ -65,13 +66,15 @@ def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
         if found.any():
             message = f"The rows of {_listed(groups.labels[found])} hold {fault}"
             if not usable.any():
-                hint = "; for one arm's rows, use target=" * bool(arm and (fewest[found] == 0).any())
+                hint = "; for one arm's rows, use target=" * bool(
+                    arm and (fewest[found] == 0).any()
+                )
                 raise ValueError(f"{message}. Widen the groups or the subset{hint}.")
             warn(f"{message}, and the result is NaN. Merge groups.", OverlapWarning)
     if (few := usable & (fewest < FEW_UNITS)).any():
         warn(
             f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} rows or clusters"
-            + f" of one arm of {comparison(data, arm)}" * bool(arm)
+            + f" of one arm of {what}" * bool(arm)
             + ": expect intervals that are too narrow. Widen the groups or the subset.",
             OverlapWarning,
         )
@@ -154,7 +157,6 @@ class GroupEstimates:
         every = np.full(len(self.usable), np.nan)
         every[self.usable] = values[: self.usable.sum()]
         return every
-
 
 
 def _ratios(data: Dataset, found: GroupEstimates, alpha: float) -> pd.DataFrame:

@@ -51,7 +51,9 @@ def calibration(part: Part, arm: int, held_out: OutOfFold, bins: int, alpha: flo
     point, covariance = found.averages()
     unseen = sum(unseen_errors(data, own, codes, len(used)) ** 2 for own in {0, arm})
     names = [f"bin {k + 1}" for k in used]
-    table = limited(inference_table(point, covariance.diagonal() + unseen, names, alpha), data.bound)
+    table = limited(
+        inference_table(point, covariance.diagonal() + unseen, names, alpha), data.bound
+    )
     table = table.assign(
         predicted=np.bincount(codes[part.chosen], weight * predicted) / found.sizes,
         size=np.bincount(codes[part.chosen]),

@@ -1,7 +1,6 @@
 """The rows of an analysis, in memory or on Dask, encoded as the fit encoded its own."""
 
 from __future__ import annotations
-from .words import Words
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -26,6 +25,7 @@ from .._solver.memory import Memory
 from .._solver.rows import LocalSource, Rows, Source, uniform_hash
 from .._solver.threads import Threads, use_threads
 from .._warnings import warn
+from .words import Words
 
 _KEPT_VALUES = 8_000_000  # 64 MB of kernel values: less than a fit's, as an analysis lives on
 _SEED = 0  # of splits and priorities, on which no sum over all rows depends
@@ -74,15 +74,16 @@ def _arranged(schema: Schema, named: dict[str, bool], table: Table) -> Table:
 
 def _recounted(schema: Schema, survey: TableSurvey) -> Schema:
     """The fit's encoding, with these rows' counts."""
-    t, labels = survey.of_argument("T")[0][1], schema.treatment.labels
-    schema.treatment.codes(pd.Series([*t.counts, *[None] * bool(t.missing)], dtype=object))
-    counts = np.array([t.counts[label] for label in labels])
+    t, name = survey.of_argument("T")[0][1], schema.roles[1].split()[-1]
+    schema.treatment.codes(pd.Series([*t.counts, *[None] * bool(t.missing)], dtype=object), name)
+    counts, weights = schema.treatment.sizes(t)
     if counts.min() < MIN_ROWS_PER_ARM:
+        arm = f" of the arm {schema.treatment.labels[counts.argmin()]!r}" if len(counts) > 1 else ""
         raise ValueError(
-            f"T has {counts.min()} rows of the arm {labels[counts.argmin()]!r}, but an analysis "
+            f"{name} has {counts.min()} rows{arm}, but an analysis "
             f"needs {MIN_ROWS_PER_ARM} of every arm. For rows with no outcomes, use transport."
         )
-    weights, n_clusters = np.array([t.level_weights[label] for label in labels]), counts.sum()
+    n_clusters = counts.sum()
     if survey.members is not None:
         n_clusters = survey.members["group"].nunique()
         if np.bincount(schema.treatment.codes(survey.members["arm"])).min() < MIN_CLUSTERS_PER_ARM:
@@ -155,14 +156,17 @@ class Dataset:
     amounts: np.ndarray | None = None
 
     @classmethod
-    def read(cls, kind: Any, fit: Fit, params: dict[str, Any], arguments: dict[str, Any]) -> Dataset:
+    def read(
+        cls, kind: Any, fit: Fit, params: dict[str, Any], arguments: dict[str, Any]
+    ) -> Dataset:
         named = {argument: has_names(arguments[argument]) for argument in "XW"}
-        arrange, discrete = partial(_arranged, fit.schema, named), bool(fit.schema.outcome.classes)
+        arrange = partial(_arranged, fit.schema, named)
+        kinds = bool(fit.schema.outcome.classes), type(fit.schema.treatment)
         encoded: Rows | DaskSource
         if any(map(is_lazy, arguments.values())):
             from dask import delayed
 
-            lazy = LazyTables.read(arguments, discrete)
+            lazy = LazyTables.read(arguments, *kinds)
             schema, given = _recounted(fit.schema, lazy.survey), lazy.tables
             tables = [delayed(arrange)(table) for table in given]
             encoded, glimpse = replace(lazy, tables=tables).encode(schema, _SEED)
@@ -170,7 +174,7 @@ class Dataset:
         else:
             given = [Table.of(arguments)]
             tables = [arrange(given[0])]
-            schema = _recounted(fit.schema, TableSurvey.of(given[0], discrete))
+            schema = _recounted(fit.schema, TableSurvey.of(given[0], *kinds))
             encoded = schema.encode(tables[0], 0 * schema.arm_count, _SEED, whole=True)
             sums = fingerprint(encoded)
         _warn_of_omissions(fit, arguments)
@@ -256,7 +260,9 @@ class Dataset:
 
     @property
     def roles(self) -> dict[Hashable, str]:
-        return dict.fromkeys([self.schema.treatment.name, self.words.treatment], "treatment") | {self.schema.outcome.name: "outcome"}
+        return dict.fromkeys([self.schema.treatment.name, self.words.treatment], "treatment") | {
+            self.schema.outcome.name: "outcome"
+        }
 
     def column(self, name: Hashable) -> pd.Series:
         given = self.schema.covariates.given

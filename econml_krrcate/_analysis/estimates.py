@@ -11,7 +11,6 @@ Scores that hold only in a subset have no such average, so for them tbar is 0.
 """
 
 from __future__ import annotations
-from .._inference.ratio import Ratio
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,6 +19,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._inference.implied import ImputedSums, right_hand_sides
+from .._inference.ratio import Ratio
 from .._solver.blocks import Block, split_by_arm
 from .._solver.regressions import ArmFunctions
 from .._solver.rows import Rows, add_up, cluster_sums
@@ -79,7 +79,9 @@ def _totals(question: Question, block: Block) -> _Totals:
     if block.a is not None:
         sums += (y - fit.functions.at(block, block.a)) @ block.weighted(direct)
     whole = float((block.rows.weight * implied) @ y)
-    return _Totals(feature_sums(fit.solver.space, block, left), sums, gram, sizes, extrapolated, whole)
+    return _Totals(
+        feature_sums(fit.solver.space, block, left), sums, gram, sizes, extrapolated, whole
+    )
 
 
 def _first_pass(questions: list[Question], rows: Rows) -> list[_Totals]:

@@ -1,18 +1,16 @@
-"""What ``by``, ``subset``, ``columns`` and the like may be, as columns with a value for each row."""
+"""What ``by``, ``subset``, ``columns`` and the like may be, as a value for each row."""
 
 from __future__ import annotations
-from .dataset import Dataset
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from .._inputs.tables import as_frame, has_names, is_lazy
-
-
+from .dataset import Dataset
 
 
 def about_the_outcome(finding: str) -> str:
@@ -31,7 +29,8 @@ def fitted_names(data: Dataset, value: Any, argument: str) -> list[Hashable]:
         raise ValueError(
             f"{argument} names the treatment. Use something that was known before the "
             f"{data.words.cause}."
-            + " For the effect within an arm, use average(target='att') or 'atc'." * ("atc" in data.words.targets)
+            + " For the effect within an arm, use average(target='att') or 'atc'."
+            * ("atc" in data.words.targets)
         )
     if not names or roles:
         others = ", or hold a value for each row" * (argument != "benchmark")

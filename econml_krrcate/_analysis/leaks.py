@@ -4,18 +4,16 @@ Such effects are high where the noise is, so the groups differ even if the effec
 """
 
 from __future__ import annotations
-from typing import Any
 
 from collections.abc import Iterator
 from functools import cached_property, partial
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._inputs.tables import Table
-from .._model.fitting import Fit
-from .._model.prediction import Query
 from .._warnings import warn
 from .dataset import Dataset
 from .levels import levels_of

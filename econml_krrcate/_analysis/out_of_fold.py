@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any
+
 import numpy as np
 import pandas as pd
+
 from .._inputs.fingerprint import content_hashes
 from .._inputs.splits import cluster_strata, find_twins
 from .._inputs.tables import as_frame
@@ -18,13 +20,20 @@ from .dataset import Dataset
 
 def _in_order_of_content(rows: Rows) -> tuple[np.ndarray, Rows]:
     """An order that owes nothing to the given one, and the rows as if they had come in it."""
-    order = np.lexsort([content_hashes(rows.z, own) for own in (rows.weight, signature(rows.y, rows.dose), rows.arm)])
+    order = np.lexsort(
+        [
+            content_hashes(rows.z, own)
+            for own in (rows.weight, signature(rows.y, rows.dose), rows.arm)
+        ]
+    )
     return order, replace(rows[order], group=pd.factorize(rows.group[order])[0])
 
 
 def _twins(data: Dataset, rows: Rows) -> np.ndarray:
     distances = data.schema.covariates.distances
-    return find_twins(signature(rows.y, rows.dose), rows.arm, lambda a, b: distances(rows.z[a], rows.z[b]))
+    return find_twins(
+        signature(rows.y, rows.dose), rows.arm, lambda a, b: distances(rows.z[a], rows.z[b])
+    )
 
 
 def _deal(data: Dataset, rows: Rows, units: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -37,7 +46,11 @@ def _deal(data: Dataset, rows: Rows, units: np.ndarray, count: int, seed: int) -
 def _frames(data: Dataset) -> dict[str, Any]:
     """The arguments of ``analyze`` at the rows that count, as a fit on some of them takes them."""
     table, names = data.tables[0], data.schema.covariates.given
-    given = {k: own for k, own in data.given.items() if own is not None and k not in ("X", "W", "propensity")}
+    given = {
+        k: own
+        for k, own in data.given.items()
+        if own is not None and k not in ("X", "W", "propensity")
+    }
     frames = dict.fromkeys(data.given) | {k: data.values(own, k) for k, own in given.items()}
     for argument, frame in (("X", table.x), ("W", table.w)):
         if names[argument]:

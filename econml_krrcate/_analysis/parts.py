@@ -7,10 +7,10 @@ it vanishes where the models agree.
 """
 
 from __future__ import annotations
-from functools import cached_property
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd

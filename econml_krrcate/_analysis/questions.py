@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable
 from functools import partial
 from typing import Any
+
 import numpy as np
 import pandas as pd
+
 from .._inputs.checks import check_alpha, check_choice
 from . import averages, sensitivity
 from .averages import GroupEstimates
@@ -48,14 +50,12 @@ class Analysis(TargetingMethods):
         effects = "; ".join(self._data.words.comparisons)
         return f"<{type(self).__name__} of {len(self._data):,} rows: {effects}>"
 
-
     def _read(self, by: Any, subset: Any, target: str = "ate") -> Groups:
         label = self._data.words.average if target == "ate" else target
         return Groups.read(self._data, by, subset, label, self._leaks.vet)
 
     def _average(self, found: GroupEstimates, arm: int, *options: Any) -> pd.DataFrame:
         return averages.average(self._store.data, arm, found, *options)
-
 
     def average(
         self,
@@ -104,7 +104,9 @@ class Analysis(TargetingMethods):
         groups, target = self._read(by, subset, target), self._data.words.target(target)
 
         def answer(arm: int) -> pd.DataFrame:
-            found = GroupEstimates.of(self._store, arm, groups, target, population, scale == "ratio")
+            found = GroupEstimates.of(
+                self._store, arm, groups, target, population, scale == "ratio"
+            )
             return self._average(found, arm, target, scale, alpha)
 
         return for_each_arm(self._data, answer, groups.texts)

@@ -1,9 +1,9 @@
 """Whether the fit saw these rows' outcomes. The same people with new outcomes are new rows."""
 
 from __future__ import annotations
-from typing import Any
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from scipy.stats import binom
 from .._inputs.fingerprint import signed_sums, slots
 from .._inputs.tables import Table
 from .._model.fitting import Fit
-from .._model.prediction import Query
 from .._solver.rows import block_slices
 from .dataset import Dataset
 

@@ -1,7 +1,6 @@
 """Estimates as tables in EconML's columns."""
 
 from __future__ import annotations
-from .._inference.ratio import Ratio
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
+from .._inference.ratio import Ratio
 from .dataset import Dataset
 from .labels import Results, Texts, arm_texts
 
@@ -33,8 +33,24 @@ def ratio_table(ratio: Ratio, index: Any, alpha: float) -> pd.DataFrame:
 
     If some interval is two rays, ``gap_lower`` and ``gap_upper`` give what lies between them.
     """
-    names = "point_estimate", "stderr", "zstat", "pvalue", "ci_lower", "ci_upper", "gap_lower", "gap_upper"
-    values = ratio.point, ratio.stderr, ratio.zstat(), ratio.pvalue(), *ratio.interval(alpha), *ratio.gap(alpha)
+    names = (
+        "point_estimate",
+        "stderr",
+        "zstat",
+        "pvalue",
+        "ci_lower",
+        "ci_upper",
+        "gap_lower",
+        "gap_upper",
+    )
+    values = (
+        ratio.point,
+        ratio.stderr,
+        ratio.zstat(),
+        ratio.pvalue(),
+        *ratio.interval(alpha),
+        *ratio.gap(alpha),
+    )
     table = pd.DataFrame(dict(zip(names, map(np.ravel, values), strict=True)), index)
     return table if table["gap_lower"].notna().any() else table.iloc[:, :-2]
 

@@ -1,9 +1,6 @@
 """How exposed an average is to a hidden confounder, and how strong a known column is."""
 
 from __future__ import annotations
-from .dataset import ByRow
-from .estimates import Question, estimate
-from .scores import ScoreStore
 
 from collections.abc import Hashable
 from typing import Any
@@ -13,13 +10,12 @@ import pandas as pd
 
 from .._inference.uncertainty import bias_scale_noise
 from .._inputs.tables import as_frame, has_names, is_lazy
-from .._model import fitting
 from .._warnings import quietly, warn
-from ..kernels import Constant
 from .averages import GroupEstimates
-from .bounds import Exposure, bias_factor, robustness
-from .dataset import Dataset
-
+from .bounds import Exposure
+from .dataset import ByRow, Dataset
+from .estimates import Question, estimate
+from .scores import ScoreStore
 
 _MOST_EXPLAINED = 0.99  # a benchmark column can explain more than all that is left
 
@@ -64,8 +60,6 @@ def scores_without(data: Dataset, names: list[Hashable]) -> ScoreStore:
         return data.kind.refit(arguments, data.params, True).scores(arguments, data.params)[1]
 
 
-
-
 def strength_between(short: Any, whole: Any) -> tuple[float, float]:
     """From the residuals' and the representer's mean squares, without and with the benchmark.
 
@@ -89,5 +83,7 @@ def exposure(data: Dataset, found: GroupEstimates) -> Exposure:
     with_scale, of_scale = np.transpose([bias_scale_noise(*terms) for terms in each])
     scale = np.sqrt(own.squares.prod(axis=1)) / own.sizes
     return Exposure(
-        found.ratio.point, found.ratio.stderr**2, *map(found.expand, (scale * unit, with_scale * unit, of_scale))
+        found.ratio.point,
+        found.ratio.stderr**2,
+        *map(found.expand, (scale * unit, with_scale * unit, of_scale)),
     )

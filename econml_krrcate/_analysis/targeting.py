@@ -1,8 +1,8 @@
 """The questions of an analysis that judge predicted effects, rankings and policies."""
 
 from __future__ import annotations
-from dataclasses import replace
 
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._inputs.checks import benefit_sign, check_alpha, check_count
 from .allocation import Terms, check_budget, check_spend, read_costs
 from .averages import FEW_UNITS
 from .calibration import calibration
@@ -25,7 +26,6 @@ from .ranking import ranking
 from .results import for_each_arm
 from .rules import read_rule
 from .scores import ScoreStore
-from .._inputs.checks import benefit_sign, check_alpha, check_count
 
 _BUDGETS = np.arange(1, 11) / 10
 
@@ -49,7 +49,10 @@ class TargetingMethods:
 
     def _for_given_rows(self, values: np.ndarray, names: list[str]) -> pd.Series | pd.DataFrame:
         """Columns with these names; or if there is one name for several, with those of the arms."""
-        kept, arms = self._data.tables[0].kept, pd.Index(self._data.words.labels[1:], name="treatment")
+        kept, arms = (
+            self._data.tables[0].kept,
+            pd.Index(self._data.words.labels[1:], name="treatment"),
+        )
         every = np.full((len(kept), values.shape[1]), np.nan)
         every[kept] = values
         columns = names if len(names) == values.shape[1] else arms
@@ -59,8 +62,9 @@ class TargetingMethods:
     def effects(self) -> pd.Series | pd.DataFrame:
         """Each row's effect from a fit that never saw its outcome, kernel learning included.
 
-        It is that of ``const_marginal_effect``. Training rows need a refit for each fold, which happens once. New rows get the fitted
-        model's effects. Several arms give a column each. Rows of zero weight get NaN.
+        It is that of ``const_marginal_effect``. Training rows need a refit for each fold, which
+        happens once. New rows get the fitted model's effects. Several arms give a column each. Rows
+        of zero weight get NaN.
         """
         effects = self._held_out.effects[:, : len(self._data.arms)]
         if len(self._held_out.by_model) > 1:
@@ -254,6 +258,8 @@ class TargetingMethods:
         if rule is None:
             held_out, taken = self._expectations()
             expected = replace(terms, costs=(costs * taken)[part.chosen])
-            return Results.of(policy(part, held_out[part.chosen], expected, terms, limits, alpha), {})
+            return Results.of(
+                policy(part, held_out[part.chosen], expected, terms, limits, alpha), {}
+            )
         arms = read_rule(data, rule, self._leaks)[part.chosen]
         return Results.of(rule_value(part, arms, terms, alpha), {})

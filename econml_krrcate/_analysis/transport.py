@@ -88,7 +88,9 @@ class _Sums:
     tallies: np.ndarray
 
 
-def _sums(scores: Scores, support: Support, basis: Basis, inverse: np.ndarray, usual: float, rows: Rows) -> _Sums:
+def _sums(
+    scores: Scores, support: Support, basis: Basis, inverse: np.ndarray, usual: float, rows: Rows
+) -> _Sums:
     block, own, ones = Block(rows, None), scores.nuisances, np.ones((len(rows), 1))
     elsewhere = Elsewhere(
         feature_sums(own.fit.solver.space, block, [-ones, ones]),

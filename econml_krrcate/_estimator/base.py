@@ -88,7 +88,8 @@ class Base(BaseCateEstimator, BaseEstimator):
     def _analyze(self, questions: type[Questions], folds: int, **arguments: Any) -> Questions:
         check_count(folds, "folds", 2)
         arguments = {name: _snapshot(value) for name, value in arguments.items()}
-        return questions(*self._kind.scores(arguments, self._params), folds)
+        data, store = self._kind.scores(arguments, self._params)
+        return questions(data, store, folds)
 
     @property
     def _d_y(self) -> tuple[int, ...]:
@@ -192,7 +193,9 @@ class Base(BaseCateEstimator, BaseEstimator):
             background_samples,
         )
         names = treatment_names or self.cate_treatment_names()
-        return {self.cate_output_names(output_names)[0]: dict(zip(names, explanations, strict=True))}
+        return {
+            self.cate_output_names(output_names)[0]: dict(zip(names, explanations, strict=True))
+        }
 
     def summary(self, alpha: float = 0.05, decimals: int = 3) -> Summary:
         """Report the averages, the design and its doubts, and whether the effect varies.
@@ -229,6 +232,6 @@ class Base(BaseCateEstimator, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         params, kind = saving.restore(state)
-        vars(self).update(params)
+        self.__dict__.update(params)
         if kind:
             self._adopt(kind)

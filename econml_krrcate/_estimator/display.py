@@ -7,7 +7,6 @@ import html
 import re
 from typing import Any
 
-import numpy as np
 from econml.utilities import Summary
 
 from .._inputs.schema import Schema
@@ -28,8 +27,6 @@ def describe_positive_class(schema: Schema) -> list[str]:
         f"Effects are differences in the probability that {schema.outcome.name} is {positive!r}"
         for positive in schema.outcome.classes[1:]
     ]
-
-
 
 
 def _as_latex(match: re.Match[str]) -> str:

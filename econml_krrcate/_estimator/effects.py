@@ -96,7 +96,7 @@ class Estimator(Base):
     def _results(self, asked: Asked, is_marginal: bool = True) -> InferenceResults:
         queries, shape = asked
         notes = self._kind.words.notes
-        shared = self._input_names | {
+        shared: dict[str, Any] = self._input_names | {
             "d_t": len(queries) if is_marginal else None,
             "d_y": 1,
             "pred": self._values(asked),

@@ -11,10 +11,12 @@ _EXACT_COLUMNS = 7
 _PERMUTATIONS = 4
 
 
-
-
 def explain(
-    effects: Callable[[np.ndarray], np.ndarray], compact: np.ndarray, shown: np.ndarray, names: list[str], background_samples: int | None
+    effects: Callable[[np.ndarray], np.ndarray],
+    compact: np.ndarray,
+    shown: np.ndarray,
+    names: list[str],
+    background_samples: int | None,
 ) -> list[Any]:
     """Return an Explanation for each column of the ``effects`` of ``compact`` rows.
 
@@ -29,9 +31,9 @@ def explain(
 
     def predict(rows: np.ndarray) -> np.ndarray:
         index = np.rint(rows + len(compact) / 2).astype(int)
-        return effects(np.column_stack(
-            [values[own] for (values, _), own in zip(tables, index.T, strict=True)]
-        ))
+        return effects(
+            np.column_stack([values[own] for (values, _), own in zip(tables, index.T, strict=True)])
+        )
 
     size = min(background_samples or len(compact), len(compact))
     masker = shap.maskers.Independent(np.random.default_rng(0).permutation(positions)[:size], size)

@@ -51,5 +51,7 @@ def summarise(kind: Kind, importances: np.ndarray, alpha: float, decimals: int) 
     shares = pd.Series(importances, kind.fit.schema.covariates.given["X"])
     if leading := _leading(shares, _LEADING_COLUMNS, ", "):
         lines.append(f"Leading columns: {leading}")
-    report.add_extra_txt([textwrap.fill(own, _WIDTH, subsequent_indent="  ") for own in lines + design])
+    report.add_extra_txt(
+        [textwrap.fill(own, _WIDTH, subsequent_indent="  ") for own in lines + design]
+    )
     return report

@@ -150,8 +150,6 @@ class Averages:
         return min(pvalue / (1 - _LEAD_SHARE), of_lead / _LEAD_SHARE, 1.0)
 
 
-
-
 def sum_of_squares_pvalue(sums: np.ndarray, null: np.ndarray) -> float:
     """By Pearson's three-moment match of a weighted sum of chi-squares to a single one."""
     if null.trace() <= 0:

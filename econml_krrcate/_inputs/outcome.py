@@ -59,8 +59,9 @@ class Outcome:
         discrete: bool,
         centred: bool,
         positive: Any,
+        role: str,
     ) -> Outcome:
-        label = f"The outcome Y ({name!r})"
+        label = f"The {role} ({name!r})"
         refuse_faults(label, survey, _DROP)
         classes = survey.levels
         if discrete:

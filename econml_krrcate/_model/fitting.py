@@ -1,10 +1,9 @@
 """From the arguments of ``fit`` to a finished :class:`Fit`, in memory or over Dask."""
 
 from __future__ import annotations
-from .._inference.ratio import Ratio
 
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -14,11 +13,13 @@ import numpy as np
 from tqdm import tqdm
 
 from .._default.settings import Settings
-from .._inputs.schema import Schema
+from .._inference.ratio import Ratio
+from .._inputs.schema import ROLES, Roles, Schema
 from .._inputs.tables import Table, is_lazy
+from .._inputs.treatment import Treatment
 from .._solver.basis import refuse_oversized
 from .._solver.memory import Memory
-from .._solver.rows import LocalSource, Rows, Source
+from .._solver.rows import LocalSource, Source
 from .._solver.study import SAMPLE_PER_ARM, Study, large_sample_per_arm
 from .._solver.threads import Threads, use_threads
 from .._warnings import warn
@@ -60,7 +61,7 @@ def on_the_same_rows() -> Iterator[None]:
 
 @contextmanager
 def progress(
-    verbose: bool | str, passes: int, name: str = "KRRCate"
+    verbose: bool | str, passes: int, name: str = "Fitting"
 ) -> Iterator[Callable[[float], None]]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if is_auto(verbose) else verbose):
@@ -137,8 +138,10 @@ def fit(
     n_replicas: int,
     bootstrap_type: str,
     procedure: Callable[[Study, Settings, bool], Any] | None = None,
+    reader: type[Treatment] = Treatment,
+    roles: Roles = ROLES,
 ) -> Fit:
-    """``procedure`` makes the model, if not the one for arms."""
+    """``procedure`` makes the model and ``reader`` takes T, if not those for arms."""
     settings, seed = check_parameters(params), draw_seed(params["random_state"])
     if n_replicas and any(map(is_lazy, arguments.values())):
         raise ValueError(
@@ -146,11 +149,12 @@ def fit(
         )
     with use_threads(params["n_jobs"]) as threads:
         shared = _SHARED.get({})
-        schema, source = load(arguments, params, seed, threads, shared.get("covariates"))
+        schema, source = load(
+            arguments, params, seed, threads, shared.get("covariates"), reader, roles
+        )
         shared["covariates"] = schema.covariates
         passes = 3 * max(len(schema.arm_count) - 1, 1) * (1 + n_replicas) + 2 * with_errors
-        name = "KRRDose" if params.get("is_dose") else "KRRCate"
-        with progress(params["verbose"], passes, name) as tick:
+        with progress(params["verbose"], passes) as tick:
             source, truncation = replace(source, tick=tick), params["truncation"]
             study = replace(_study(schema, source, settings, truncation, threads), shared=shared)
             model = (procedure or fit_model)(study, settings, with_errors)
@@ -162,8 +166,6 @@ def fit(
     for doubt in model.doubts:
         warn(doubt)
     return Fit(schema, model, replicas, bootstrap_type)
-
-
 
 
 def average_over(

@@ -57,7 +57,9 @@ class Query:
             compact, move = self.compact[rows], self.move[rows]
             values = function(covariates.expand(compact), move).astype(float)
             for own in find_stand_ins(covariates.columns, compact, for_codes=False):
-                each = [function(covariates.expand(z), move[own.rows]) for z in own.versions(compact)]
+                each = [
+                    function(covariates.expand(z), move[own.rows]) for z in own.versions(compact)
+                ]
                 values[own.rows] = np.tensordot(own.weights, each, axes=1)
             return values
 

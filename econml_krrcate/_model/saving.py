@@ -5,10 +5,6 @@ adding a field changes the format: raise FORMAT, and migrate older trees in ``_o
 """
 
 from __future__ import annotations
-from .._older.formats import TAG_KEY, upgraded
-from .._older.kernels import Additive, SmoothRough
-from .._older.trees import Trees
-from .._inference.ratio import Ratio
 
 from dataclasses import fields
 from typing import Any
@@ -27,12 +23,16 @@ from .._default.search.surface import Part, Surface
 from .._default.treatment.score import Score
 from .._default.treatment.spline import Spline
 from .._inference.overlap import Support
+from .._inference.ratio import Ratio
 from .._inference.uncertainty import Uncertainty
 from .._inputs.column import Column
 from .._inputs.covariates import Covariates
 from .._inputs.outcome import Outcome
 from .._inputs.schema import Schema
 from .._inputs.treatment import Treatment
+from .._older.formats import TAG_KEY, upgraded
+from .._older.kernels import Additive, SmoothRough
+from .._older.trees import Trees
 from .._solver.basis import Expansion
 from ..kernels._base import Function, Product, Sum
 from ..kernels._learned import Warp, Warped

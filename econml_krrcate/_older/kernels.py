@@ -31,7 +31,9 @@ class SmoothRough(Kernel):
         if self.direction.any():
             smooth.append(((coded @ self.direction)[:, None], np.ones(1)))
         if (key := ("ranks", id(self.warp))) not in memo:
-            memo[key] = interpolate(rows, self.warp.ranked_columns, self.warp.knots, self.warp.ranks)
+            memo[key] = interpolate(
+                rows, self.warp.ranked_columns, self.warp.knots, self.warp.ranks
+            )
         rough = [(memo[key], self.rough_weights)]
         return [Fused(factor, DECAY, smooth, rough, (self.detail, 0.0))]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._base import Context, Kernel, Memo
-from ._compiled.loops import DECAY, interpolate_column
-from ._compiled.terms import Fused, Term, as_compiled
+from ._compiled.loops import interpolate_column
+from ._compiled.terms import Term, as_compiled
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,6 @@ class Warp:
             memo[key] = self.smooth(rows)
         return memo[key]
 
-
     def keep(self, mask: np.ndarray) -> Warp:
         own = self.columns[mask], self.centre[mask], self.scale[mask], self.many_valued[mask]
         return Warp(*own, self.ranked_columns[:0], [], [])
@@ -68,8 +67,6 @@ def interpolate(
 def interpolate_values(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     """``np.interp``, which itself overflows between knots that nearly touch."""
     return interpolate(x[:, None], np.zeros(1, int), [knots], [values])[:, 0]
-
-
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,5 +95,3 @@ class Warped(Kernel):
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
         return self.kernel._diagonal(self._view(rows))
-
-

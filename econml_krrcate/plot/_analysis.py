@@ -36,9 +36,11 @@ def _arm_and_label(analysis: Analysis, arm: Any) -> tuple[int, str]:
 
 
 def _of_arm(analysis: Analysis, table: pd.DataFrame, arm: Any) -> pd.DataFrame:
-    return table.xs(analysis._data.words.labels[arm], level=0) if len(analysis._data.arms) > 1 else table
-
-
+    return (
+        table.xs(analysis._data.words.labels[arm], level=0)
+        if len(analysis._data.arms) > 1
+        else table
+    )
 
 
 def _band(ax: Axes, table: pd.DataFrame, **style: Any) -> None:
@@ -183,7 +185,9 @@ def policy(
         "spending for each row" if in_money else "budget: largest share of the rows to treat"
     )
     what = "net " * (not in_money) + ("gain" if options.get("higher_is_better", True) else "fall")
-    ax.set_ylabel(f"{what} a row in {unit}{with_intervals(alpha, 'pointwise intervals')}", **AS_TYPED)
+    ax.set_ylabel(
+        f"{what} a row in {unit}{with_intervals(alpha, 'pointwise intervals')}", **AS_TYPED
+    )
     ax.legend()
     return ax
 

@@ -159,7 +159,7 @@ def balance(est: Any, average: str = "ate", *, arm: Any = None, ax: Axes | None 
         raise ValueError(f"average must be 'ate', 'att' or 'atc', not {average!r}.")
     if not hasattr(type(est), "overlap_"):
         raise TypeError(
-            f"A {type(est).__name__} has no arms to balance. For an instrument, plot est.intention_."
+            f"A {type(est).__name__} has no arms to balance; for an offer, use est.intention_."
         )
     words = est._kind.words
     table, arm = est.overlap_.balance, words.labels[1 + chosen_effect(words, arm)]

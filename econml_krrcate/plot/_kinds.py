@@ -1,19 +1,16 @@
 """Plots that only one kind of study has."""
 
 from __future__ import annotations
-from .._kinds.dose.estimator import KRRDose
-from .._kinds.dose.analysis import DoseAnalysis
 
-from dataclasses import replace
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._kinds.dose.analysis import DoseAnalysis
+from .._kinds.dose.estimator import KRRDose
 from .._kinds.dose.reach import QUIET_POPULATION
-from .._inputs.treatment import Treatment
-from .._warnings import quietly
 from .._kinds.offer.analysis import LateAnalysis
+from .._warnings import quietly
 from ._style import AS_TYPED, axes_or_new, whiskers, with_intervals
 
 if TYPE_CHECKING:
@@ -22,8 +19,6 @@ if TYPE_CHECKING:
 _GRID_POINTS, _BARS = 80, 40
 _MOST_ROWS = 20
 _BAR_HEIGHT = 0.15  # of the axes
-
-
 
 
 def _draw_doses(ax: Axes, percentiles: np.ndarray, low: float, high: float) -> None:
@@ -64,13 +59,20 @@ def dose_response(
     ax : Axes, optional
     """
     if not isinstance(est, KRRDose | DoseAnalysis):
-        raise TypeError(f"est must be a fitted KRRDose or its analysis, not a {type(est).__name__}.")
-    fit = est._kind.fit if isinstance(est, KRRDose) else est._data.fit
-    percentiles, outcome = fit.schema.treatment.restore(fit.model.doses.percentiles), fit.schema.outcome
+        raise TypeError(
+            f"est must be a fitted KRRDose or its analysis, not a {type(est).__name__}."
+        )
+    fit: Any = est._kind.fit if isinstance(est, KRRDose) else est._data.fit
+    percentiles, outcome = (
+        fit.schema.treatment.restore(fit.model.doses.percentiles),
+        fit.schema.outcome,
+    )
     ends = percentiles[[1, 99]] if percentiles[1] < percentiles[99] else percentiles[[0, 100]]
     with quietly():  # the plot shows what is extrapolated
         doses = np.linspace(ends[0], ends[1], _GRID_POINTS) if doses is None else doses
-        table = est.dose_response(doses, baseline=baseline, alpha=alpha, uniform=uniform).sort_index()
+        table = est.dose_response(
+            doses, baseline=baseline, alpha=alpha, uniform=uniform
+        ).sort_index()
     ax, t, point = axes_or_new(ax), table.index.to_numpy(), table["point_estimate"]
     (line,) = ax.plot(t, point, linestyle=":")
     ax.plot(t, point.where(table["extrapolated"] <= QUIET_POPULATION), color=line.get_color())

@@ -87,7 +87,14 @@ class Doses:
         below, size = place.astype(int), len(knots) + 1
         mass = np.bincount(below, weight * (1 + below - place), size)
         mass += np.bincount(below + 1, weight * (place - below), size)
-        return cls(knots, mass[:-1] / mass.sum(), nodes, chances, percentiles, local_spread(t, weight, knots))
+        return cls(
+            knots,
+            mass[:-1] / mass.sum(),
+            nodes,
+            chances,
+            percentiles,
+            local_spread(t, weight, knots),
+        )
 
     def spread_at(self, t: np.ndarray) -> np.ndarray:
         return np.ones(t.shape) if self.spreads is None else np.interp(t, self.knots, self.spreads)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, log_expit, logit
 
 from ..._solver.mixed import indicators
@@ -31,7 +33,8 @@ class Assignment:
 
     ``pvalue`` is for the arms' balance in the columns, and ``levels`` are the coded columns that
     differ. ``slopes`` has the p-value, after Bonferroni, of each coded column and other column in
-    which the arms differ level by level.
+    which the arms differ level by level. ``compared`` counts, for each of the ``levels``, the
+    clusters in those of its levels that hold more than one treatment.
     """
 
     score: Score | None
@@ -39,6 +42,7 @@ class Assignment:
     pvalue: float = 1.0
     levels: tuple[int, ...] = ()
     slopes: dict[tuple[int, int], float] = field(default_factory=dict)
+    compared: dict[int, int] = field(default_factory=dict)
 
 
 def level_of(index: np.ndarray, share: float, weight: np.ndarray) -> float:
@@ -75,6 +79,22 @@ def _screened(warp: Warp, rows: Rows) -> Warp:
     return warp.keep(np.argsort(np.argsort(-strength, kind="stable")) < _MOST_COLUMNS)
 
 
+def _varies_within(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row, whether the rows that share its key differ in their values."""
+    by_key = pd.Series(values).groupby(keys)
+    return (by_key.transform("min") < by_key.transform("max")).to_numpy()
+
+
+def _to_adjust_for(coded: Mapping[int, int], rows: Rows) -> dict[int, int]:
+    """The coded columns, less any that only names clusters which are treated whole.
+
+    Its levels would absorb the treatment. They are the clusters' noise, which the errors allow for.
+    """
+    if not coded or _varies_within(rows.group, rows.arm + rows.dose.sum(axis=1)).any():
+        return dict(coded)
+    return {j: k for j, k in coded.items() if _varies_within(rows.z[:, j], rows.group).any()}
+
+
 def _as_sample(rows: Rows, y: np.ndarray, t: np.ndarray) -> Sample:
     return Sample(rows.z, y, t, rows.weight / rows.weight.mean(), rows.clusters())
 
@@ -100,6 +120,9 @@ def fit_assignment(
         has_terms or pvalue < LEVEL or bool(levels),
         pvalue,
         levels,
+        compared={
+            j: len(np.unique(rows.group[_varies_within(rows.z[:, j], label)])) for j in levels
+        },
     )
 
 
@@ -149,9 +172,9 @@ class Assignments:
         return rows[order[~rows.repeat[order]]]
 
     def _columns_of(self, rows: Rows) -> Columns:
-        warp = self.study.warp
+        warp, coded = self.study.warp, _to_adjust_for(self.study.context.coded, rows)
         bins = Bins.of(rows.z, warp.columns)
-        return Columns(_screened(warp, rows), bins, self.study.context.coded, self.study.threads)
+        return Columns(_screened(warp, rows), bins, coded, self.study.threads)
 
     @cached_property
     def _columns(self) -> Columns:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._inputs.limits import FEW_CLUSTERS
 from ..._solver.study import Study
 from ...kernels._learned import Warp
 from ..search.smooth import ROUGH, stretched_features
@@ -90,7 +91,17 @@ class Balance:
 
     def doubts(self) -> list[str]:
         """Say so, if the arms plainly differ in what cannot be balanced."""
-        return self._doubts_of_columns() + self._doubts_of_slopes()
+        return self._doubts_of_columns() + self._doubts_of_slopes() + self._doubts_of_levels()
+
+    def _doubts_of_levels(self) -> list[str]:
+        return [
+            f"Treatment hardly varies within the levels of {self.study.names_of([j])}, so the "
+            f"effect rests on {count} clusters or rows: expect intervals that are too narrow. If "
+            "the levels were treated whole, drop the column and pass it only as groups=."
+            for own in self.assignments
+            for j, count in own.compared.items()
+            if count < min(FEW_CLUSTERS, self.study.n_clusters / 2)
+        ]
 
     def _doubts_of_slopes(self) -> list[str]:
         plain = [pair for pair, pvalue in self._differing_slopes if pvalue < _PLAIN_LEVEL]
@@ -108,7 +119,7 @@ class Balance:
         if not left or min(own.pvalue for own in self.assignments) >= _PLAIN_LEVEL:
             return []
         return [
-            f"Confounding may remain: the arms differ across {left:,} columns of X and W, which is "
-            f"too many to balance with {self.rows:,} rows, and the intervals do not include the "
-            "bias. Drop or combine columns, or add rows. See overlap_.balance."
+            f"Confounding may remain: the treatment differs across {left:,} columns of X and W, "
+            f"which is too many to balance with {self.rows:,} rows, and the intervals do not "
+            "include the bias. Drop or combine columns, or add rows."
         ]

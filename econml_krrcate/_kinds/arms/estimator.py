@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
+
 import numpy as np
 import pandas as pd
+
 from ..._analysis.allocation import Steps, Terms, check_budget, check_spend, read_costs
 from ..._analysis.questions import Analysis
 from ..._estimator.econml_private import LinearCateEstimator
@@ -121,9 +123,16 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
         -------
         KRRCate
         """
-        return self._learn(inference, Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups, propensity=propensity)
-
-
+        return self._learn(
+            inference,
+            Y=Y,
+            T=T,
+            X=X,
+            W=W,
+            sample_weight=sample_weight,
+            groups=groups,
+            propensity=propensity,
+        )
 
     def _average(self, name: str) -> Any:
         kind = self._kind
@@ -164,16 +173,10 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
         """Standard error of ``atc_``."""
         return self._stderr("atc")
 
-
-
     @property
     def overlap_(self) -> Overlap:
         """Extrapolation, effective sample sizes and balance: see :class:`Overlap`."""
         return overlap(self._kind.fit)
-
-
-
-
 
     def predict_outcomes(self, X: Any = None, W: Any = None) -> np.ndarray:
         """Predict the outcome under each arm, by stage one.
@@ -215,7 +218,9 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
         rows = read_rows(schema.covariates, {"X": X, "W": W})
         rows = np.broadcast_to(rows, (len(table.kept), rows.shape[1]))[table.kept]
         outcomes = kind.outcomes(rows, self.n_jobs)
-        outcomes[np.arange(len(rows)), schema.treatment.codes(table.t)] = schema.outcome.values(table.y)
+        outcomes[np.arange(len(rows)), schema.treatment.codes(table.t)] = schema.outcome.values(
+            table.y
+        )
         errors = kind.effects(rows, self.n_jobs) - (outcomes[:, 1:] - outcomes[:, :1])
         return float(np.average((errors**2).mean(axis=1), weights=table.weight))
 
@@ -244,7 +249,17 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
         -------
         Analysis
         """
-        return self._analyze(Analysis, folds, Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups, propensity=propensity)
+        return self._analyze(
+            Analysis,
+            folds,
+            Y=Y,
+            T=T,
+            X=X,
+            W=W,
+            sample_weight=sample_weight,
+            groups=groups,
+            propensity=propensity,
+        )
 
     def recommend(
         self,
@@ -295,5 +310,5 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
 
 
 def holding(arms: Arms, params: dict[str, Any]) -> KRRCate:
-    """An estimator that answers from a fit which another kind of study made with these parameters."""
+    """An estimator that answers from a fit which another kind made with these parameters."""
     return KRRCate(**params)._adopt(arms)

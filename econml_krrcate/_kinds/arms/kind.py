@@ -20,6 +20,7 @@ from ..._estimator.kind import Arguments, Kind
 from ..._inference.averages import AVERAGES
 from ..._inference.overlap import EXTRAPOLATION_LIMIT
 from ..._inference.ratio import Ratio
+from ..._inputs.schema import ROLES, Roles
 from ..._model import fitting, saving
 from ..._model.model import Move
 from ..._model.prediction import Query, read_rows
@@ -27,15 +28,16 @@ from ..._warnings import warn_of_overlap
 from ...kernels import Constant
 
 
-
-
 @dataclass(frozen=True)
 class Arms(Kind):
     """``arm`` is a position among the treatment's labels, and a move's weights are its signs."""
 
     @classmethod
-    def learn(cls, arguments: Arguments, params: Arguments, inference: Any) -> Arms:
-        return cls(fitting.fit(arguments, params, *read_inference(inference)))
+    def learn(
+        cls, arguments: Arguments, params: Arguments, inference: Any, roles: Roles = ROLES
+    ) -> Arms:
+        """``roles`` are what messages call Y and T."""
+        return cls(fitting.fit(arguments, params, *read_inference(inference), roles=roles))
 
     def refit(self, arguments: Arguments, params: Arguments, for_averages: bool) -> Arms:
         params = params | {"categories": self.words.labels}
@@ -53,7 +55,10 @@ class Arms(Kind):
             labels,
             [comparison_text(schema, arm) for arm in others],
             [f"{arm!r} against {baseline!r}" for arm in others],
-            [f"Effects are against the baseline arm {baseline!r}", *describe_positive_class(schema)],
+            [
+                f"Effects are against the baseline arm {baseline!r}",
+                *describe_positive_class(schema),
+            ],
         )
 
     @property
@@ -94,15 +99,19 @@ class Arms(Kind):
         return shares
 
     def doubts(self, move: Move, extrapolated: np.ndarray) -> list[str]:
-        used = np.flatnonzero(move.weights.any(axis=0))
+        used = np.flatnonzero(move.weights.any(axis=0)).tolist()
         return [own for k in used for own in self.doubts_of(k + 1, "ate", extrapolated[k])]
 
     def doubts_of(self, arm: int, name: str, share: float = np.nan) -> list[str]:
         """Explain an average that rests on extrapolation. A ``share`` is that of chosen rows."""
         if not self.fit.model.has_errors:
             return []
-        shares = dict(zip(AVERAGES, self.fit.model.uncertainties[arm - 1].extrapolated, strict=True))
-        subject, share = (name.upper(), shares[name]) if np.isnan(share) else ("average over these rows", share)
+        shares = dict(
+            zip(AVERAGES, self.fit.model.uncertainties[arm - 1].extrapolated, strict=True)
+        )
+        subject, share = (
+            (name.upper(), shares[name]) if np.isnan(share) else ("average over these rows", share)
+        )
         if share <= EXTRAPOLATION_LIMIT:
             return []
         sound = " and ".join(k.upper() for k, own in shares.items() if own <= EXTRAPOLATION_LIMIT)
@@ -148,7 +157,9 @@ class Arms(Kind):
         table = limited(pd.concat(rows), schema.outcome.bound)
         tables = {"Average effects": table[["point_estimate"]]}
         if model.has_errors:
-            sizes = np.hstack([own.effective_rows for own in model.uncertainties]).round().astype(int)
+            sizes = (
+                np.hstack([own.effective_rows for own in model.uncertainties]).round().astype(int)
+            )
             overlap = {
                 "extrapolated": np.hstack([own.extrapolated for own in model.uncertainties]),
                 "effective controls": sizes[0],
@@ -189,7 +200,10 @@ class Arms(Kind):
 
     def mean_outcome(self, T: Any, rows: np.ndarray | None, observed: float) -> float:
         """Taking the debiased averages from the observed mean makes two arms differ by the ATE."""
-        (arm,), sizes = self.fit.schema.treatment.codes(pd.Series([T]), "x"), self.fit.schema.arm_weight
+        (arm,), sizes = (
+            self.fit.schema.treatment.codes(pd.Series([T]), "x"),
+            self.fit.schema.arm_weight,
+        )
         if rows is not None:
             return float(self.outcomes(rows, 1)[:, arm].mean())
         added = sum(sizes[k] * self._reported(k, "att").point for k in self.arms) / sizes.sum()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
+
 from ..._inference.averages import AVERAGES
 from ..._inputs.covariates import Covariates
 from ..._model.fitting import Fit
@@ -39,20 +41,6 @@ class Overlap:
         return "\n\n".join(
             f"{title}\n{table.round(3).to_string()}" for title, table in parts.items()
         )
-
-
-
-
-
-
-
-
-
-
-
-
-
-
 
 
 def _balance(covariates: Covariates, gaps: np.ndarray) -> pd.DataFrame:
@@ -90,15 +78,3 @@ def overlap(fit: Fit) -> Overlap:
     arms = pd.Index(fit.schema.treatment.labels[1:], name="treatment")
     found = shares, sizes, balances
     return Overlap(*(own[0] if len(arms) == 1 else pd.concat(own, keys=arms) for own in found))
-
-
-
-
-
-
-
-
-
-
-
-

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from numbers import Real
 from typing import Any
+
 import numpy as np
 from econml.utilities import Summary
 from scipy.stats import norm
+
 from ..._analysis.bounds import Exposure, bias_factor
 from ..._estimator.display import TextSummary
 from ..._estimator.effects import Estimator
@@ -14,11 +16,7 @@ from ..._estimator.summary import enough_decimals
 from ..._inputs.checks import check_alpha, check_choice
 
 
-
-
 class SensitivityMethods(Estimator):
-
-
     def _check_null(self, null: Any) -> None:
         """EconML's DRLearner takes the arm first, where its DML and we take the null."""
         labels = self._kind.words.labels

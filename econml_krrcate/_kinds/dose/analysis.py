@@ -1,8 +1,8 @@
 """The question that only a dose has: each group's curve."""
 
 from __future__ import annotations
-from dataclasses import replace
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -61,7 +61,9 @@ class DoseAnalysis(Analysis):
         """
         data, groups, fit = self._data, self._read(by, subset), self._data.fit
         if (count := (usable := usable_groups(data, groups, 0)).sum()) > _MOST_CURVES:
-            raise ValueError(f"by makes over {_MOST_CURVES} groups, the limit on curves: merge some.")
+            raise ValueError(
+                f"by makes over {_MOST_CURVES} groups, the limit on curves: merge some."
+            )
         # The other rows are one more group, and so still help to fit the baseline.
         inside = indicators(data, groups, usable)
         width = count + (inside.values < 0).any()
@@ -71,7 +73,8 @@ class DoseAnalysis(Analysis):
         curves = Curves(fit.model.adjustment, fit.model.doses.knots[used], width, everyone)
         with data.open() as (source, threads):
             passes = Passes(source, 0)
-            sums, bins = map(passes.defer, (curves.feature_sums, partial(_bin_sums, fit.model, curves)))
+            sums = passes.defer(curves.feature_sums)
+            bins = passes.defer(partial(_bin_sums, fit.model, curves))
             D = DoseData(passes, [curves.fold()], threads)
             found = curves.start(D, sums(), len(data), data.schema.n_clusters)()
         tables = []

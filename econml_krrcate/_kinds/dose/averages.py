@@ -21,7 +21,6 @@ from ..._method.folds import Fold
 from ..._method.nuisances import Data
 from ..._solver.blocks import Block
 from ..._solver.mixed import Mixed
-from ..._solver.rows import cluster_sums
 from ...kernels._products import Products
 from .stages import OWN, Contrasts, clustered_gram, doses_of, fold_of, levels_of, points_of
 
@@ -120,13 +119,9 @@ def level_priors(plan: DosePlan, noise: float) -> list[tuple[float, float]]:
     ]
 
 
-
-
 def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Each column of ``left`` times each of ``right``."""
     return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
-
-
 
 
 def _everyone(block: Block) -> np.ndarray:
@@ -253,7 +248,11 @@ class Slope:
     def at(self, block: Block, a: int) -> Mixed:
         """The other arm has one unit less of the dose."""
         terms = self.baseline.terms(block, self, partial(self._first, block))
-        return terms if a == OWN else replace(terms, dense=terms.dense - np.eye(1, terms.dense.shape[1]))
+        return (
+            terms
+            if a == OWN
+            else replace(terms, dense=terms.dense - np.eye(1, terms.dense.shape[1]))
+        )
 
     def fold(self, of_more: np.ndarray) -> Fold:
         first = [FREE, FREE, FREE, self.whole.noise]
@@ -266,6 +265,9 @@ class Slope:
 
     def start(self, D: Data, fold: Fold, n: int, n_clusters: int) -> Callable[[], Estimates]:
         contrasts = Contrasts.of(fit := D.solve(fold), slice(1), n, self.whole.noise)
-        gram, point = D.passes.defer(contrasts.gram), np.array(fit.functions.coefficients)[:1].copy()
+        gram, point = (
+            D.passes.defer(contrasts.gram),
+            np.array(fit.functions.coefficients)[:1].copy(),
+        )
         bias = contrasts.bias(self.variances(fold)) + self.whole.missed**2
         return lambda: Estimates(point, gram() * n_clusters / (n_clusters - 1) + bias)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
+
 import numpy as np
 import pandas as pd
+
 from ..._estimator.effects import Estimator
 from ..._inputs.checks import benefit_sign
 from ..._inputs.dose import read_numbers
@@ -93,7 +95,9 @@ class KRRDose(Estimator):
         -------
         KRRDose
         """
-        return self._learn(inference, Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups)
+        return self._learn(
+            inference, Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups
+        )
 
     @property
     def slope_(self) -> float:
@@ -109,11 +113,6 @@ class KRRDose(Estimator):
     def linearity_pvalue_(self) -> float:
         """P-value of the hypothesis that every row's response is a line."""
         return self._kind.fit.model.linearity_pvalue
-
-
-
-
-
 
     def dose_response(
         self,
@@ -231,8 +230,6 @@ class KRRDose(Estimator):
         -------
         DoseAnalysis
         """
-        return self._analyze(DoseAnalysis, folds, Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups)
-
-
-
-
+        return self._analyze(
+            DoseAnalysis, folds, Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups
+        )

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -73,11 +72,17 @@ class TestTerms:
         )
         expected = expected_features(by, plan.sample, scores)
         line, unit = doses.features(doses.knots), plan.response.effect.model.unit
-        varying = [own.scaled(1 if own.additive else unit) for own in plan.surface.parts + plan.beside if own.by and own.features]
+        varying = [
+            own.scaled(1 if own.additive else unit)
+            for own in plan.surface.parts + plan.beside
+            if own.by and own.features
+        ]
         widest = {id(own.features): own for own in sorted(varying, key=lambda own: own.scale)}
         slopes = [replace(own, by=line) for own in widest.values()]
         coded = dict(study.x_context.coded)
-        return cls(bends, by, expected, scores, of_x, coded, plan.beliefs.completion, slopes, plan.beside)
+        return cls(
+            bends, by, expected, scores, of_x, coded, plan.beliefs.completion, slopes, plan.beside
+        )
 
     def __call__(self, block: Block) -> np.ndarray:
         points, t = points_of(block, self.completion), doses_of(block)[:, None]
@@ -108,8 +113,6 @@ class TestTerms:
     def diagonals(self, let_in: dict[int, float]) -> np.ndarray:
         """``let_in`` has the diagonals of some of those groups, by position."""
         return np.repeat([let_in.get(k, _LEFT_OUT) for k in range(len(self.sizes))], self.sizes)
-
-
 
 
 def start_tests(D: Data, slope: Slope, terms: TestTerms, n: int) -> list[Callable[[], float]]:

@@ -74,8 +74,11 @@ class DoseStudy(Kind):
                 "dose_kernel multiplies nuisance_kernel and contrast_kernels: give one of those "
                 "too, or leave it 'auto'."
             )
-        params, procedure = params | {"categories": "auto", "truncation": "auto"}, partial(fit_dose_model, kernel)
-        fit = fitting.fit(arguments | {"propensity": None}, params, True, 0, "", procedure, Dose, "KRRDose")
+        params, procedure = (
+            params | {"categories": "auto", "truncation": "auto"},
+            partial(fit_dose_model, kernel),
+        )
+        fit = fitting.fit(arguments | {"propensity": None}, params, True, 0, "", procedure, Dose)
         warn_of_overlap((study := cls(fit, len(shape) == 2))._determined())
         return study
 
@@ -118,7 +121,7 @@ class DoseStudy(Kind):
         return Move(np.tile([-1.0, 1.0], (len(doses), 1)), doses, self.fit.schema.outcome.bound)
 
     def slopes(self, T: Any = None) -> list[Move]:
-        """At a dose, it is a difference over a short step, which stays within the doses if T does."""
+        """At a dose, a difference over a short step, which stays within the doses if T does."""
         if T is None:
             return [Move(np.full((1, 1), 1 / self.dose.scale))]
         doses = self.fit.model.doses
@@ -174,7 +177,11 @@ class DoseStudy(Kind):
         model, outcome, name = self.fit.model, self.fit.schema.outcome, self.dose.name
         with quietly():  # the table shows what is extrapolated
             curve = population_curve(self.fit, None, None, alpha, False).drop(columns="pvalue")
-        mean = f"Chance that {outcome.name} is {outcome.classes[1]!r}" if outcome.classes else f"Mean {outcome.name}"
+        mean = (
+            f"Chance that {outcome.name} is {outcome.classes[1]!r}"
+            if outcome.classes
+            else f"Mean {outcome.name}"
+        )
         slope = ratio_table(self.average(1, "ate"), [f"one unit of {name}"], alpha)
         tables = {
             f"Overall slope, with a {100 * (1 - alpha):g}% interval": slope,

@@ -1,9 +1,6 @@
 """A fitted response: plain data, in standard units. Its size does not grow with the rows."""
 
 from __future__ import annotations
-from ..._default.search.links import Link
-from ..._solver.mixed import indicators
-from ..._model.model import Move
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +10,13 @@ import numpy as np
 from ..._default.dose.curves import Doses
 from ..._default.dose.sections import Sections
 from ..._default.effect.linked import Completion
+from ..._default.search.links import Link
 from ..._default.search.surface import Part, Points, Surface
 from ..._inference.bands import Loadings
 from ..._inference.uncertainty import covariance_root
+from ..._model.model import Move
 from ..._solver.basis import Expansion
+from ..._solver.mixed import indicators
 from ...kernels import Kernel
 from ...kernels._base import Memo
 from ...kernels._products import Products
@@ -36,7 +36,9 @@ class StageOne:
     def at(self, points: Points, doses: np.ndarray) -> np.ndarray:
         """Of shape (rows, J), for doses of shape (rows or 1, J)."""
         size, codes = self.surface.size, points.z[:, list(self.coded)]
-        *of_parts, of_levels = np.split(self.coefficients[size:], np.cumsum([own.size for own in self.beside], dtype=int))
+        *of_parts, of_levels = np.split(
+            self.coefficients[size:], np.cumsum([own.size for own in self.beside], dtype=int)
+        )
         values = Sections(self.surface, points, doses).times(self.coefficients[:size])
         values += Sections(Surface(Link(), self.beside, of_parts), points, doses).mean()
         return values + (indicators(codes, list(self.coded.values())) @ of_levels)[:, None]
@@ -163,7 +165,7 @@ class DoseModel:
         return self.x_reach.beyond(self.x_reach.bins(index), move.doses)
 
     def extrapolates(self, x: np.ndarray, move: Move) -> np.ndarray:
-        return self._beyond(self._points(x)[1], move).any(axis=1)
+        return np.abs(self._beyond(self._points(x)[1], move)).sum(axis=1) > 0
 
     def changes(self, x: np.ndarray, move: Move) -> np.ndarray:
         """With no doses, the move is along the best line through the doses of rows like x."""
@@ -183,10 +185,11 @@ class DoseModel:
         """Stage one's error, stage two's distance from stage one, and what neither could see."""
         points, index = self._points(x)
         doses, weights = self._resolved(index, move)
-        far = self.steepness * (
-            self._beyond(index, move) * move.weights
-        ).sum(axis=1)
-        of_slope = np.sqrt(self.slope.covariance[0, 0]) * move.weights[:, 0] * (move.doses is None) + 0 * far
+        far = self.steepness * (self._beyond(index, move) * move.weights).sum(axis=1)
+        of_slope = (
+            np.sqrt(self.slope.covariance[0, 0]) * move.weights[:, 0] * (move.doses is None)
+            + 0 * far
+        )
         if not self.x_varies:
             if move.doses is None:
                 return Loadings(of_slope[:, None], 0 * far)
@@ -204,7 +207,10 @@ class DoseModel:
             return (weights[:, None] @ values)[:, 0]
 
         missed = self.adjustment.missed * (weights * doses).sum(axis=1)
-        shared, local = [features @ own.root, gap, far, missed, of_slope * bool(self.line_shift)], np.zeros(len(x))
+        shared, local = (
+            [features @ own.root, gap, far, missed, of_slope * bool(self.line_shift)],
+            np.zeros(len(x)),
+        )
         if own.remainder:
             across, (broad, left) = moved(own.remainder.across), own.remainder.at(x)
             shared += [broad * factor[:, None] for factor in across.T]

@@ -1,15 +1,9 @@
 """The whole procedure for a dose: plan, the paper's algorithms, the averages, and the errors."""
 
 from __future__ import annotations
-from ..._model.model import Move
-from ..._default.dose.sections import Sections
-from ..._inference.agreement import ALLOWED_GAP
-from ..._solver.regressions import ArmRegressions
-from collections.abc import Callable
-from .averages import Estimates
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +15,7 @@ from ..._default.dose.plan import (
     given_surface,
     make_dose_plan,
 )
+from ..._default.dose.sections import Sections
 from ..._default.effect.evidence import shares_of
 from ..._default.effect.library import TERMS
 from ..._default.folds import for_refit, wanted_splits
@@ -29,12 +24,15 @@ from ..._default.outcome.nuisances import Nuisances
 from ..._default.plan import Plan
 from ..._default.search.surface import Surface, spans_of
 from ..._default.settings import Given, Settings
+from ..._inference.agreement import ALLOWED_GAP
 from ..._inference.missed import missed_confounding, remainder
 from ..._inference.uncertainty import covariance_root
 from ..._method.folds import Configuration, Fold
 from ..._model.curve import learn_curve
+from ..._model.model import Move
 from ..._solver.basis import landmark_basis
 from ..._solver.blocks import Passes
+from ..._solver.regressions import ArmRegressions
 from ..._solver.study import Study
 from ...kernels import Kernel
 from ...kernels._base import ZERO, Context, Memo, add_kernels
@@ -105,8 +103,6 @@ def _moving(surface: Surface) -> tuple[Surface, np.ndarray]:
     return surface.only(lambda part: bool(part.by)), places
 
 
-
-
 def _remainder(study: Study, plan: DosePlan) -> Remainder | None:
     """A direction of prior variance v keeps v / (1 + v / s), for s that of one coefficient."""
     if not study.x_varies:
@@ -170,7 +166,12 @@ def _over_w(study: Study, plan: DosePlan, surface: Surface) -> float:
 
 
 def _start_errors(
-    study: Study, plan: DosePlan, passes: Passes, first: ArmRegressions, surface: Surface, variances: np.ndarray
+    study: Study,
+    plan: DosePlan,
+    passes: Passes,
+    first: ArmRegressions,
+    surface: Surface,
+    variances: np.ndarray,
 ) -> Callable[[], Errors]:
     """Stage one's errors, in the features that a change of dose moves. They share the next pass."""
     moving, places = _moving(surface)
@@ -180,7 +181,7 @@ def _start_errors(
     gram, count = passes.defer(contrasts.gram), study.n_clusters
     return lambda: Errors(
         moving,
-        first.functions.coefficients @ picked,
+        np.asarray(first.functions.coefficients) @ picked,
         covariance_root(gram() * count / (count - 1) + contrasts.bias(variances)),
         _remainder(study, plan),
         _spread(plan),
@@ -209,21 +210,30 @@ def fit_dose_model(
     curves = given_curves(doses, _bound(dose_kernel, plan))
     whole, terms, variances = _stage_one(study, given, plan, curves)
     candidates, surfaces = dose_candidates(study, given, plan, curves)
-    choice = Plan(Nuisances(ZERO, False, whole.nuisance_penalty, whole.nuisance_penalty), candidates)
-    folds = _folds(study, given, choice, whole, [Differences(own, doses, completion) for own in surfaces])
+    choice = Plan(
+        Nuisances(ZERO, False, whole.nuisance_penalty, whole.nuisance_penalty), candidates
+    )
+    folds = _folds(
+        study, given, choice, whole, [Differences(own, doses, completion) for own in surfaces]
+    )
     values = doses.leading(doses.normalised(np.hstack(list(doses.bends().values()))), _BENDS)
     bends = doses.features(values if values.size else 0 * doses.knots)
     missed = missed_confounding(study, plan.beliefs, plan.balance.splines) / np.sqrt(2)
     adjustment, test_terms = Adjustment.of(plan, bends, missed), TestTerms.of(plan, bends)
     population, line = Curves(adjustment, doses.knots), Slope.of(adjustment, test_terms)
-    of_slope, feature_sums = line.fold(test_terms.diagonals({})), passes.defer(population.feature_sums)
+    of_slope, feature_sums = (
+        line.fold(test_terms.diagonals({})),
+        passes.defer(population.feature_sums),
+    )
     D = DoseData(passes, folds, study.threads, [population.fold(), of_slope])
 
     # Their errors, which share the pass of stage two.
     curve = population.start(D, feature_sums(), study.n, study.n_clusters)
     slope = line.start(D, of_slope, study.n, study.n_clusters)
     linearity, heterogeneity = start_tests(D, line, test_terms, study.n)
-    errors = _start_errors(study, plan, passes, first := D.solve(folds[0]), terms.surface, variances)
+    errors = _start_errors(
+        study, plan, passes, first := D.solve(folds[0]), terms.surface, variances
+    )
 
     # Stage two. Weights that follow W would change what is averaged over it.
     linked = None if study.has_w else terms.surface
@@ -253,6 +263,12 @@ def fit_dose_model(
         reference_weight=reference.weight.copy(),
         x_varies=study.x_varies,
         doubts=plan.balance.doubts(),
-        stage_one=StageOne(terms.surface, terms.beside, dict(terms.coded), np.array(first.functions.coefficients)),
+        stage_one=StageOne(
+            terms.surface, terms.beside, dict(terms.coded), np.array(first.functions.coefficients)
+        ),
     )
-    return replace(model, line_shift=_line_shift(model, plan)) if study.has_w and given.nothing else model
+    return (
+        replace(model, line_shift=_line_shift(model, plan))
+        if study.has_w and given.nothing
+        else model
+    )

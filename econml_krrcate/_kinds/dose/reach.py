@@ -62,7 +62,9 @@ class Reach:
         )
         found /= np.where(found @ knots != 0, found @ knots, 1)[:, None]
         centres = np.bincount(bins, weight * index) / sizes
-        return cls(edges, centres, sizes / sizes.sum(), knots, np.array(gaps), found, np.array(spreads))
+        return cls(
+            edges, centres, sizes / sizes.sum(), knots, np.array(gaps), found, np.array(spreads)
+        )
 
     def bins(self, index: np.ndarray) -> np.ndarray:
         # Rounding must not move a row whose index is an edge.

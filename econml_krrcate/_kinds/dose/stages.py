@@ -6,12 +6,10 @@ on the same difference of features. With two doses, t' is the other one, as in t
 """
 
 from __future__ import annotations
-from ..._solver.rows import cluster_sums
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,11 +23,11 @@ from ..._inference.residuals import noise_residuals
 from ..._method.folds import ALL_SPLITS, Fold, Penalty
 from ..._method.nuisances import Data
 from ..._solver.basis import exact_basis
-from ..._solver.blocks import Block, Passes
+from ..._solver.blocks import Block
 from ..._solver.mixed import Mixed, MixedGram, indicators
 from ..._solver.regressions import ArmMoments, ArmRegressions, RowWeights, SharedTerms, Space
 from ..._solver.ridge import Moments
-from ..._solver.rows import Rows, Source, Sums
+from ..._solver.rows import cluster_sums
 from ...kernels._base import ZERO
 
 OWN = 1  # the arm that a row plays at its own dose; any other stands for the switched doses
@@ -108,12 +106,6 @@ class Fitted:
             return surface, share * float(b[0])
         ends = np.cumsum([part.size for part in surface.parts])[:-1]
         return replace(surface, coefficients=np.split(b, ends)), share
-
-
-
-
-
-
 
 
 class DoseData(Data):

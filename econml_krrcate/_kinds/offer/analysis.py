@@ -1,8 +1,8 @@
 """What an analysis of an offer has of its own: the uptake, who is moved, and whom to offer it."""
 
 from __future__ import annotations
-from dataclasses import replace
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -35,7 +35,9 @@ class LateAnalysis(Analysis):
         codes, count = indicators(data, groups, found.usable).values, found.usable.sum()
         if scored.fit is not data.fit and (idle := without_events(data, 1, codes, count)).any():
             warn_of_no_events(str(np.array(groups.names())[found.usable][idle][:5].tolist()), False)
-        counted = {"att": data.essentials["arm"] == 1, "atc": data.essentials["arm"] == 0}.get(options[0], True)
+        counted = {"att": data.essentials["arm"] == 1, "atc": data.essentials["arm"] == 0}.get(
+            options[0], True
+        )
         weights = np.bincount(codes + 1, data.given_weight * counted)[1:]
         uptake = found.estimates.bottoms * scored.per * scored.schema.mean_weight / weights
         table = super()._average(found, arm, *options)

@@ -12,11 +12,11 @@ import pandas as pd
 from ..._analysis.columns import read_columns
 from ..._analysis.dataset import ByRow, Dataset
 from ..._analysis.estimates import Question, estimate
+from ..._analysis.results import ratio_table
 from ..._analysis.scores import Scores, ScoreStore
+from ..._inference.ratio import Ratio
 from ..._inputs.survey import as_numbers, kind_of
 from ..._solver.blocks import Block
-from ..._inference.ratio import Ratio
-from ..._analysis.results import ratio_table
 
 _TERMS_AT_ONCE = 50  # errors cost the square of this for each row
 _MOST_LEVELS = 100  # of a category that is described unasked

@@ -4,8 +4,8 @@ The third fit's curve g(x) is typical (tau(x) - b), as :mod:`.remainder` explain
 
     tau(x) = LATE + F(x) (g(x) - its average) / typical.
 
-F is 1 unless the uptake is below the floor of q, which is its own error. There the rows say little of the effect: F falls
-to 0 with the uptake, and the effect's whole spread becomes error.
+F is 1 unless the uptake is below the floor of q, which is its own error. There the rows say little
+of the effect: F falls to 0 with the uptake, and the effect's whole spread becomes error.
 """
 
 from __future__ import annotations
@@ -13,8 +13,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+
 import numpy as np
 from scipy.stats import norm
+
 from ..._inference.bands import Spread
 from ..._model.fitting import Fit
 from ..._model.model import Move
@@ -38,8 +40,6 @@ def _mean_squares(fit: Fit, centre: float) -> np.ndarray:
     effects, variances = at_reference(fit)
     squares = [(effects - centre) ** 2, variances]
     return np.average(squares, axis=1, weights=fit.model.reference_weight)
-
-
 
 
 def plan_remainder(uptake: Arms, slope: float) -> Remainder:
@@ -107,9 +107,3 @@ class LateQuery(Query):
         rest = margin**2 - (norm.isf(alpha / 2) * late.stderr * steps) ** 2
         down, up = np.sort([(end - late.point) * steps for end in (low, high)], axis=0)
         return point - np.sqrt((rest + down**2).clip(0)), point + np.sqrt((rest + up**2).clip(0))
-
-
-
-
-
-

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
+from ..._inference.ratio import WEAK_F, Ratio
 from ..._model.fitting import Fit
 from .curve import at_reference
 from .joint import Moments
-from ..._inference.ratio import WEAK_F, Ratio
 
 _SCORE_LEVEL = 1e-4  # far below the usual one, since the same data picked the rows
 _CURVE_ERRORS = 1.645  # a one-sided test at 5%

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
+
 from ..._estimator.econml_private import LinearCateEstimator
 from ..._estimator.effects import Estimator
 from ..._inputs.checks import check_alpha
 from ..arms.estimator import KRRCate, holding
 from .analysis import LateAnalysis
 from .kind import Offer
-
-
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -92,7 +91,17 @@ class KRRLate(Estimator, LinearCateEstimator):
         -------
         KRRLate
         """
-        return self._learn(inference, Y=Y, T=T, Z=Z, X=X, W=W, sample_weight=sample_weight, groups=groups, propensity=propensity)
+        return self._learn(
+            inference,
+            Y=Y,
+            T=T,
+            Z=Z,
+            X=X,
+            W=W,
+            sample_weight=sample_weight,
+            groups=groups,
+            propensity=propensity,
+        )
 
     def _average(self, target: str) -> Any:
         return self._kind.average(1, self._kind.words.target(target))
@@ -100,8 +109,6 @@ class KRRLate(Estimator, LinearCateEstimator):
     def _reported(self, values: Any) -> Any:
         self._warn(self._kind.overlap_doubts())
         return self._kind.slopes()[0].limit(values).tolist()
-
-
 
     @property
     def late_(self) -> float:
@@ -168,10 +175,6 @@ class KRRLate(Estimator, LinearCateEstimator):
         """The fitted effect of the offer on T. For two labels, it is the share who are moved."""
         return self._learner(1)
 
-
-
-
-
     @property
     def dowhy(self) -> Any:
         """Not available: EconML's wrapper asks DoWhy for a backdoor estimand."""
@@ -206,8 +209,15 @@ class KRRLate(Estimator, LinearCateEstimator):
         -------
         LateAnalysis
         """
-        return self._analyze(LateAnalysis, folds, Y=Y, T=T, Z=Z, X=X, W=W, sample_weight=sample_weight, groups=groups, propensity=propensity)
-
-
-
-
+        return self._analyze(
+            LateAnalysis,
+            folds,
+            Y=Y,
+            T=T,
+            Z=Z,
+            X=X,
+            W=W,
+            sample_weight=sample_weight,
+            groups=groups,
+            propensity=propensity,
+        )

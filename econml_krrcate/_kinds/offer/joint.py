@@ -9,8 +9,6 @@ implied weights. Without covariates that is exact.
 """
 
 from __future__ import annotations
-from ..arms.kind import Arms
-from ..._inputs.tables import has_names, is_lazy
 
 from dataclasses import dataclass
 from functools import partial
@@ -19,9 +17,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._inputs.tables import Table
+from ..._inputs.tables import Table, has_names, is_lazy
 from ..._model.fitting import Fit
 from ..._model.prediction import read_rows
+from ..arms.kind import Arms
 from .offers import Fitted, Offers, Taken, by_row, each_partition
 
 
@@ -38,7 +37,13 @@ class RowScores:
 
     @classmethod
     def of(
-        cls, intention: Arms, uptake: Arms, taken: Taken, sizes: np.ndarray, arguments: dict[str, Any], params: dict[str, Any]
+        cls,
+        intention: Arms,
+        uptake: Arms,
+        taken: Taken,
+        sizes: np.ndarray,
+        arguments: dict[str, Any],
+        params: dict[str, Any],
     ) -> RowScores:
         named = has_names(arguments["X"]), has_names(arguments["W"])
         n_jobs = 1 if is_lazy(arguments["Y"]) else params["n_jobs"]  # Dask runs a task on each core
@@ -135,5 +140,3 @@ def measure_moments(uptake: Arms, arguments: dict[str, Any], fitted: Any) -> Mom
     covariance = centring @ products @ centring.T
     stderr, units = np.sqrt(max(covariance[2, 2], 0)), total[3] ** 2 / max(products[3, 3], 1e-300)
     return Moments(covariance[:2, :2], total[3] / total[0], means[2], stderr, units)
-
-

@@ -115,7 +115,10 @@ class Offer(Kind):
             return self._steps(Treatment(self.taken.name, labels).signs(T0, T1))
         given = {"T0": 0 if T0 is None else T0, "T1": 1 if T1 is None else T1}
         before, after = paired(
-            *(self.taken.amounts(as_series(t if np.ndim(t) else [t], k), k) for k, t in given.items())
+            *(
+                self.taken.amounts(as_series(t if np.ndim(t) else [t], k), k)
+                for k, t in given.items()
+            )
         )
         return self._steps(after - before)
 
@@ -169,13 +172,17 @@ class Offer(Kind):
 
         typical, outcome = self.remainder.typical, self.fit.schema.outcome
         with quietly():  # first, as its errors name T and Z rightly
-            fitted = RowScores.of(self.intention, self.uptake, self.taken, self.weight_sizes, arguments, params).at(arguments)
+            fitted = RowScores.of(
+                self.intention, self.uptake, self.taken, self.weight_sizes, arguments, params
+            ).at(arguments)
         asked = scored = read(self.fit, offer_as_arm(arguments, arguments["Y"]))
         with quietly():
             uptake = self.uptake.scores(offer_as_arm(arguments, arguments["T"]), params)[1]
             known = read_design(arguments, self.taken.labels or "auto").known
             if self.late.bottom_variance:
-                scored = read(self.third.fit, self.remainder.arguments(outcome, self.taken, arguments, fitted))
+                scored = read(
+                    self.third.fit, self.remainder.arguments(outcome, self.taken, arguments, fitted)
+                )
         store = OfferScores(scored, uptake, self.remainder.slope, known)
         return replace(asked, amounts=uptake.data.outcomes), store
 

@@ -237,7 +237,7 @@ def _read_taken(name: Hashable, seen: _Seen, categories: Any) -> Taken:
             "merge them into two, or pass T as numbers, with categories='auto'"
         )
         raise ValueError(f"{label} holds {found}.")
-    return Taken(name, Treatment.describe(name, seen.t, categories).labels)
+    return Taken(name, Treatment.describe(name, seen.t, categories, "treatment T").labels)
 
 
 def read_design(arguments: dict[str, Any], categories: Any) -> Design:

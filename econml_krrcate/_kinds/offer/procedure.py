@@ -5,9 +5,10 @@ from __future__ import annotations
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
+
 import numpy as np
+
 from ..._inference.ratio import Ratio
-from ..._inputs.roles import Roles
 from ..._model.fitting import on_the_same_rows
 from ..._model.parameters import check_parameters, draw_seed, is_auto
 from ..._warnings import quietly, warn
@@ -18,7 +19,7 @@ from .joint import Moments, RowScores, measure_moments, weight_sizes
 from .offers import Taken, offer_as_arm, read_design
 from .remainder import Remainder
 
-_OF_Y, _OF_T = Roles(treatment=("instrument", "Z")), Roles(("treatment", "T"), ("instrument", "Z"))
+_OF_Y, _OF_T = ("outcome Y", "instrument Z"), ("treatment T", "instrument Z")
 _OF_NUMBERS: dict[str, Any] = {
     "discrete_outcome": False,
     "positive_class": None,
@@ -27,23 +28,20 @@ _OF_NUMBERS: dict[str, Any] = {
 _UPTAKE_RANKS = (32, 256)
 
 
-
-
-
-
-
-
-
-
-
-
 def _ratio(top: Arms, uptake: Arms, offset: float, moments: Moments, target: str = "ate") -> Ratio:
     """``top`` gives the offer's effect on Y - offset * T, over the mean of any weights q."""
     arms = {"ate": [0, 1], "att": [1], "atc": [0]}[target]
-    with_q, plain = (own.fit.schema.mean_weight * own.fit.schema.arm_weight[arms].sum() for own in (top, uptake))
+    with_q, plain = (
+        own.fit.schema.mean_weight * own.fit.schema.arm_weight[arms].sum() for own in (top, uptake)
+    )
     of_y, of_t = top.average(1, target).times(with_q / plain), uptake.average(1, target)
     covariance = moments.correlation(offset) * of_y.stderr * of_t.stderr
-    return Ratio(*map(float, (offset, of_y.point, of_t.point, of_y.top_variance, of_t.top_variance, covariance)))
+    return Ratio(
+        *map(
+            float,
+            (offset, of_y.point, of_t.point, of_y.top_variance, of_t.top_variance, covariance),
+        )
+    )
 
 
 def _uptake_params(params: dict[str, Any], taken: Taken, n: int) -> dict[str, Any]:
@@ -80,7 +78,9 @@ def fit_offer(arguments: dict[str, Any], params: dict[str, Any], inference: Any)
         fitted = RowScores.of(intention, uptake, taken, sizes, arguments, params).at(arguments)
         moments = measure_moments(uptake, arguments, fitted)
         if design.known is None:
-            remainder = plan_remainder(uptake, float(_ratio(intention, uptake, 0, moments).fuller()))
+            remainder = plan_remainder(
+                uptake, float(_ratio(intention, uptake, 0, moments).fuller())
+            )
             rows = remainder.arguments(schema.outcome, taken, arguments, fitted)
             third = Arms.learn(rows, of_y | _OF_NUMBERS, inference, _OF_Y)
         else:
@@ -88,7 +88,11 @@ def fit_offer(arguments: dict[str, Any], params: dict[str, Any], inference: Any)
 
     def average(target: str) -> Ratio:
         own = _ratio(third, uptake, remainder.slope, moments, target)
-        return replace(own, bottom=design.known, bottom_variance=0.0, covariance=0.0) if design.known else own
+        return (
+            replace(own, bottom=design.known, bottom_variance=0.0, covariance=0.0)
+            if design.known
+            else own
+        )
 
     for doubt in (doubts := find_doubts(average("ate"), uptake.fit, moments)):
         warn(doubt)

@@ -18,7 +18,9 @@ from ..._analysis.scores import Scores, ScoreStore, Signs
 class OfferScores(ScoreStore):
     """``slope`` is b. If the offer alone sets these rows' treatments, the uptake is ``known``."""
 
-    def __init__(self, data: Dataset, uptake: ScoreStore, slope: float, known: float | None) -> None:
+    def __init__(
+        self, data: Dataset, uptake: ScoreStore, slope: float, known: float | None
+    ) -> None:
         super().__init__(data)
         self.uptake, self._slope, self._known = uptake, slope, known
 
@@ -31,4 +33,6 @@ class OfferScores(ScoreStore):
         data = self.data
         q = data.given_weight / self.uptake.data.given_weight
         bottom = ByRow(data.places, self.taken(target) / q / data.per)
-        return replace(super().make(arm, target, signs), bottom=bottom, offset=self._slope / data.unit)
+        return replace(
+            super().make(arm, target, signs), bottom=bottom, offset=self._slope / data.unit
+        )

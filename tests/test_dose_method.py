@@ -8,11 +8,11 @@ from scipy.linalg import cho_factor, cho_solve
 from sklearn.metrics.pairwise import rbf_kernel
 
 from econml_krrcate import KRRDose, kernels
-from econml_krrcate._default.dose.curves import Doses
-from econml_krrcate._default.dose.sections import Sections
 from econml_krrcate._default.effect.linked import Completion
 from econml_krrcate._default.search.links import LOGIT, Link
 from econml_krrcate._default.search.surface import Part, Points, Surface, curves_in
+from econml_krrcate._kinds.dose.default.curves import Doses
+from econml_krrcate._kinds.dose.default.sections import Sections
 from econml_krrcate._kinds.dose.hypotheses import combined_pvalue
 from econml_krrcate._kinds.dose.stages import OWN, SurfaceTerms
 from econml_krrcate._method.imputation import SwitchImputation

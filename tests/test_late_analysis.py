@@ -109,12 +109,12 @@ def test_plots_show_the_estimates(analysis):
     assert_allclose(drawn, est.effect(age[:, None]))
     assert "one unit of $a$" in ax.get_ylabel() and not ax.yaxis.label.get_parse_math()
     assert plot.importances(est).patches[0].get_width() == 1
-    drawn = plot.groups(analysis, "site").lines[1].get_xdata()
+    drawn = plot.groups(analysis, "site").lines[0].get_xdata()
     assert_allclose(drawn, analysis.average("site")["point_estimate"])
     ax, age = plot.compliers(analysis), analysis.compliers("age").iloc[0]
     assert ax.get_yticklabels()[0].get_text() == "age"
     gap = (age["point_estimate"] - DATA.age.mean()) / DATA.age.std(ddof=0)
-    assert ax.lines[1].get_xdata()[0] == pytest.approx(gap)
+    assert ax.lines[0].get_xdata()[0] == pytest.approx(gap)
     with pytest.warns(DataWarning, match="is weak"):
         idle = fit_fixed(data.assign(z=data.index % 2), T="$a$", X=["age"])
     ax = plot.effect(idle, data, "age", alpha=1e-3)

@@ -74,6 +74,10 @@ class Base(BaseCateEstimator, BaseEstimator):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet: call fit first.")
         return self._state
 
+    @property
+    def _fit(self) -> Any:
+        return self._kind.fit
+
     def _warn(self, messages: list[str]) -> None:
         """That some average rests on extrapolation is said only once."""
         for message in messages:
@@ -93,7 +97,7 @@ class Base(BaseCateEstimator, BaseEstimator):
 
     @property
     def _d_y(self) -> tuple[int, ...]:
-        return (1,) * self._kind.fit.schema.outcome.is_column
+        return (1,) * self._fit.schema.outcome.is_column
 
     @property
     def _d_t(self) -> tuple[int, ...]:
@@ -101,7 +105,7 @@ class Base(BaseCateEstimator, BaseEstimator):
 
     @property
     def _input_names(self) -> dict[str, list[str] | None]:
-        schema = self._kind.fit.schema
+        schema = self._fit.schema
         return {
             "feature_names": [str(name) for name in schema.covariates.given["X"]] or None,
             "output_names": [str(schema.outcome.name)],
@@ -125,7 +129,7 @@ class Base(BaseCateEstimator, BaseEstimator):
     @property
     def feature_importances_(self) -> np.ndarray:
         """Each original X column's share of the effect's variation; zeros if it does not vary."""
-        fit = self._kind.fit
+        fit = self._fit
         if "importances" not in self._found:
             sample = fit.model.reference, fit.model.reference_weight, fit.schema.covariates
             self._found["importances"] = importances(self._kind.variation, *sample)
@@ -148,7 +152,7 @@ class Base(BaseCateEstimator, BaseEstimator):
     @property
     def positive_class_(self) -> Any:
         """The class of a discrete outcome whose probability the effects refer to; else None."""
-        return (self._kind.fit.schema.outcome.classes or [None])[-1]
+        return (self._fit.schema.outcome.classes or [None])[-1]
 
     @property
     def dowhy(self) -> DiscreteDoWhyWrapper:
@@ -179,7 +183,7 @@ class Base(BaseCateEstimator, BaseEstimator):
         dict
             A ``shap.Explanation`` at ``[outcome name][effect name]``.
         """
-        covariates = self._kind.fit.schema.covariates
+        covariates = self._fit.schema.covariates
         if not covariates.n_x:
             raise ValueError(
                 "The model was fitted with X=None, so there are no columns to explain by: refit "

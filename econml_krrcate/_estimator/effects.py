@@ -77,7 +77,7 @@ class Estimator(Base):
         if any(map(is_lazy, (T0, T1))) or len(move := self._kind.move(T0, T1)) > 1:
             raise ValueError("With X on Dask, T0 and T1 must each be one value.")
         if (empty := no_rows_like(X)) is not None:
-            self._kind.fit.schema.covariates.arrange(empty, "X")  # refuses wrong columns at once
+            self._fit.schema.covariates.arrange(empty, "X")  # refuses wrong columns at once
         return move
 
     def _lazy_ate(self, X: Any, move: Move) -> float:

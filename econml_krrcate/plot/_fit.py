@@ -44,7 +44,7 @@ def effect(
         As in ``effect_interval``. A model fitted with ``inference=None`` gets no band.
     ax : Axes, optional
     """
-    covariates = est._kind.fit.schema.covariates
+    covariates = est._fit.schema.covariates
     frame, names = covariates.arrange(X, "X"), covariates.given["X"]
     if column not in names and column not in range(len(names)):
         raise ValueError(f"column must be one of {names}, or its position, not {column!r}.")
@@ -74,7 +74,7 @@ def effect(
     rows, k = pd.DataFrame(typical), chosen_effect(est._kind.words, arm)
     point = low = high = est.const_marginal_effect(rows).reshape(len(rows), -1)[:, k]
     label = f"effect of {est._kind.words.effects[k]}"
-    if est._kind.fit.model.has_errors:
+    if est._fit.model.has_errors:
         ends = np.array(est.const_marginal_effect_interval(rows, alpha=alpha, uniform=uniform))
         ends, reach = ends.reshape(2, len(rows), -1)[:, :, k], np.abs(point).max() + np.ptp(point)
         label += with_intervals(alpha, "uniform band" if uniform else "pointwise intervals")

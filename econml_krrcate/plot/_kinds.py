@@ -62,7 +62,7 @@ def dose_response(
         raise TypeError(
             f"est must be a fitted KRRDose or its analysis, not a {type(est).__name__}."
         )
-    fit: Any = est._kind.fit if isinstance(est, KRRDose) else est._data.fit
+    fit: Any = est._fit if isinstance(est, KRRDose) else est._data.fit
     percentiles, outcome = (
         fit.schema.treatment.restore(fit.model.doses.percentiles),
         fit.schema.outcome,

@@ -140,7 +140,7 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
         return self._by_effect([kind.average(arm, name).point for arm in kind.arms])
 
     def _stderr(self, name: str) -> Any:
-        self._kind.fit.model.require_errors()
+        self._fit.model.require_errors()
         return self._by_effect([self._kind.average(arm, name).stderr for arm in self._kind.arms])
 
     @property
@@ -176,7 +176,7 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
     @property
     def overlap_(self) -> Overlap:
         """Extrapolation, effective sample sizes and balance: see :class:`Overlap`."""
-        return overlap(self._kind.fit)
+        return overlap(self._fit)
 
     def predict_outcomes(self, X: Any = None, W: Any = None) -> np.ndarray:
         """Predict the outcome under each arm, by stage one.
@@ -193,7 +193,7 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
         ndarray of shape (m, arms)
             A column per arm, in the order of ``categories_``.
         """
-        rows = read_rows(self._kind.fit.schema.covariates, {"X": X, "W": W})
+        rows = read_rows(self._fit.schema.covariates, {"X": X, "W": W})
         return self._kind.outcomes(rows, self.n_jobs)
 
     def score(
@@ -213,7 +213,7 @@ class KRRCate(SensitivityMethods, LinearCateEstimator):
         -------
         float
         """
-        kind, schema = self._kind, self._kind.fit.schema
+        kind, schema = self._kind, self._fit.schema
         table = Table.of({"Y": Y, "T": T, "X": X, "W": W, "sample_weight": sample_weight})
         rows = read_rows(schema.covariates, {"X": X, "W": W})
         rows = np.broadcast_to(rows, (len(table.kept), rows.shape[1]))[table.kept]

@@ -34,7 +34,7 @@ class SensitivityMethods(Estimator):
         """The arm's exposure, and the standard errors by which the interval reaches out."""
         check_alpha(alpha)
         check_choice(interval_type, "interval_type", ("ci", "theta"))
-        fit, (baseline, *others) = self._kind.fit, self._kind.words.labels
+        fit, (baseline, *others) = self._fit, self._kind.words.labels
         if T is not None or len(others) > 1:
             check_choice(
                 T, f"T=, the arm to compare with {baseline!r}, passed by name,", tuple(others)
@@ -86,7 +86,7 @@ class SensitivityMethods(Estimator):
         lower, upper : float
         """
         exposure, z = self._exposure(T, alpha, interval_type)
-        factor, limit = bias_factor(c_y, c_t, rho), self._kind.fit.schema.outcome.limit
+        factor, limit = bias_factor(c_y, c_t, rho), self._fit.schema.outcome.limit
         return float(limit(exposure.end(factor, z, -1))), float(limit(exposure.end(factor, z, 1)))
 
     def robustness_value(

@@ -12,8 +12,6 @@ from functools import partial
 
 import numpy as np
 
-from ..._default.dose.plan import DosePlan, with_idle
-from ..._default.dose.sections import Sections
 from ..._default.effect.linked import Completion
 from ..._default.outcome.adjustment import FREE
 from ..._default.search.surface import Part, Surface
@@ -22,6 +20,8 @@ from ..._method.nuisances import Data
 from ..._solver.blocks import Block
 from ..._solver.mixed import Mixed
 from ...kernels._products import Products
+from .default.plan import DosePlan, with_idle
+from .default.sections import Sections
 from .stages import OWN, Contrasts, clustered_gram, doses_of, fold_of, levels_of, points_of
 
 _CUT = 0.3  # of the baseline's diagonal, where the dose follows the columns

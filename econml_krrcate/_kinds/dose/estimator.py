@@ -112,7 +112,7 @@ class KRRDose(Estimator):
     @property
     def linearity_pvalue_(self) -> float:
         """P-value of the hypothesis that every row's response is a line."""
-        return self._kind.fit.model.linearity_pvalue
+        return self._fit.model.linearity_pvalue
 
     def dose_response(
         self,
@@ -139,7 +139,7 @@ class KRRDose(Estimator):
         DataFrame
             Indexed by dose. ``extrapolated`` is the share of rows whose like never had it.
         """
-        return population_curve(self._kind.fit, doses, baseline, alpha, uniform)
+        return population_curve(self._fit, doses, baseline, alpha, uniform)
 
     def predict_outcomes(self, X: Any = None, W: Any = None, *, T: Any) -> np.ndarray:
         """Predict each row's outcome at a dose, by stage one.
@@ -157,7 +157,7 @@ class KRRDose(Estimator):
         ndarray of shape (m,)
         """
         check_indexes_agree({"X": X, "W": W, "T": T})
-        rows = read_rows(self._kind.fit.schema.covariates, {"X": X, "W": W})
+        rows = read_rows(self._fit.schema.covariates, {"X": X, "W": W})
         rows = rows if rows.shape[1] else np.zeros((max(len(rows), np.size(T)), 0))
         return self._kind.outcomes(rows, T, self.n_jobs)
 
@@ -180,7 +180,7 @@ class KRRDose(Estimator):
         ndarray of shape (m,)
             Of doses that tie, the least. NaN, with a warning, where none on offer is within reach.
         """
-        fit, dose, sign = self._kind.fit, self._kind.dose, benefit_sign(higher_is_better)
+        fit, dose, sign = self._fit, self._kind.dose, benefit_sign(higher_is_better)
         (query,), _ = self._at(None, X)
         offered = (
             dose.restore(fit.model.doses.percentiles[_OFFERED])

@@ -14,8 +14,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from ..._default.dose.library import expected_features
-from ..._default.dose.plan import DosePlan
 from ..._default.effect.linked import Completion
 from ..._default.search.surface import Features, Part, curves_in, design
 from ..._inference.averages import make_test_functions, sum_of_squares_pvalue
@@ -24,6 +22,8 @@ from ..._solver.blocks import Block
 from ..._solver.mixed import indicators
 from ...kernels._products import Products
 from .averages import Slope, products
+from .default.library import expected_features
+from .default.plan import DosePlan
 from .stages import Contrasts, doses_of, points_of
 
 _LEFT_OUT, _LET_IN = 1e14, 0.1  # diagonals

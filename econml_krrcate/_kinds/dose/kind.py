@@ -13,7 +13,6 @@ from ..._analysis.dataset import Dataset
 from ..._analysis.results import ratio_table
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
-from ..._default.dose.curves import Doses
 from ..._estimator.display import describe_positive_class
 from ..._estimator.econml_private import read_inference
 from ..._estimator.kind import Arguments, Kind
@@ -28,6 +27,7 @@ from ..._warnings import quietly, warn_of_overlap
 from ...kernels._base import as_kernel
 from .analysis import DoseAnalysis
 from .averages import Adjustment, Estimates
+from .default.curves import Doses
 from .model import DoseModel, Errors, Remainder, StageOne
 from .population import describe_range, outside, population_curve
 from .procedure import fit_dose_model

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._default.dose.curves import Doses
-from ..._default.dose.sections import Sections
 from ..._default.effect.linked import Completion
 from ..._default.search.links import Link
 from ..._default.search.surface import Part, Points, Surface
@@ -21,6 +19,8 @@ from ...kernels import Kernel
 from ...kernels._base import Memo
 from ...kernels._products import Products
 from .averages import Adjustment, Estimates
+from .default.curves import Doses
+from .default.sections import Sections
 from .reach import QUIET_POPULATION, Reach
 
 

@@ -8,14 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._default.dose.plan import (
-    DosePlan,
-    dose_candidates,
-    given_curves,
-    given_surface,
-    make_dose_plan,
-)
-from ..._default.dose.sections import Sections
 from ..._default.effect.evidence import shares_of
 from ..._default.effect.library import TERMS
 from ..._default.folds import for_refit, wanted_splits
@@ -38,6 +30,14 @@ from ...kernels import Kernel
 from ...kernels._base import ZERO, Context, Memo, add_kernels
 from ...kernels._products import Products
 from .averages import Adjustment, Curves, Slope, level_priors
+from .default.plan import (
+    DosePlan,
+    dose_candidates,
+    given_curves,
+    given_surface,
+    make_dose_plan,
+)
+from .default.sections import Sections
 from .hypotheses import TestTerms, start_tests
 from .model import DoseModel, Errors, Remainder, StageOne
 from .reach import Reach

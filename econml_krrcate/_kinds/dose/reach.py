@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._default.dose.curves import hat_weights, local_spread
+from .default.curves import hat_weights, local_spread
 
 NEAR = 0.25  # local standard deviations from a given dose, within which none is extrapolated
 QUIET_POPULATION = 0.25  # the share of rows for which the population's curve may be, unremarked

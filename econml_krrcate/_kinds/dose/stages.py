@@ -14,8 +14,6 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..._default.dose.curves import Doses
-from ..._default.dose.sections import Sections
 from ..._default.effect.linked import Completion
 from ..._default.outcome.nuisances import Noise
 from ..._default.search.surface import Part, Points, Surface, design
@@ -29,6 +27,8 @@ from ..._solver.regressions import ArmMoments, ArmRegressions, RowWeights, Share
 from ..._solver.ridge import Moments
 from ..._solver.rows import cluster_sums
 from ...kernels._base import ZERO
+from .default.curves import Doses
+from .default.sections import Sections
 
 OWN = 1  # the arm that a row plays at its own dose; any other stands for the switched doses
 _ROWS_PER_FREEDOM = 30  # with as many, leverages are too small to be worth computing

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..search.surface import Part, Points, Surface, spans_of
+from ...._default.search.surface import Part, Points, Surface, spans_of
 
 
 class Sections:

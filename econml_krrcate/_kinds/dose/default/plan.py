@@ -1,4 +1,4 @@
-"""The default's steps, as in :mod:`..plan`, with features of the dose in place of the arm."""
+"""The default's steps, as in ``_default/plan.py``, with features of the dose in place of the arm."""
 
 from __future__ import annotations
 
@@ -6,28 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._method.folds import Penalty
-from ..._solver.basis import Expansion, landmark_basis
-from ..._solver.study import Study
-from ...kernels import Kernel
-from ...kernels._base import ZERO
-from ...kernels._products import Products
-from ..candidate import Candidate
-from ..effect.candidates import is_through_link
-from ..effect.evidence import Evidence
-from ..effect.library import TERMS
-from ..effect.linked import Completion
-from ..outcome.baseline import AMPLITUDE_ROWS, Baseline, fit_baseline
-from ..outcome.nuisances import Noise
-from ..outcome.terms import Findings, find_terms
-from ..plan import Beliefs
-from ..search.gaussian import Sample, Whitened, fit_surface
-from ..search.links import Linearised, Link
-from ..search.smooth import features_of, rank_for
-from ..search.surface import Part, Points, Surface, curves_in, kernel_of
-from ..settings import Given
-from ..treatment.assignment import Assignments
-from ..treatment.balance import Balance
+from ...._default.candidate import Candidate
+from ...._default.effect.candidates import is_through_link
+from ...._default.effect.evidence import Evidence
+from ...._default.effect.library import TERMS
+from ...._default.effect.linked import Completion
+from ...._default.outcome.baseline import AMPLITUDE_ROWS, Baseline, fit_baseline
+from ...._default.outcome.nuisances import Noise
+from ...._default.outcome.terms import Findings, find_terms
+from ...._default.plan import Beliefs
+from ...._default.search.gaussian import Sample, Whitened, fit_surface
+from ...._default.search.links import Linearised, Link
+from ...._default.search.smooth import features_of, rank_for
+from ...._default.search.surface import Part, Points, Surface, curves_in, kernel_of
+from ...._default.settings import Given
+from ...._default.treatment.assignment import Assignments
+from ...._default.treatment.balance import Balance
+from ...._method.folds import Penalty
+from ...._solver.basis import Expansion, landmark_basis
+from ...._solver.study import Study
+from ....kernels import Kernel
+from ....kernels._base import ZERO
+from ....kernels._products import Products
 from .curves import Doses
 from .library import Response, weigh_response
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import norm
 
-from ...kernels import Kernel, Matern
-from ...kernels._products import Products
-from ..search.surface import curves_in
+from ...._default.search.surface import curves_in
+from ....kernels import Kernel, Matern
+from ....kernels._products import Products
 
 _KNOTS = 36  # at quantiles, and as many again that are evenly spread
 _NODES = 12  # other doses to switch to, besides any that more than one in as many rows share

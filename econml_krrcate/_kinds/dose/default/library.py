@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from ...kernels._products import Products
-from ..effect.evidence import (
+from ...._default.effect.evidence import (
     LEAST_SHARE,
     Evidence,
     Structure,
@@ -18,7 +17,7 @@ from ..effect.evidence import (
     shares_of,
     total_odds,
 )
-from ..effect.library import (
+from ...._default.effect.library import (
     ADDITIVE,
     CHOICE,
     LEVEL_SCALE,
@@ -33,15 +32,16 @@ from ..effect.library import (
     structures,
     terms_charge,
 )
-from ..effect.linked import Completion, FittedBaseline
-from ..outcome.baseline import Baseline
-from ..outcome.terms import EFFECT_RULES, Findings
-from ..search.gaussian import Sample
-from ..search.linked import FIRST_TERMS, Columns, with_rivals
-from ..search.links import Link
-from ..search.smooth import stretched_features
-from ..search.surface import Features, Part, Points, Surface, curves_in, spans_of
-from ..search.terms import Sum
+from ...._default.effect.linked import Completion, FittedBaseline
+from ...._default.outcome.baseline import Baseline
+from ...._default.outcome.terms import EFFECT_RULES, Findings
+from ...._default.search.gaussian import Sample
+from ...._default.search.linked import FIRST_TERMS, Columns, with_rivals
+from ...._default.search.links import Link
+from ...._default.search.smooth import stretched_features
+from ...._default.search.surface import Features, Part, Points, Surface, curves_in, spans_of
+from ...._default.search.terms import Sum
+from ....kernels._products import Products
 from .curves import Doses
 
 _EVIDENCE_ROWS = 40_000  # a dose has several times an arm's features, which bound the memory

@@ -31,18 +31,17 @@ _MOST_COLUMNS = 300  # for slopes and kernels; the search and the balance still 
 class Assignment:
     """What the data say of how one arm was assigned. With no ``score``, all had the same chance.
 
-    ``pvalue`` is for the arms' balance in the columns, and ``levels`` are the coded columns that
-    differ. ``slopes`` has the p-value, after Bonferroni, of each coded column and other column in
-    which the arms differ level by level. ``compared`` counts, for each of the ``levels``, the
-    clusters in those of its levels that hold more than one treatment.
+    ``pvalue`` is for the arms' balance in the columns. ``levels`` has the coded columns that
+    differ, each with the number of clusters in those of its levels that hold more than one
+    treatment. ``slopes`` has the p-value, after Bonferroni, of each coded column and other column
+    in which the arms differ level by level.
     """
 
     score: Score | None
     observational: bool = False
     pvalue: float = 1.0
-    levels: tuple[int, ...] = ()
+    levels: dict[int, int] = field(default_factory=dict)
     slopes: dict[tuple[int, int], float] = field(default_factory=dict)
-    compared: dict[int, int] = field(default_factory=dict)
 
 
 def level_of(index: np.ndarray, share: float, weight: np.ndarray) -> float:
@@ -109,20 +108,17 @@ def fit_assignment(
     pvalue = min(imbalance.largest_pvalue(), imbalance.joint_pvalue())
     # By rows: a level may be one cluster, which a cluster-robust test could never tell apart.
     singles = replace(rows, group=np.arange(len(rows)))
-    levels = tuple(
-        j
+    levels = {
+        j: len(np.unique(rows.group[_varies_within(rows.z[:, j], label)]))
         for j, count in columns.coded.items()
         if Imbalance.of(indicators(rows.z[:, [j]], [count]), singles, excess).joint_pvalue() < LEVEL
-    )
+    }
     surface, has_terms = fit_expected(_as_sample(rows, label, 0 * label), link, columns)
     return Assignment(
         Score(arm, 0.0, surface=surface),
         has_terms or pvalue < LEVEL or bool(levels),
         pvalue,
         levels,
-        compared={
-            j: len(np.unique(rows.group[_varies_within(rows.z[:, j], label)])) for j in levels
-        },
     )
 
 

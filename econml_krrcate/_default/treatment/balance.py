@@ -94,13 +94,14 @@ class Balance:
         return self._doubts_of_columns() + self._doubts_of_slopes() + self._doubts_of_levels()
 
     def _doubts_of_levels(self) -> list[str]:
+        """If no level holds two treatments, the errors have the levels' own spread instead."""
         return [
             f"Treatment hardly varies within the levels of {self.study.names_of([j])}, so the "
             f"effect rests on {count} clusters or rows: expect intervals that are too narrow. If "
             "the levels were treated whole, drop the column and pass it only as groups=."
             for own in self.assignments
-            for j, count in own.compared.items()
-            if count < min(FEW_CLUSTERS, self.study.n_clusters / 2)
+            for j, count in own.levels.items()
+            if 0 < count < min(FEW_CLUSTERS, self.study.n_clusters / 2)
         ]
 
     def _doubts_of_slopes(self) -> list[str]:

@@ -45,13 +45,13 @@ class Imbalance:
             min(len(self.z) * chi2.sf((self.z**2).max(initial=0), 1), 1.0) if len(self.z) else 1.0
         )
 
-    def joint_pvalue(self, mask: np.ndarray | None = None) -> float:
+    def joint_pvalue(self) -> float:
         """For all the columns together, by the sum of z^2.
 
         Under random signs of the units' scores u, it has the mean sum |u|^2 and the variance
         2 sum_{c != d} (u_c . u_d)^2. Satterthwaite's scaled chi-square matches both.
         """
-        scores, z = (self.scores, self.z) if mask is None else (self.scores[:, mask], self.z[mask])
+        scores, z = self.scores, self.z
         mean = float((scores * scores).sum())
         if not mean:
             return 1.0

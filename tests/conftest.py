@@ -4,6 +4,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from econml_krrcate import KRRCate
+from econml_krrcate._estimator.base import Base
 from tests.studies import make_study
 
 matplotlib.use("Agg")
@@ -34,11 +35,11 @@ def fitted(study):
 @pytest.fixture
 def fits(monkeypatch):
     """Each learner that gets fitted from now on, with the arguments of its fit."""
-    seen, fit = [], KRRCate.fit
+    seen, fit = [], Base._learn
 
-    def recorded(self, Y, T, **others):
-        seen.append((self, {"Y": Y, "T": T} | others))
-        return fit(self, Y, T, **others)
+    def recorded(self, inference, **arguments):
+        seen.append((self, arguments | {"inference": inference}))
+        return fit(self, inference, **arguments)
 
-    monkeypatch.setattr(KRRCate, "fit", recorded)
+    monkeypatch.setattr(Base, "_learn", recorded)
     return seen

@@ -35,17 +35,17 @@ def test_a_rows_outcome_never_reaches_its_own_effect():
 
 
 def test_training_rows_are_recognised_and_refitted_once(study, monkeypatch):
-    est, calls, refit = fixed().fit(**rows_of(study[:300])), [], out_of_fold.refit_each
-    monkeypatch.setattr(out_of_fold, "refit_each", lambda *own: calls.append(1) or refit(*own))
+    est, calls, refit = fixed().fit(**rows_of(study[:300])), [], out_of_fold._refit
+    monkeypatch.setattr(out_of_fold, "_refit", lambda *own: calls.append(1) or refit(*own))
     new = est.analyze(**rows_of(study[300:])).effects
     assert_allclose(new, est.effect(study[300:]))
     assert list(new.index) == list(study.index[300:]) and not calls
     shuffled = est.analyze(**rows_of(study[:300][::-1]))
     shuffled.ranking(), shuffled.policy(), shuffled.calibration()
-    assert len(calls) == 1
+    assert len(calls) == 5  # one for each fold
     with pytest.warns(DataWarning, match="Some of these rows were in the fit"):
         assert len(est.analyze(**rows_of(study[250:])).effects) == 350
-    assert len(calls) == 2
+    assert len(calls) == 10
 
 
 def test_a_cluster_stays_in_one_fold():

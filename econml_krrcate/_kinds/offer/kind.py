@@ -36,9 +36,9 @@ from .scores import OfferScores
 _MOVED = "An instrument tells the effect on those whom it moves"
 _NO_MEANS = f"{_MOVED}, not the mean outcome if everyone were treated alike"
 _REFUSALS = {
-    "target": f"{_MOVED}, which is the target 'ate'. It tells the 'att' too, but only if the "
-    "treatment has two labels and no one got it without the offer. A model that was saved before "
-    "release 0.4.0 needs a refit for that.",
+    "target": f"{_MOVED}: use the target 'ate'. That is not the 'att', which it tells only if the "
+    "treatment has two labels and no one got it without the offer. If so, refit a model that was "
+    "saved before release 0.4.0.",
     "scale='ratio'": f"{_NO_MEANS}, so there is nothing to divide by: use scale='difference'.",
     "means": f"{_NO_MEANS}: for the means with and without the offer, analyze intention_.",
     "transport": f"{_MOVED}, and another population's offer would move others: use ate(X).",

@@ -1,4 +1,4 @@
-"""The default's steps, as in ``_default/plan.py``, with features of the dose in place of the arm."""
+"""The steps of ``_default/plan.py``, with features of the dose in place of the arm."""
 
 from __future__ import annotations
 

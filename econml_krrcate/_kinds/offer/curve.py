@@ -46,7 +46,9 @@ def plan_remainder(uptake: Arms, slope: float) -> Remainder:
     """The typical uptake is its root mean square, and the floor is its error."""
     signal, noise = np.sqrt(_mean_squares(uptake.fit, 0.0))
     size = max(signal, noise)
-    return Remainder(slope, float(np.copysign(size, uptake.average(1, "ate").point)), noise / size)
+    return Remainder(
+        slope, float(np.copysign(size, uptake.average(1, "ate").point)), float(noise / size)
+    )
 
 
 def unseen_error(third: Arms, remainder: Remainder) -> float:

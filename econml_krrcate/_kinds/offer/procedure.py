@@ -35,12 +35,12 @@ def _ratio(top: Arms, uptake: Arms, offset: float, moments: Moments, target: str
         own.fit.schema.mean_weight * own.fit.schema.arm_weight[arms].sum() for own in (top, uptake)
     )
     of_y, of_t = top.average(1, target).times(with_q / plain), uptake.average(1, target)
-    covariance = moments.correlation(offset) * of_y.stderr * of_t.stderr
+    # The instrument's strength is a matter of noise: an allowance for bias does not weaken it.
+    missed = uptake.fit.model.uncertainties[0].missed_confounding * uptake.fit.schema.outcome.scale
+    noise = max(of_t.top_variance - missed**2 * (not uptake.fit.replicas), 0)
+    covariance = moments.correlation(offset) * np.sqrt(of_y.top_variance * noise)
     return Ratio(
-        *map(
-            float,
-            (offset, of_y.point, of_t.point, of_y.top_variance, of_t.top_variance, covariance),
-        )
+        *map(float, (offset, of_y.point, of_t.point, of_y.top_variance, noise, covariance))
     )
 
 

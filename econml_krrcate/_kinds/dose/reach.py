@@ -5,24 +5,26 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import norm
 
 from .default.curves import hat_weights, local_spread
 
 NEAR = 0.25  # local standard deviations from a given dose, within which none is extrapolated
 QUIET_POPULATION = 0.25  # the share of rows for which the population's curve may be, unremarked
 _ROUNDING = 1e-9
+_LEVELS = norm.cdf(np.linspace(-4, 4, 201))  # quantiles that lie well within NEAR of each other
 _ROWS_PER_BIN, _MOST_BINS = 60, 20
 _BINS_PER_SIGNAL = 12  # keeps a bin's width to a third or so of the doses' spread within it
 
 
 @dataclass(frozen=True)
 class Reach:
-    """Bins of an index, cut at ``edges``. ``gaps`` has shape (bins, knots): each knot less the
-    nearest dose in the bin. ``shares`` are the bins' shares of the rows.
+    """Bins of an index, cut at ``edges``, with their ``shares`` of the rows.
 
-    ``slopes`` has the same shape: weights on h(knots) that give Cov(h(T), T) / Var(T) in a bin,
-    given X and W. They are interpolated between the bins' ``centres``. So has ``spreads``, the
-    local standard deviation of the bin's doses; before format 4, that of all doses stood for it.
+    ``gaps`` has shape (bins, knots): each knot less the nearest dose in the bin. So has
+    ``spreads``, the local standard deviation of the bin's doses; before format 4, that of all doses
+    stood for it. ``slopes`` are weights on h at the curve's own knots, that give Cov(h(T), T) /
+    Var(T) in a bin, given X and W. They are interpolated between the bins' ``centres``.
     """
 
     edges: np.ndarray
@@ -48,10 +50,11 @@ class Reach:
         edges = np.unique(np.quantile(index, np.arange(1, count) / count, method="lower"))
         edges = edges[edges < index.max()]
         bins, gaps, slopes, spreads = edges.searchsorted(index), [], [], []
+        places = np.union1d(knots, np.quantile(t, _LEVELS, method="lower"))
         for own in (bins == k for k in range(len(edges) + 1)):
             given, w = np.unique(t[own]), weight[own]
-            gaps.append(knots - given[((given[1:] + given[:-1]) / 2).searchsorted(knots)])
-            spreads.append(local_spread(t[own], w, knots - gaps[-1]))
+            gaps.append(places - given[((given[1:] + given[:-1]) / 2).searchsorted(places)])
+            spreads.append(local_spread(t[own], w, places - gaps[-1]))
             centred = w * (excess[own] - np.average(excess[own], weights=w))
             slopes.append(centred @ hat_weights(knots, t[own]) / w.sum())
         sizes, found = np.bincount(bins, weight), np.array(slopes)
@@ -63,7 +66,7 @@ class Reach:
         found /= np.where(found @ knots != 0, found @ knots, 1)[:, None]
         centres = np.bincount(bins, weight * index) / sizes
         return cls(
-            edges, centres, sizes / sizes.sum(), knots, np.array(gaps), found, np.array(spreads)
+            edges, centres, sizes / sizes.sum(), places, np.array(gaps), found, np.array(spreads)
         )
 
     def bins(self, index: np.ndarray) -> np.ndarray:

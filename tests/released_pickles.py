@@ -13,10 +13,39 @@ import pandas as pd
 from dowhy import CausalModel
 from econml.inference import BootstrapInference
 
-from econml_krrcate import KRRCate, __version__, kernels
+from econml_krrcate import KRRCate, KRRDose, __version__, kernels
 from econml_krrcate.datasets import make_univariate
 
 ROWS = pd.DataFrame({"x": [-1.0, 0.2, 1.0], "w": [0.5, 0.0, -0.5]})
+
+
+def others(rng, fixed):
+    """From release 0.3.0 on: DoWhy's estimates for a dose and for an instrument."""
+    data = pd.DataFrame(rng.standard_normal((150, 3)), columns=["x", "w", "t"])
+    data["y"] = data.w + data.t * (1 + data.x) + 0.3 * rng.standard_normal(150)
+    model = CausalModel(data, "t", "y", common_causes=["x", "w"])
+    dose = model.estimate_effect(model.identify_effect(), "backdoor.krrcate")
+    wrapper = KRRDose(rank=8).dowhy.fit(data.y, data.t, X=data[["x"]])
+    data["z"] = rng.binomial(1, 0.5, 150)
+    data = data.assign(t=data.t + 3 * data.z, y=data.y + 3 * data.z)
+    model = CausalModel(data, "t", "y", common_causes=["x", "w"], instruments=["z"])
+    options = {"treatment_value": 2, "method_params": {"init_params": fixed}}
+    offer = model.estimate_effect(model.identify_effect(), "iv.krrcate", **options)
+    results = wrapper.effect_inference(ROWS)
+    return {"dose": dose, "offer": offer, "dose wrapper": wrapper, "results": results}
+
+
+def other_answers(saved):
+    found = {"dose wrapper": saved["dose wrapper"].effect(ROWS), "results": saved["results"].stderr}
+    for name in ("dose", "offer"):
+        own = saved[name]
+        found[name] = [
+            *own.get_confidence_intervals(0.8),
+            own.test_stat_significance()["p_value"],
+            own.estimator.estimate_effect().value,
+            *np.ravel(own.estimator.effect_interval(ROWS)),
+        ]
+    return found
 
 
 def make():
@@ -40,7 +69,7 @@ def make():
     )
     refuters = ["cate_placebo_refuter", "cate_subset_refuter", "data_subset_refuter"]
     bootstrapped = KRRCate(**fixed).fit(data.y, t, X=data[["x"]], inference=BootstrapInference(5))
-    return {
+    return others(rng, fixed) | {
         "model": model,
         "estimate": estimate,
         "refutations": [
@@ -74,6 +103,7 @@ def answers(saved):
         "sample": saved["sample"].Y,
         "kernels": [kernel(ROWS) for kernel in saved["kernels"]],
     }
+    found |= other_answers(saved) if "dose" in saved else {}
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 

@@ -1,4 +1,4 @@
-"""Programs and pickles from release 0.1.0 keep working."""
+"""Programs and pickles from every release keep working."""
 
 import json
 import pickle
@@ -13,7 +13,7 @@ from tests.released_pickles import ROWS, answers
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def release(request):
     return request.param
 
@@ -23,9 +23,10 @@ def saved(release):
     return pickle.loads((FIXTURES / f"objects_{release}.pickle").read_bytes())
 
 
-def test_public_names_and_signatures_only_grow():
+@pytest.mark.parametrize("release", ["0.1.0", "0.3.0"])
+def test_public_names_and_signatures_only_grow(release):
     today = describe()
-    for name, released in json.loads((FIXTURES / "api_0.1.0.json").read_text()).items():
+    for name, released in json.loads((FIXTURES / f"api_{release}.json").read_text()).items():
         assert name in today
         positional = [own for own in released if own.startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name

@@ -32,7 +32,7 @@ from .._inputs.schema import Schema
 from .._inputs.treatment import Treatment
 from .._older.formats import TAG_KEY, upgraded
 from .._older.kernels import Additive, SmoothRough
-from .._older.trees import Trees
+from .._older.scores import Trees, TreeScore
 from .._solver.basis import Expansion
 from ..kernels._base import Function, Product, Sum
 from ..kernels._learned import Warp, Warped
@@ -76,6 +76,7 @@ _RECORDS: dict[str, Any] = {
     "spline": Spline,
     "score": Score,
     "trees": Trees,
+    "tree_score": TreeScore,
     "link": Link,
     "part": Part,
     "surface": Surface,

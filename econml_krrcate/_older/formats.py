@@ -9,6 +9,10 @@ from __future__ import annotations
 from typing import Any
 
 TAG_KEY = "__record__"
+_GONE: dict[Any, tuple[str, ...]] = {
+    "score": ("warp", "slopes", "levels", "trees", "missed"),
+    "dose_estimates": ("squares",),
+}
 
 
 def _record(tag: str, **fields: Any) -> dict[str, Any]:
@@ -34,17 +38,25 @@ def _offer(saved: dict[str, Any]) -> dict[str, Any]:
     )
 
 
+def _renewed(value: Any) -> Any:
+    """The tree without the fields that have gone. A score with no surface is one of trees."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_renewed, value))
+    if type(value) is not dict:
+        return value
+    tag = "tree_score" if value.get(TAG_KEY) == "score" and not value.get("surface") else None
+    gone = _GONE.get(tag or value.get(TAG_KEY), ())
+    kept = {key: _renewed(own) for key, own in value.items() if key not in gone}
+    return kept | {TAG_KEY: tag} if tag else kept
+
+
 def upgraded(state: dict[str, Any]) -> dict[str, Any] | None:
     """The tree of the fitted study, if there is one."""
-    if state.get("late"):
+    if (state := _renewed(state)).get("late"):
         return _offer(state["late"])
     if not (fit := state["fit"]):
         return None
     if "t_is_column" not in state:
         return _record("arms", fit=fit)
-    model = fit["model"] | {
-        name: {key: own for key, own in fit["model"][name].items() if key != "squares"}
-        for name in ("curve", "slope")
-    }
-    fit = fit | {TAG_KEY: "fit", "model": model, "replicas": [], "bootstrap_type": ""}
+    fit = fit | {TAG_KEY: "fit", "replicas": [], "bootstrap_type": ""}
     return _record("dose_study", fit=fit, t_is_column=state["t_is_column"])

@@ -207,14 +207,12 @@ class DoseModel:
             return (weights[:, None] @ values)[:, 0]
 
         missed = self.adjustment.missed * (weights * doses).sum(axis=1)
-        shared, local = (
-            [features @ own.root, gap, far, missed, of_slope * bool(self.line_shift)],
-            np.zeros(len(x)),
-        )
+        shared, local = [features @ own.root, gap, far, missed], np.zeros(len(x))
         if own.remainder:
             across, (broad, left) = moved(own.remainder.across), own.remainder.at(x)
             shared += [broad * factor[:, None] for factor in across.T]
             local += left * (across**2).sum(axis=1)
         if own.spread:
             local += own.spread._diagonal(x) * (moved(own.by) ** 2).sum(axis=1)
+        shared.append(of_slope * bool(self.line_shift))
         return Loadings(np.column_stack(shared), local, local + gap**2)

@@ -217,6 +217,9 @@ def test_dask_gives_the_answer_in_memory(est):
     with dask.config.set(scheduler="synchronous"):
         other = KRRDose().fit(lazy["sales"], lazy["price"], X=lazy[COLUMNS])
         effects = np.asarray(other.effect(lazy[COLUMNS], **MOVE).compute())
+        analysis = other.analyze(lazy["sales"], lazy["price"], X=lazy[COLUMNS])
+        by_dask, by_array = (analysis.average(own["income"] > 0) for own in (lazy, DATA))
+    pd.testing.assert_frame_equal(by_dask, by_array)
     np.testing.assert_allclose(effects, est.effect(X, **MOVE), atol=1e-6)
     pd.testing.assert_frame_equal(other.dose_response(), est.dose_response(), atol=1e-6)
 

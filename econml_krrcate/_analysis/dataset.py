@@ -16,7 +16,7 @@ from .._inputs.lazy import lazy_tables, pieces_of
 from .._inputs.limits import MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
 from .._inputs.row_order import row_hashes
 from .._inputs.schema import Schema, TableSurvey
-from .._inputs.tables import Table, as_frame, check_rows_agree, has_names, is_lazy
+from .._inputs.tables import Table, as_frame, check_rows_agree, computed, has_names, is_lazy
 from .._model.fitting import Fit
 from .._model.lazy_loading import LazyTables
 from .._solver.blocks import Block
@@ -273,7 +273,7 @@ class Dataset:
     def values(self, value: Any, argument: str) -> pd.DataFrame:
         """A user's values for each given row, at the rows that count."""
         if isinstance(self.encoded, Rows):
-            frame, kept = as_frame(value, argument), self.tables[0].kept
+            frame, kept = as_frame(value := computed(value), argument), self.tables[0].kept
             check_rows_agree(self.arguments | {argument: value}, {"Y": kept, argument: frame})
             return frame[kept].reset_index(drop=True)
         from dask import compute, delayed

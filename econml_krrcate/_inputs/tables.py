@@ -17,6 +17,14 @@ def is_lazy(value: Any) -> bool:
     return hasattr(value, "__dask_graph__")
 
 
+def computed(value: Any) -> Any:
+    """A Dask collection in memory, with a fresh index; anything else as it is."""
+    if not is_lazy(value):
+        return value
+    value = value.compute()
+    return value.reset_index(drop=True) if hasattr(value, "reset_index") else value
+
+
 def has_names(value: Any) -> bool:
     """Whether columns can be matched by name: frames, mappings, records and named series."""
     if isinstance(value, list | tuple):

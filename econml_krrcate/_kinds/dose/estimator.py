@@ -222,7 +222,7 @@ class KRRDose(Estimator):
         Parameters
         ----------
         Y, T, X, W, sample_weight, groups
-            As in :meth:`fit`: the training rows, or new ones.
+            As in :meth:`fit`: the training rows, or new ones. Rows on Dask are brought into memory.
         folds : int, default 5
             As in :meth:`KRRCate.analyze`.
 

@@ -18,6 +18,7 @@ from ..._estimator.econml_private import read_inference
 from ..._estimator.kind import Arguments, Kind
 from ..._inference.ratio import Ratio
 from ..._inputs.dose import Dose, read_numbers
+from ..._inputs.tables import computed
 from ..._inputs.treatment import paired
 from ..._model import fitting, saving
 from ..._model.model import Move
@@ -160,9 +161,10 @@ class DoseStudy(Kind):
         return beyond or [of_rows] * bool(extrapolated[0] > _QUIET_ROWS)
 
     def scores(self, arguments: Arguments, params: Arguments) -> tuple[Dataset, ScoreStore]:
-        data = Dataset.read(self, self.fit, params, arguments)
-        amounts = data.gather(lambda table: table.t).to_numpy(float)
-        data = replace(data, per=self.dose.scale, amounts=amounts)
+        data = Dataset.read(
+            self, self.fit, params, {k: computed(own) for k, own in arguments.items()}
+        )
+        data = replace(data, per=self.dose.scale, amounts=read_numbers(data.tables[0].t, "T"))
         return data, DoseScores(data)
 
     def average(self, arm: int, target: str) -> Ratio:

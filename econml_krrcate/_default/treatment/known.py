@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._solver.mixed import indicators
-from ..._solver.rows import Rows
+from ..._solver.rows import Rows, cluster_sums
 from ..._solver.study import Study
 from .imbalance import Imbalance
 from .score import known_log_odds
@@ -78,6 +78,19 @@ class KnownChances:
         )
 
 
+def _imbalance(columns: np.ndarray, rows: Rows, label: np.ndarray, chance: np.ndarray) -> Imbalance:
+    """z = sum w (label - p) d / sqrt(V) for each centred column d, of shape (rows, columns).
+
+    V is the larger of the clusters' squared sums and what the chances imply, min(w) sum w p (1 - p)
+    d^2. The first alone is next to nothing where a rare arm happens to have no row.
+    """
+    found, w = Imbalance.of(columns, rows, label - chance), rows.weight
+    d = columns - w @ columns / w.sum()
+    seen = (cluster_sums(rows.group, d * (w * (label - chance))[:, None]) ** 2).sum(axis=0)
+    implied = w.min() * (w * chance * (1 - chance)) @ d**2
+    return replace(found, z=found.z * np.sqrt(seen / np.maximum(seen, implied).clip(1e-300)))
+
+
 def _contradiction_pvalue(study: Study, arm: int) -> float:
     """Test the known chances of an arm: their level, their calibration, and what they leave out.
 
@@ -91,7 +104,7 @@ def _contradiction_pvalue(study: Study, arm: int) -> float:
     columns = np.column_stack(
         [known_log_odds(rows, arm), coded, np.abs(coded - np.median(coded, axis=0))]
     )
-    imbalance = Imbalance.of(columns, even, label - chance)
+    imbalance = _imbalance(columns, even, label, chance)
     level = Imbalance.of(indicators(np.zeros((len(rows), 1)), [1]), even, label - chance)
     return min(
         3 * min(level.largest_pvalue(), imbalance.largest_pvalue(), imbalance.joint_pvalue()), 1

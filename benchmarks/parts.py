@@ -12,6 +12,7 @@ import numpy as np
 
 from econml_krrcate._default import plan, weights
 from econml_krrcate._default.effect import library
+from econml_krrcate._default.effect.evidence import WorkingModel
 from econml_krrcate._default.outcome import baseline, nuisances, terms
 from econml_krrcate._default.search import smooth, stepwise
 from econml_krrcate._default.search.links import Link
@@ -79,7 +80,7 @@ def _no_baseline_terms(function: Any, sample: Any, findings: Any, *others: Any) 
 
 PARTS = {
     "the score": Part(_returning(assignment, "_learned", assignment.Assignment(None)), True, True),
-    "the link": Part(_returning(terms, "choose_link", Link()), True),
+    "the link": Part(_returning(terms, "possible_links", {Link(): 0.0}), True),
     "the model of the noise": Part(_returning(terms, "fit_precision", None), True),
     "indices": Part(_set(Stepwise, "or_with_indices", lambda search: search), True),
     "regions": Part(_set(Stepwise, "or_with_regions", lambda search: search), True),
@@ -98,6 +99,7 @@ PARTS = {
     "the effect's smooth kernel": Part(_without_named(library.SMOOTH)),
     "the share of the baseline": Part(_without_named(library.SHARE)),
     "effects added after a link": Part(_without_structures(lambda own: own.known[0].additive)),
+    "the evidence's robust variance": Part(_returning(WorkingModel, "inflation_along", 1.0)),
     "the constant's head start": Part(_set(library, "_CONSTANT", 0.0)),
     "the anchor": Part(_set(library, "_ANCHOR_ODDS", np.array([-1e9, 0, -1e9]))),
     "stage two's row weights": Part(

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..._solver.ridge import positive_inverse
-from ..search.gaussian import Whitened
+from ..search.gaussian import Whitened, robust_variance
 from ..search.surface import Part, Surface, spans_of
 
 LEAST_SHARE = 0.03  # a structure with less is not worth its features in every pass
@@ -82,11 +82,12 @@ def plausible(evidence: list[Evidence]) -> list[Evidence]:
 class WorkingModel:
     """response = G a + H b + noise, for the baseline's features G and a ~ N(0, I).
 
-    With P = (G'G + noise I)^-1, b has the information (H'H - H'G P G'H) / noise.
+    With P = (G'G + noise I)^-1, b has the information (H'H - H'G P G'H) / noise. That and its
+    score are divided by the ``inflation`` of the noise in the rows that decide the effect's shape.
     """
 
     def __init__(self, rows: Whitened, baseline: Surface, noise: float) -> None:
-        self.rows, self.baseline, self.noise = rows, baseline, noise
+        self.rows, self.baseline, self.noise, self.inflation = rows, baseline, noise, 1.0
         self._G = rows.design(baseline.parts)
         diagonals = np.full(self._G.shape[1], noise)
         self._P = positive_inverse(self._G.T @ self._G + np.diag(diagonals), diagonals)
@@ -124,7 +125,26 @@ class WorkingModel:
         """The information and the score, of shapes (features, features) and (features,)."""
         information = np.vstack([np.hstack([self._block(a, b) for b in parts]) for a in parts])
         score = np.concatenate([self._residuals @ self._design(own)[0] for own in parts])
-        return information, score / self.noise
+        return information / self.inflation, score / self.noise / self.inflation
+
+    def _explained(self, evidence: Evidence) -> np.ndarray:
+        """(H - G P G'H) b: what a structure's fit adds to the baseline's own; shape (rows,)."""
+        parts = evidence.structure.parts
+        pairs = [
+            (self._design(part), evidence.coefficients[span])
+            for part, span in zip(parts, spans_of(parts), strict=True)
+        ]
+        return sum(own[0] @ b for own, b in pairs) - self._G @ sum(own[2] @ b for own, b in pairs)
+
+    def inflation_along(self, plain: Evidence, rival: Evidence) -> float:
+        """The robust variance of what a ``rival`` adds to a ``plain`` fit, over the model's.
+
+        It is at least 1. A structure that follows a few wild rows gains as much as that is large.
+        """
+        left = self._residuals - (fitted := self._explained(plain))
+        added = self._explained(rival) - fitted
+        added /= max(np.linalg.norm(added), 1e-300)
+        return max(robust_variance(added * left, added**2) / self.noise, 1.0)
 
     def weigh(self, structure: Structure, amplitudes: np.ndarray) -> Evidence:
         """log odds(a) = the known parts' + sum_k [a c_k^2 / (1 + a v_k) - log(1 + a v_k)] / 2.

@@ -18,7 +18,7 @@ from ..search.shapes import STEP
 from ..search.smooth import stretched_features
 from ..search.surface import Features, Part, Points, line_from
 from ..search.terms import Sum
-from .evidence import Evidence, Structure, WorkingModel, plausible, total_odds
+from .evidence import Evidence, Structure, WorkingModel, likeliest, plausible, total_odds
 from .linked import Completion, FittedBaseline
 
 EVIDENCE_ROWS = 100_000  # bounds the memory; the selector hears the other rows
@@ -171,4 +171,6 @@ def weigh_effect(
     if width:
         smooth, weights = stretched_features(pilot, warp, sample.z, rank)
         rests[SMOOTH] = smooth, columns_charge(weights)
+    constant, *others = weigh(by)
+    model.inflation = model.inflation_along(constant, likeliest(others or [constant]))
     return Effect(model, plausible(weigh(by)), anchor, by, variance, amplitudes, warp, weights)

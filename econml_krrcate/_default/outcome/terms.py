@@ -18,15 +18,16 @@ from ..search.linked import (
     settle,
     with_rivals,
 )
-from ..search.links import Linearised
-from ..search.stepwise import Rules, Stepwise
+from ..search.links import LOGIT, Linearised, Link
+from ..search.stepwise import TERM_COST, Rules, Stepwise
 from ..search.terms import Sum
-from .link import choose_link
+from .link import possible_links
 from .noise import fit_precision
 
 # The effect takes in doubtful terms too, since its structures are weighed by their odds.
 EFFECT_RULES = Rules(24, 0.5)
 _MOST_SWEEPS = 5  # they end once one adds hardly a term
+_LINK_ROWS = 4000  # enough to tell links apart
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Findings:
     """``fit`` holds the predictor that all the terms give, and the rows' weights.
 
     The terms of ``effect`` act before the link, and those of ``added`` in the outcome's own units.
+    ``loss`` is minus the log likelihood, plus the price of all the terms.
     """
 
     fit: Linearised
@@ -41,6 +43,7 @@ class Findings:
     baseline: Sum | None
     effect: Sum | None
     added: Sum | None
+    loss: float
 
 
 def find_terms(
@@ -50,16 +53,40 @@ def find_terms(
     of_x: Columns,
     bends: np.ndarray | None = None,
 ) -> Findings:
+    """Search through each link that the outcome allows, and keep the likeliest finished fit.
+
+    An unfinished one would not do: what its terms still miss passes for noise that grows with the
+    mean. ``bends`` are further features of a dose, of shape (rows, k).
+    """
+    links = possible_links(sample.y, sample.weight)
+    curved = np.zeros((len(sample), 0)) if bends is None else bends
+
+    def search(link: Link, rows: Sample) -> Findings:
+        return _search(link, rows, expected[: len(rows)], of_all, of_x, curved[: len(rows)])
+
+    some = sample.first(_LINK_ROWS) if len(links) > 1 else sample
+    found = {link: search(link, some) for link in links}
+    best = min(links, key=lambda link: found[link].loss - links[link])
+    return found[best] if some is sample else search(best, sample)
+
+
+def _search(
+    link: Link,
+    sample: Sample,
+    expected: np.ndarray,
+    of_all: Columns,
+    of_x: Columns,
+    curved: np.ndarray,
+) -> Findings:
     """Search link(y) = baseline(x, w) + (t - expected) effect(x), each in turn.
 
     Centring the treatment, as the R-learner does, keeps what the baseline's terms miss from passing
-    for an effect. Holding the effect apart in turn keeps it from passing for a baseline. ``bends``
-    are further features of a dose, of shape (rows, k), to be held apart too.
+    for an effect. Holding the effect apart in turn keeps it from passing for a baseline. A dose's
+    ``curved`` features are held apart too.
     """
-    fit = Linearised(choose_link(sample, of_all, bends), sample.y, sample.weight)
+    fit = Linearised(link, sample.y, sample.weight)
     ones, excess = np.ones(len(sample)), sample.t - expected
     fixed = np.column_stack([ones, sample.t])
-    curved = np.zeros((len(sample), 0)) if bends is None else bends
     baseline = of_all.search(sample, NUISANCE_RULES)
     plain = np.hstack([fixed, curved])
     grow_through(baseline, fit, plain, FIRST_TERMS)
@@ -68,6 +95,8 @@ def find_terms(
 
     def reweigh(left: np.ndarray) -> LogLinear | None:
         """Weight the rows by the precision that the working residuals ``left`` show."""
+        if link.kind == LOGIT:  # an event's chance settles its variance
+            return None
         found = fit_precision(sample, left * fit.slope / np.sqrt(fit.link.variance(fit.eta)), of_x)
         fit.weight = sample.weight * (found(sample.z) if found else 1)
         fit.move(fit.eta)
@@ -114,4 +143,6 @@ def find_terms(
         added = new_effect(
             held + baseline.coefficients[1], np.sqrt(np.mean(fit.slope**2)) / fit.slope
         ).result()
-    return Findings(fit, precision, baseline.result(), terms, added)
+    price = baseline.price() + effect.price()
+    price += TERM_COST * len(precision.terms.scales) if precision else 0
+    return Findings(fit, precision, baseline.result(), terms, added, fit.loss() + price)

@@ -67,6 +67,15 @@ def cluster_share(clusters: np.ndarray | None, residuals: np.ndarray) -> float:
     return float(1 / (1 - np.clip(correlation, 0, 0.99)) - 1)
 
 
+def robust_variance(scores: np.ndarray, leverage: np.ndarray) -> float:
+    """Of d . r for a unit direction d, from each unit's ``scores`` d r and ``leverage`` d^2.
+
+    Each residual is from a fit to the other units (HC3), so an outlier cannot vouch for itself,
+    while a few rows that agree can vouch for each other.
+    """
+    return float((((scores - scores.sum() * leverage) / (1 - leverage).clip(1e-7)) ** 2).sum())
+
+
 class Whitened:
     """The rows of a linearised fit, scaled and decorrelated so that their noise is white.
 

@@ -46,6 +46,7 @@ def settle(search: Stepwise, fit: Linearised, fixed: np.ndarray) -> None:
     """Take one step of Newton's method."""
     fit.move(fit.target - search.residual / fit.root)
     if fit.link.bends:
+        fit.fit_power()
         aim_through(search, fit, fixed)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -11,6 +11,16 @@ from scipy.special import expit, logit
 IDENTITY, LOG, LOGIT = "identity", "log", "logit"
 _RANGE = 6.0  # a predictor stays within this of its overall level, so no row's weight vanishes
 _LONGEST_STEP = 2.0  # of the predictor: Newton's method overshoots on a skewed outcome
+_POWERS = np.array([1.0, 1.5, 2.0])  # of the mean in the variance, from counts' to amounts'
+
+
+def likeliest_power(logs: np.ndarray, squares: np.ndarray, powers: np.ndarray) -> float:
+    """The k under which normal residuals of variance c exp(k logs) are likeliest; the first of ties.
+
+    It minimises mean(squares exp(-k (logs - their mean))). Both have shape (rows,).
+    """
+    means = np.exp(-np.outer(powers, logs - logs.mean())) @ squares
+    return float(powers[np.log(means + 1e-300).round(9).argmin()])
 
 
 @dataclass(frozen=True)
@@ -90,3 +100,18 @@ class Linearised:
         self.slope = link.slope(eta)
         self.target = eta + (self.y - link.mean(eta)) / self.slope if link.bends else self.y
         self.root = np.sqrt(self.weight / link.variance(eta)) * np.abs(self.slope)
+
+    def fit_power(self) -> None:
+        """Let the variance grow with the mean as the present residuals do."""
+        if self.link.kind == LOG:
+            squares = self.weight * (self.y - self.link.mean(self.eta)) ** 2
+            self.link = replace(self.link, power=likeliest_power(self.eta, squares, _POWERS))
+            self.move(self.eta)
+
+    def loss(self) -> float:
+        """Minus the log likelihood, as n log mean(|y - mean| / s) + sum log s for the rows' scales s.
+
+        That is Laplace's, in which a few wild rows have less say than in the normal one.
+        """
+        sizes = np.abs(self.root * (self.target - self.eta))
+        return float(np.log(sizes.mean() * np.abs(self.slope) / self.root + 1e-300).sum())

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .bins import Bins
+from .gaussian import robust_variance
 from .indices import refit_index
 from .shapes import CURVE, LEVELS, STEP, choose, fit_shape, weigh_levels
 from .terms import Factor, Term, is_by_level, product
@@ -106,16 +107,15 @@ class TermRegression:
     def _robust_variance(self, direction: np.ndarray, kind: str) -> float:
         """Of direction . residual, for a unit direction.
 
-        Each row's residual is from a fit to the others (HC3), so an outlier cannot vouch for
-        itself, while a few rows that agree can vouch for each other. A shape is fitted as if rows
-        were independent, and can follow each cluster's error, so clusters keep their whole
-        residuals. Effects by level are shrunk already, and would never pass that test.
+        A shape is fitted as if rows were independent, and can follow each cluster's error, so
+        clusters keep their whole residuals. Effects by level are shrunk already, and would never
+        pass that test.
         """
         scores, leverage = direction * self.residual, direction**2
         if (clusters := self._clusters) is not None:
             scores, leverage = np.bincount(clusters, scores), np.bincount(clusters, leverage)
         if clusters is None or kind == LEVELS:
-            scores = (scores - scores.sum() * leverage) / (1 - leverage).clip(_COLLINEAR)
+            return robust_variance(scores, leverage)
         return float(scores @ scores)
 
     def _gain(self, term: Term, direction: np.ndarray, rank: int) -> float:

@@ -27,7 +27,7 @@ _SLACK = 3.0
 _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
 _OFFER_COST = 6.0  # for a term's coefficient, and for a shape that was fitted to something else
-_TERM_COST = 8.0  # about what a term must gain to enter, in log odds
+TERM_COST = 8.0  # about what a term must gain to enter, in log odds
 # No line, step or curve costs more. Past this, its gain exceeds its scan's only for being large.
 _MOST_COST = 25.0
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
@@ -215,7 +215,7 @@ class Stepwise(TermRegression):
     def price(self) -> float:
         shapes = {factor: factor.shape for term in self.terms for factor in term}.values()
         indexed = sum(len(shape.columns) for shape in shapes if shape.index)
-        return _TERM_COST * len(self.terms) + COLUMN_COST * indexed
+        return TERM_COST * len(self.terms) + COLUMN_COST * indexed
 
     def _with_terms(self, terms: list[Term]) -> Stepwise:
         rival = copy(self)
@@ -241,7 +241,7 @@ class Stepwise(TermRegression):
         if (room := len(self.terms) - len(rival.terms)) > 0:
             rival.advance(room)
         # An index holds many columns, so it may lead only because this search was paused.
-        room = int((rival.price() - self.price()) / _TERM_COST)
+        room = int((rival.price() - self.price()) / TERM_COST)
         if room > 0 and self._or(rival) is rival:
             self.advance(room)
         return self._or(rival)

@@ -31,12 +31,13 @@ ADDITIVE = 1.0  # an effect added after a link
 _REST = 0.7  # a rest beside terms
 CHOICE = 1.4  # a shape's kind, a step's cut, a weight in an index, a product, or a share
 
-CONSTANT, LINEAR, SMOOTH, TERMS, SHARE = (
+CONSTANT, LINEAR, SMOOTH, TERMS, SHARE, NOISE = (
     "constant",
     "linear",
     "smooth",
     "terms",
     "share of the baseline",
+    "shape of the noise",
 )
 # Each name's features, or its part if that is not to follow the anchor; and its charge.
 Options = dict[str, tuple[Features | Part, float]]
@@ -107,7 +108,8 @@ def structures(
         title = " and ".join(names) or CONSTANT
         found.append(Structure(title, known, None, charge - _CONSTANT * (not names)))
         for name, (_, cost) in rests.items():
-            cost = _REST if TERMS in names else cost  # the terms have paid for the columns
+            # The terms have paid for the columns, but not for the noise's.
+            cost = _REST if TERMS in names and name != NOISE else cost
             found.append(Structure(" and ".join([*names, name]), known, parts[name], charge + cost))
     return found
 
@@ -147,6 +149,8 @@ def weigh_effect(
 
     # The options. ``knowns`` act in the outcome's units, and ``linked`` before any link.
     rests: Options = {LINEAR: (warp, 0.0)} if width else {}
+    if findings.precision:  # an effect that only some rows feel adds noise where it is large
+        rests[NOISE] = findings.precision.terms, 2 * CHOICE
     knowns, linked = searched(findings.added), searched(findings.effect)
     if width:  # from an anchor at either end, a share would also undo the baseline's shrinkage
         share = FittedBaseline.as_features(baseline.surface, completion, sample.z)

@@ -80,7 +80,7 @@ def _no_baseline_terms(function: Any, sample: Any, findings: Any, *others: Any) 
 
 PARTS = {
     "the score": Part(_returning(assignment, "_learned", assignment.Assignment(None)), True, True),
-    "the link": Part(_returning(terms, "possible_links", {Link(): 0.0}), True),
+    "the link": Part(_returning(terms, "possible_links", [Link()]), True),
     "the model of the noise": Part(_returning(terms, "fit_precision", None), True),
     "indices": Part(_set(Stepwise, "or_with_indices", lambda search: search), True),
     "regions": Part(_set(Stepwise, "or_with_regions", lambda search: search), True),

@@ -7,16 +7,14 @@ import numpy as np
 from ..search.links import LOG, Link
 
 _REACH = 2.5  # standard deviations: a floor further from the mean cannot bend it much
-# The log odds are for the log if this share of the outcomes lie on its floor, and else against it.
-_FLOOR_SHARE, _LINK_ODDS = 0.02, 4.0
+_FLOOR_SHARE = 0.02  # of the outcomes: with more on the floor, it is a bound and not a mere least
 
 
-def possible_links(y: np.ndarray, weight: np.ndarray) -> dict[Link, float]:
-    """Each with its prior log odds."""
+def possible_links(y: np.ndarray, weight: np.ndarray) -> list[Link]:
+    """The link to keep in case of doubt, and then any rival."""
     link = Link.bounded(y, weight)
     if link.kind != LOG:
-        return {link: 0.0}
+        return [link]
     if abs(link.span) > _REACH * y.std():
-        return {Link(): 0.0}
-    has_floor = np.mean(y == link.floor) > _FLOOR_SHARE
-    return {Link(): 0.0, link: _LINK_ODDS if has_floor else -_LINK_ODDS}
+        return [Link()]
+    return [link, Link()] if np.mean(y == link.floor) > _FLOOR_SHARE else [Link(), link]

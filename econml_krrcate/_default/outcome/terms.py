@@ -19,7 +19,7 @@ from ..search.linked import (
     with_rivals,
 )
 from ..search.links import LOGIT, Linearised, Link
-from ..search.stepwise import TERM_COST, Rules, Stepwise
+from ..search.stepwise import TERM_COST, Rules, Stepwise, is_clear
 from ..search.terms import Sum
 from .link import possible_links
 from .noise import fit_precision
@@ -35,7 +35,7 @@ class Findings:
     """``fit`` holds the predictor that all the terms give, and the rows' weights.
 
     The terms of ``effect`` act before the link, and those of ``added`` in the outcome's own units.
-    ``loss`` is minus the log likelihood, plus the price of all the terms.
+    ``price`` is what the terms of the baseline, the effect and the precision cost, in log odds.
     """
 
     fit: Linearised
@@ -43,7 +43,7 @@ class Findings:
     baseline: Sum | None
     effect: Sum | None
     added: Sum | None
-    loss: float
+    price: float
 
 
 def find_terms(
@@ -53,9 +53,9 @@ def find_terms(
     of_x: Columns,
     bends: np.ndarray | None = None,
 ) -> Findings:
-    """Search through each link that the outcome allows, and keep the likeliest finished fit.
+    """Search through each link that the outcome allows, and compare the finished fits.
 
-    An unfinished one would not do: what its terms still miss passes for noise that grows with the
+    Unfinished ones would not do: what their terms still miss passes for noise that grows with the
     mean. ``bends`` are further features of a dose, of shape (rows, k).
     """
     links = possible_links(sample.y, sample.weight)
@@ -64,10 +64,13 @@ def find_terms(
     def search(link: Link, rows: Sample) -> Findings:
         return _search(link, rows, expected[: len(rows)], of_all, of_x, curved[: len(rows)])
 
-    some = sample.first(_LINK_ROWS) if len(links) > 1 else sample
-    found = {link: search(link, some) for link in links}
-    best = min(links, key=lambda link: found[link].loss - links[link])
-    return found[best] if some is sample else search(best, sample)
+    if len(links) == 1:
+        return search(links[0], sample)
+    some = sample.first(_LINK_ROWS)
+    found = first, rival = [search(link, some) for link in links]
+    gains = first.fit.losses() - rival.fit.losses()
+    best = int(is_clear(gains, rival.price - first.price, some.clusters))
+    return found[best] if some is sample else search(links[best], sample)
 
 
 def _search(
@@ -145,4 +148,4 @@ def _search(
         ).result()
     price = baseline.price() + effect.price()
     price += TERM_COST * len(precision.terms.scales) if precision else 0
-    return Findings(fit, precision, baseline.result(), terms, added, fit.loss() + price)
+    return Findings(fit, precision, baseline.result(), terms, added, price)

@@ -108,10 +108,10 @@ class Linearised:
             self.link = replace(self.link, power=likeliest_power(self.eta, squares, _POWERS))
             self.move(self.eta)
 
-    def loss(self) -> float:
-        """Minus the log likelihood, as n log mean(|y - mean| / s) + sum log s for the rows' scales s.
+    def losses(self) -> np.ndarray:
+        """Each row's |y - mean| / s + log s, for s in proportion to its standard deviation.
 
-        That is Laplace's, in which a few wild rows have less say than in the normal one.
+        That is minus Laplace's log likelihood, in which wild rows have less say than in Gauss's.
         """
-        sizes = np.abs(self.root * (self.target - self.eta))
-        return float(np.log(sizes.mean() * np.abs(self.slope) / self.root + 1e-300).sum())
+        sizes = np.abs(self.root * (self.target - self.eta)) + 1e-100
+        return sizes / sizes.mean() + np.log(sizes.mean() * np.abs(self.slope) / self.root)

@@ -29,7 +29,16 @@ _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of
 _OFFER_COST = 6.0  # for a term's coefficient, and for a shape that was fitted to something else
 TERM_COST = 8.0  # about what a term must gain to enter, in log odds
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
-_CLEAR_Z = 2.0  # by which one sum of terms beats another
+_CLEAR_Z = 2.0  # by which one fit beats another
+
+
+def is_clear(gains: np.ndarray, price: float, clusters: np.ndarray | None) -> bool:
+    """Whether the rows' ``gains`` in log likelihood repay a ``price``, beyond their own error.
+
+    That error is the root of their sum of squares, so no one row or cluster can decide.
+    """
+    gains = gains if clusters is None else np.bincount(clusters, gains)
+    return bool(gains.sum() - price > _CLEAR_Z * np.linalg.norm(gains) + 1e-6)
 
 
 @dataclass(frozen=True)
@@ -230,9 +239,7 @@ class Stepwise(TermRegression):
     def _or(self, rival: Stepwise) -> Stepwise:
         """The rival, if it fits clearly better for its price."""
         gains = (self.residual**2 - rival.residual**2) / (2 * rival._noise)
-        gains = gains if self._clusters is None else np.bincount(self._clusters, gains)
-        net = gains.sum() + self.price() - rival.price()
-        return rival if net > _CLEAR_Z * np.linalg.norm(gains) + 1e-6 else self
+        return rival if is_clear(gains, rival.price() - self.price(), self._clusters) else self
 
     def or_with_indices(self) -> Stepwise:
         """Start again from curves in indices, with no more terms. Return the better search."""

@@ -107,21 +107,19 @@ class Stepwise(TermRegression):
     def _try(self, parent: Term, choice: Choice) -> bool:
         """Add the parent times the chosen shape, and the parent itself, if the shape pays.
 
-        Its cost is what it gains as the scan saw it, bin by bin, less the scan's log odds.
+        Its cost is its gain, as far as the scan saw that, less the scan's log odds.
         """
         bins, scaled = self._bins, product(parent, self._multiplier)
         G, H, least = self._working(scaled, self.residual)
         if choice.kind == LEVELS:
             codes = bins.z[:, choice.place]
             shape = weigh_levels(choice.place, codes, self._coded[choice.place], G, H)[1]
-            seen = Factor.of(shape, bins.z).at
         else:
             shape = fit_shape(bins, choice, G, H, least)
-            seen = np.interp(bins.points[choice.place], shape.knots, shape.values)
-            G, H = bins.sums(G, H, choice.place)[:, 0]
         factor, rank, terms = Factor.of(shape, bins.z), self._rank, []
-        centred = seen - H @ seen / H.sum()
-        cost = (G @ centred) ** 2 / (2 * max(H @ centred**2, 1e-200)) - choice.odds
+        centred = factor.at - H @ factor.at / H.sum()
+        gain = (G @ centred) ** 2 / (2 * max(H @ centred**2, 1e-200))
+        cost = min(gain, choice.seen) - choice.odds
         if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
             self._room[rank], rank, terms = own, rank + 1, [parent]
         direction = self._outside(scaled * factor.at, rank)

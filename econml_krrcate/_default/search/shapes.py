@@ -86,15 +86,11 @@ class Shape:
 
 @dataclass(frozen=True)
 class Choice:
-    """The best kind of shape in the ``place``-th binned column, with its log odds against none.
-
-    A step is then placed on the raw values, where it may gain far more than was ``seen`` on bins.
-    """
+    """The best kind of shape in the ``place``-th binned column, with its log odds against none."""
 
     odds: float
     place: int
     kind: str
-    seen: float = np.inf
 
 
 def log_mean_exp(values: np.ndarray, count: np.ndarray | int) -> np.ndarray:
@@ -169,8 +165,7 @@ def choose(bins: Bins, sums: np.ndarray, places: np.ndarray, least_information: 
             curve[k] = weigh_curve(bins, places[k], G[k], H[k])[0]
     odds = np.array([line, step, curve]) - _LOG_KINDS * (cuts > 1)
     kind, k = np.unravel_index(odds.argmax(), odds.shape)
-    seen = (np.inf, gains[k].max(), np.inf)[kind]
-    return Choice(float(odds[kind, k]), int(places[k]), (LINE, STEP, CURVE)[kind], seen)
+    return Choice(float(odds[kind, k]), int(places[k]), (LINE, STEP, CURVE)[kind])
 
 
 @compiled

@@ -28,6 +28,9 @@ _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
 _OFFER_COST = 6.0  # for a term's coefficient, and for a shape that was fitted to something else
 TERM_COST = 8.0  # about what a term must gain to enter, in log odds
+# No line, step or curve costs more. A large curve's cost is counted at the scan's noise, and would
+# outweigh its gain at the far greater robust variance that a sharp rise in a few rows leaves.
+_MOST_COST = 25.0
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
 _CLEAR_Z = 2.0  # by which one fit beats another
 
@@ -105,21 +108,19 @@ class Stepwise(TermRegression):
         return replace(best, odds=best.odds - cost)
 
     def _try(self, parent: Term, choice: Choice) -> bool:
-        """Add the parent times the chosen shape, and the parent itself, if the shape pays.
-
-        Its cost is its gain, as far as the scan saw that, less the scan's log odds.
-        """
-        bins, scaled = self._bins, product(parent, self._multiplier)
+        """Add the parent times the chosen shape, and the parent itself, if the shape pays."""
+        scaled = product(parent, self._multiplier)
         G, H, least = self._working(scaled, self.residual)
         if choice.kind == LEVELS:
-            codes = bins.z[:, choice.place]
+            codes = self._bins.z[:, choice.place]
             shape = weigh_levels(choice.place, codes, self._coded[choice.place], G, H)[1]
         else:
-            shape = fit_shape(bins, choice, G, H, least)
-        factor, rank, terms = Factor.of(shape, bins.z), self._rank, []
+            shape = fit_shape(self._bins, choice, G, H, least)
+        factor, rank, terms = Factor.of(shape, self._bins.z), self._rank, []
         centred = factor.at - H @ factor.at / H.sum()
-        gain = (G @ centred) ** 2 / (2 * max(H @ centred**2, 1e-200))
-        cost = min(gain, choice.seen) - choice.odds
+        cost = (G @ centred) ** 2 / (2 * max(H @ centred**2, 1e-200)) - choice.odds
+        if choice.kind != LEVELS:  # whose cost rightly grows with their number
+            cost = min(cost, _MOST_COST)
         if parent and parent not in self.terms and (own := self._outside(scaled, rank)) is not None:
             self._room[rank], rank, terms = own, rank + 1, [parent]
         direction = self._outside(scaled * factor.at, rank)

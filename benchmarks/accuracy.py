@@ -20,6 +20,7 @@ from econml_krrcate import KRRCate
 OURS = "KRRCate"
 NEAR_THE_LEAD = 1.25
 QUALIFYING_DRAWS = 2
+HILL_DRAWS = 100  # a few steep surfaces make most of the mean
 PRINTED_MSE = {
     "uni-500": 0.1127,
     "uni-1000": 0.0562,
@@ -83,6 +84,16 @@ def compare_with_published(
     return row | {OURS: _digits(ours), "Ratio": f"{ours / best:.2f}"}, ours / best
 
 
+def hill_row(results: pd.DataFrame) -> dict[str, Any]:
+    rmse = results.loc[results["problem"] == problems.HILL, "rmse"]
+    return {
+        "Draws": len(rmse),
+        "Mean RMSE": f"{rmse.mean():.2f} ({rmse.sem():.2f})",
+        "Median": f"{rmse.median():.2f}",
+        "Largest": f"{rmse.max():.2f}",
+    }
+
+
 def main() -> None:
     parser = records.make_parser(__doc__, draws=10)
     parser.add_argument(
@@ -120,6 +131,7 @@ def main() -> None:
         strict=True,
     )
     records.publish("accuracy", list(rows))
+    records.publish("hill", [hill_row(run([(problems.HILL, k, OURS) for k in range(HILL_DRAWS)]))])
 
     ours = results[results["learner"] == OURS].set_index("problem")["rmse"] ** 2
     rows = [

@@ -16,7 +16,7 @@ import pandas as pd
 
 from benchmarks import lottery_scores, lottery_tables, records
 
-REPORTED, RELEASE = 100_000, "fa66a5e"
+REPORTED, RELEASE = 100_000, "be40b30"
 ALL_SIZES = 200, 50_000
 # Further studies, of which only the confounded are fitted: their first seed's offset, and sizes.
 MORE_CONFOUNDED = {1000: (200, 2999), 2000: (3000, 10_000)}
@@ -34,12 +34,22 @@ def _measure(seed: int, least: int, most: int) -> dict[str, Any]:
     study, is_main = lottery_scores.draw(seed, least, most), (least, most) == ALL_SIZES
     if not is_main and not study.traits["pull"]:
         return {}
-    peers = lottery_scores.score_peers(study, seed) if is_main else {}
-    return lottery_scores.score_study(study) | peers
+    return lottery_scores.score_study(study)
+
+
+def _measure_peers(seed: int) -> dict[str, Any]:
+    return lottery_scores.score_peers(lottery_scores.draw(seed, *ALL_SIZES), seed)
+
+
+def measure_peers(start: int, count: int, jobs: int) -> pd.DataFrame:
+    """On the main studies. Their results are stored apart, and so serve every version of ours."""
+    wanted = [{"seed": seed} for seed in range(start, start + count)]
+    found = records.collect("lottery-peers", _measure_peers, wanted, jobs).set_index("seed")
+    return found.loc[range(start, start + count)]
 
 
 def measure(label: str, start: int, count: int, jobs: int) -> pd.DataFrame:
-    """Score the version that this process imports. The peers run beside it, for fair times."""
+    """Score the version that this process imports."""
     wanted = cases(start, count)
     found = records.collect(f"lottery-{label}", _measure, wanted, jobs).dropna(subset="rmse")
     return found[found["seed"].isin([case["seed"] for case in wanted])].set_index("seed")
@@ -63,11 +73,12 @@ def measure_revision(revision: str, start: int, count: int, jobs: int) -> pd.Dat
 def main() -> None:
     parser = records.make_parser(__doc__, draws=150)
     parser.add_argument("--start", type=int, default=REPORTED, help="the first seed")
-    parser.add_argument("--against", default=RELEASE, help="a commit; by default release 0.2.0")
+    parser.add_argument("--against", default=RELEASE, help="a commit; by default release 0.3.0")
     options = parser.parse_args()
     run = options.start, options.draws, options.jobs
     old, new = measure_revision(options.against, *run), measure("checkout", *run)
-    lottery_tables.report(new, old, options.start == REPORTED and options.against == RELEASE)
+    peers, publishes = measure_peers(*run), options.start == REPORTED and options.against == RELEASE
+    lottery_tables.report(new.join(peers), old.join(peers), publishes)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from econml_krrcate import DataWarning, KRRCate, OverlapWarning
 
 MISS_WEIGHT = 40  # 2 / alpha, in the interval score of a 95% interval
 BAND_ROWS = 200
+BCF_ROWS = 6000  # larger studies would take it many minutes each
 
 
 def _rmse(effect: np.ndarray, study: random_studies.Study) -> float:
@@ -71,8 +72,11 @@ def score_peers(study: random_studies.Study, seed: int) -> dict[str, Any]:
             found["linear"] = peers.penalised_link(*data, study.X_new, noise == "event")
         else:
             found["linear"] = peers.least_squares(*data, study.X_new, True)[2]
+        is_small = len(study.Y) <= BCF_ROWS
+        bcf = _rmse(peers.bcf(*data, study.X_new, seed), study) if is_small else np.nan
     ate, stderr = boosting.average()
     return {
+        "bcf": bcf,
         "best_peer": min(_rmse(own, study) for own in found.values()),
         "aipw_error": ate - study.ate,
         "aipw_lean": ate - study.oracle,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import records
+from benchmarks.lottery_scores import BCF_ROWS
 from benchmarks.runs import Z, rms
 
 BANDS = {"200 to 999": 1000, "1,000 to 4,499": 4500, "4,500 to 8,999": 9000, "9,000 up": np.inf}
@@ -48,6 +49,17 @@ def accuracy_row(new: pd.DataFrame, old: pd.DataFrame) -> dict[str, Any]:
             lambda own: geometric(own["seconds"] / own["dr_seconds"]), ".2f", new, old
         ),
     }
+
+
+def against_bcf(new: pd.DataFrame) -> str:
+    ratios = (new["rmse"] / new["bcf"]).dropna()
+    if ratios.empty:
+        return ""
+    return (
+        f"On the {len(ratios)} studies of up to {BCF_ROWS:,} rows whose effect varies, our RMSE is "
+        f"{geometric(ratios):.2f} of BCF's, and {ratios.median():.2f} at the median. BCF wins "
+        f"{(ratios > 1).mean():.0%} of them."
+    )
 
 
 def coverage_row(new: pd.DataFrame, old: pd.DataFrame) -> dict[str, Any]:
@@ -100,8 +112,9 @@ def report(everything: pd.DataFrame, old: pd.DataFrame, publishes: bool) -> None
 
     new = everything.dropna(subset="best_peer")
     varies, confounded = everything["varies"].astype(bool), everything[everything["pull"] > 0]
-    table("lottery", accuracy_row, breakdown(new))
     flat, varying = everything[~varies], new[varies[new.index]]
+    worst = f"Our worst RMSE is {(new['rmse'] / new['best_peer']).max():.2f} of the best peer's. "
+    table("lottery", accuracy_row, breakdown(new), worst + against_bcf(varying))
     note = (
         f"The worst study covers {varying['coverage'].min():.0%} of its rows. Where the effect is "
         f"constant, the test of a varying effect rejects {(flat['pvalue'] < 0.05).sum()} of "

@@ -37,14 +37,14 @@ def make_peer(name: str, seed: int, n_jobs: int = 1) -> Any:
     )
 
 
-def _bcf_effect(task: Task, train: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
+def bcf(Y: np.ndarray, T: np.ndarray, train: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
     from stochtree import BCFModel
 
     model = BCFModel()
     model.sample(
         X_train=train,
-        Z_train=task.T.astype(float),
-        y_train=task.Y.copy(),
+        Z_train=T.astype(float),
+        y_train=Y.copy(),
         X_test=test,
         Z_test=np.ones(len(test)),
         num_gfr=10,
@@ -58,7 +58,7 @@ def run_peer(name: str, task: Task, seed: int) -> np.ndarray:
     """Return the held-out effects."""
     train, test = numeric(task.X, task.X_test)
     if name == "BCF":
-        return _bcf_effect(task, train, test, seed)
+        return bcf(task.Y, task.T, train, test, seed)
     model = make_peer(name, seed).fit(task.Y, task.T, X=train)
     return model.effect(test)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from benchmarks import published
 from econml_krrcate.datasets import Sample, make_dense, make_sparse, make_univariate
 
 # Covariates, propensity, mid-point of the two arms, effect, noise standard deviation.
@@ -63,6 +64,7 @@ def simulate(design: Callable[[Rng, int], Design], n: int, seed: int) -> Sample:
 PAPER = {"uni": make_univariate, "dense": make_dense, "sparse": make_sparse}
 DESIGNS = {"nwA": nw_a, "nwB": nw_b, "nwC": nw_c, "nwD": nw_d, "threshold": threshold}
 PUBLIC = ["ihdp", "acic", "psid", "cps"]
+HILL = "hill"  # fresh outcomes on IHDP's columns, in any number of draws
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,10 @@ def draw(family: str, n: int, seed: int) -> Sample:
 
 def read_public(name: str, index: int, folder: Path) -> tuple[pd.Series, ...]:
     """Return outcome, treatment, covariates and true effect of one realisation."""
+    if name == HILL:
+        _, t, x, _ = read_public("ihdp", 0, folder)
+        y, effect = published.hill(index, x.to_numpy(float), t.to_numpy())
+        return pd.Series(y), t, x, pd.Series(effect)
     if name == "ihdp":
         table = pd.read_csv(folder / f"ihdp/ihdp_npci_{index + 1}.csv.gz", header=None)
         return table[1], table[0], table.iloc[:, 5:], table[4] - table[3]
@@ -96,7 +102,7 @@ def read_public(name: str, index: int, folder: Path) -> tuple[pd.Series, ...]:
 
 
 def load(problem: str, index: int, folder: Path | None = None) -> Task:
-    if problem not in PUBLIC:
+    if problem not in (*PUBLIC, HILL):
         family, n = problem.split("-")
         train, test = draw(family, int(n), index), draw(family, 1000, 10**6 + index)
         return Task(train.Y, train.T, pd.DataFrame(train.X), pd.DataFrame(test.X), test.effect)

@@ -1,4 +1,4 @@
-"""Designs from the literature, for doses and instruments.
+"""Designs from the literature, for arms, doses and instruments.
 
 Those for doses return X, T, Y and mu, where mu(t) is each row's mean outcome at the dose t.
 """
@@ -91,3 +91,16 @@ def athey_iv(rep, n=2000):
         new,
         shape(new[:, :k]),
     )
+
+
+def hill(rep, X, T):
+    """Hill's (2011) surface B, with fresh slopes, on IHDP's columns and arms: Y and the effects.
+
+    The untreated outcome is exponential in the columns and the treated one is linear, so no one
+    link suits both.
+    """
+    g = _rng("hill", rep)
+    slopes = g.choice(np.arange(5) / 10, X.shape[1], p=[0.6, 0.1, 0.1, 0.1, 0.1])
+    control, treated = np.exp((X + 0.5) @ slopes), X @ slopes
+    treated += 4 - (treated - control)[T == 1].mean()
+    return np.where(T, treated, control) + g.standard_normal(len(T)), treated - control

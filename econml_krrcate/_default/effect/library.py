@@ -134,7 +134,10 @@ def weigh_effect(
     rank: int,
     completion: Completion,
 ) -> Effect:
-    """Weigh the plain structures at each anchor; then all, with a kernel that follows the best."""
+    """Weigh the plain structures at each anchor; then all, with a kernel that follows the best.
+
+    They are weighed last at the noise of the rows that speak for the likeliest.
+    """
     read = min(EVIDENCE_ROWS / len(sample), 1)  # a search of more rows flatters these less
     sample, width = sample.first(EVIDENCE_ROWS), len(warp.columns)
     fit, t = findings.fit.first(len(sample)), sample.t

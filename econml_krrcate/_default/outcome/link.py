@@ -7,7 +7,7 @@ import numpy as np
 from ..search.links import LOG, Link
 
 _REACH = 2.5  # standard deviations: a floor further from the mean cannot bend it much
-_FLOOR_SHARE = 0.02  # of the outcomes: with more on the floor, it is a bound and not a mere least
+_FLOOR_SHARE = 0.02  # of the outcomes: a floor that holds more is a true bound
 
 
 def possible_links(y: np.ndarray, weight: np.ndarray) -> list[Link]:

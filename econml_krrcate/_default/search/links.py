@@ -15,9 +15,9 @@ _POWERS = np.array([1.0, 1.5, 2.0])  # of the mean in the variance, from counts'
 
 
 def likeliest_power(logs: np.ndarray, squares: np.ndarray, powers: np.ndarray) -> float:
-    """The k under which normal residuals of variance c exp(k logs) are likeliest; the first of ties.
+    """The k under which normal residuals of variance c exp(k logs) are likeliest.
 
-    It minimises mean(squares exp(-k (logs - their mean))). Both have shape (rows,).
+    It is the first to minimise mean(squares exp(-k (logs - their mean))). Both have shape (rows,).
     """
     means = np.exp(-np.outer(powers, logs - logs.mean())) @ squares
     return float(powers[np.log(means + 1e-300).round(9).argmin()])

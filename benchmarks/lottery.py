@@ -6,10 +6,6 @@ which only prints the tables. Those from 100,000 up are the ones that the docs r
 
 from __future__ import annotations
 
-import subprocess
-import sys
-import tarfile
-from io import BytesIO
 from typing import Any
 
 import pandas as pd
@@ -55,28 +51,14 @@ def measure(label: str, start: int, count: int, jobs: int) -> pd.DataFrame:
     return found[found["seed"].isin([case["seed"] for case in wanted])].set_index("seed")
 
 
-def measure_revision(revision: str, start: int, count: int, jobs: int) -> pd.DataFrame:
-    """Score a revision's package, in a process that imports it in place of the checkout's."""
-    folder = records.RESULTS / "versions" / revision
-    if not folder.exists():
-        command = ["git", "-C", str(records.ROOT), "archive", revision, "econml_krrcate"]
-        with tarfile.open(fileobj=BytesIO(subprocess.check_output(command))) as archive:
-            archive.extractall(folder, filter="data")
-    script = (
-        f"import sys; sys.path.insert(0, {str(folder)!r}); from benchmarks.lottery import measure; "
-        f"measure({revision!r}, {start}, {count}, {jobs})"
-    )
-    subprocess.run([sys.executable, "-c", script], cwd=records.ROOT, check=True)
-    return measure(revision, start, count, jobs)
-
-
 def main() -> None:
     parser = records.make_parser(__doc__, draws=150)
     parser.add_argument("--start", type=int, default=REPORTED, help="the first seed")
     parser.add_argument("--against", default=RELEASE, help="a commit; by default release 0.3.0")
     options = parser.parse_args()
     run = options.start, options.draws, options.jobs
-    old, new = measure_revision(options.against, *run), measure("checkout", *run)
+    old = records.measure_revision(options.against, "benchmarks.lottery", *run)
+    new = measure("checkout", *run)
     peers, publishes = measure_peers(*run), options.start == REPORTED and options.against == RELEASE
     lottery_tables.report(new.join(peers), old.join(peers), publishes)
 

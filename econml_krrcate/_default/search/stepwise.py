@@ -91,7 +91,7 @@ class Stepwise(TermRegression):
         best = Choice(-np.inf, 0, STEP)
         width = max(len(bins.columns) + len(self._coded), 1)
         # Half of the prior is for single columns; the rest is shared by the parents. The more
-        # columns have mattered, the likelier is one more (Scott and Berger, 2010).
+        # columns have mattered, the likelier is one more.
         count = len({j for term in self.terms for j in columns_of(term)})
         cost = np.log(width * 2 * n_parents if used else max(width / (count + 1), 1))
         if parent.only is not None:

@@ -152,29 +152,32 @@ def measure(label: str, kind: str, start: int, count: int, jobs: int) -> pd.Data
     return records.collect(f"field-{kind}-{label}", score, cases, jobs).set_index("seed").loc[seeds]
 
 
-def summarise(kind: str, new: pd.DataFrame, old: pd.DataFrame) -> dict[str, str]:
-    """One kind's figures. Those of the revision follow in brackets."""
-
-    def ratio(name: str) -> str:
-        return f"{np.exp(np.log(new[name] / old[name]).mean()):.2f}"
-
+def summarise(kind: str, own: pd.DataFrame) -> dict[str, str]:
     def share(name: str) -> str:
-        return "{:.1%} ({:.1%})".format(*(own[name].astype(float).mean() for own in (new, old)))
+        return f"{own[name].astype(float).mean():.1%}"
 
-    def error(studies: pd.Series) -> str:
-        ratios = ((own["stderr"] / own["least_squares"])[studies] for own in (new, old))
-        return "{:.2f} ({:.2f})".format(*(own.median() for own in ratios))
-
-    few = (new["layout"] == "units") & new["groups"] & (new["units"] <= FEW_UNITS)
+    error = own["stderr"] / own["least_squares"]
+    few = (own["layout"] == "units") & own["groups"] & (own["units"] <= FEW_UNITS)
     return {
-        "Rows' RMSE over the revision's": ratio("rmse"),
-        "CPU time over the revision's": ratio("seconds"),
         "The average is covered": share("covered"),
         "Rows are covered": share("coverage"),
-        "Its standard error over least squares', median": error(new["n"] > 0),
-        f"The same, with up to {FEW_UNITS} units that are also `groups`": error(few),
+        "The average's standard error over least squares', median": f"{error.median():.2f}",
+        f"The same, with up to {FEW_UNITS} units as `groups`": f"{error[few].median():.2f}",
         "Studies with a warning": share("warned"),
     } | {title: share(name) for name, title in KINDS[kind].more.items()}
+
+
+def compare(kind: str, new: pd.DataFrame, old: pd.DataFrame) -> dict[str, str]:
+    """The revision's own figures, after the geometric means of ours over its."""
+    ratios = {"Our rows' RMSE over its": "rmse", "Our CPU time over its": "seconds"}
+    return {
+        title: f"{np.exp(np.log(new[name] / old[name]).mean()):.3f}"
+        for title, name in ratios.items()
+    } | summarise(kind, old)
+
+
+def _as_rows(columns: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
+    return pd.DataFrame(columns).fillna("").reset_index(names="").to_dict("records")
 
 
 def main() -> None:
@@ -182,16 +185,18 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
     parser.add_argument("--start", type=int, default=REPORTED, help="the first seed")
     parser.add_argument("--against", default=RELEASE, help="a commit; by default release 0.3.0")
-    options, columns = parser.parse_args(), {}
+    options, ours, theirs = parser.parse_args(), {}, {}
     for kind in options.kinds:
         run = kind, options.start, options.draws, options.jobs
         old = records.measure_revision(options.against, "benchmarks.field", *run)
-        columns[kind.capitalize()] = summarise(kind, measure("checkout", *run), old)
-    rows = pd.DataFrame(columns).fillna("").reset_index(names="").to_dict("records")
+        new = measure("checkout", *run)
+        ours[kind.capitalize()] = summarise(kind, new)
+        theirs[kind.capitalize()] = compare(kind, new, old)
+    records.show(_as_rows(theirs), f"Revision {options.against}.")
+    rows = _as_rows(ours)
     last = options.start + options.draws - 1
-    note = f"Seeds {options.start:,} to {last:,}. In brackets: revision {options.against}."
-    is_reported = options.start >= REPORTED and options.against == RELEASE
-    if is_reported and options.kinds == list(KINDS):
+    note = f"Seeds {options.start:,} to {last:,}."
+    if options.start >= REPORTED and options.kinds == list(KINDS):
         records.publish("field", rows, note)
     else:
         records.show(rows, note)

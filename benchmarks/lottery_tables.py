@@ -1,8 +1,7 @@
-"""The lottery's tables and its figure, from two versions' scores on the same seeds."""
+"""The lottery's tables and its figure, and the comparison of two versions on the same seeds."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -34,20 +33,16 @@ def breakdown(new: pd.DataFrame) -> dict[str, pd.Index]:
     return groups
 
 
-def both(figure: Callable[[pd.DataFrame], float], form: str, *versions: pd.DataFrame) -> str:
-    return "{} ({})".format(*(format(figure(own), form) for own in versions))
-
-
-def accuracy_row(new: pd.DataFrame, old: pd.DataFrame) -> dict[str, Any]:
-    peer = new["best_peer"]
+def accuracy_row(own: pd.DataFrame) -> dict[str, Any]:
+    varying = own[own["varies"].astype(bool)]
     return {
-        "Studies": len(new),
-        "RMSE over the release's": f"{geometric(new['rmse'] / old['rmse']):.2f}",
-        "Over the best peer's": both(lambda own: geometric(own["rmse"] / peer), ".2f", new, old),
-        "Lost to a peer": both(lambda own: (own["rmse"] > peer).mean(), ".0%", new, old),
-        "Time over boosting's": both(
-            lambda own: geometric(own["seconds"] / own["dr_seconds"]), ".2f", new, old
-        ),
+        "Studies": len(own),
+        "RMSE over the best peer's": f"{geometric(own['rmse'] / own['best_peer']):.2f}",
+        "Lost to a peer": f"{(own['rmse'] > own['best_peer']).mean():.0%}",
+        "Time over boosting's": f"{geometric(own['seconds'] / own['dr_seconds']):.2f}",
+        "Rows covered": f"{varying['coverage'].mean():.1%}",
+        "Studies under 80%": f"{(varying['coverage'] < 0.8).mean():.0%}",
+        "Band": f"{varying['band'].astype(bool).mean():.0%}",
     }
 
 
@@ -62,14 +57,21 @@ def against_bcf(new: pd.DataFrame) -> str:
     )
 
 
-def coverage_row(new: pd.DataFrame, old: pd.DataFrame) -> dict[str, Any]:
-    ratio = geometric(new["interval_score"] / old["interval_score"])
+def change_row(new: pd.DataFrame, old: pd.DataFrame) -> dict[str, Any]:
+    """Ratios to the other version's figures, or those figures in brackets."""
+    varies = new["varies"].astype(bool)
+    scores = new["interval_score"] / old["interval_score"]
+    errors = [rms(own["error"] / old["stderr"]) for own in (new, old)]
     return {
         "Studies": len(new),
-        "Pointwise": both(lambda own: own["coverage"].mean(), ".1%", new, old),
-        "Studies under 80%": both(lambda own: (own["coverage"] < 0.8).mean(), ".0%", new, old),
-        "Band": both(lambda own: own["band"].astype(bool).mean(), ".0%", new, old),
-        "Interval score over the release's": f"{ratio:.2f}",
+        "RMSE": f"{geometric(new['rmse'] / old['rmse']):.3f}",
+        "Time": f"{geometric(new['seconds'] / old['seconds']):.2f}",
+        "Interval score": f"{geometric(scores[varies]):.3f}",
+        "Rows covered": "{:.1%} ({:.1%})".format(
+            *(v["coverage"][varies].mean() for v in (new, old))
+        ),
+        "RMSE of `ate_`": f"{errors[0] / errors[1]:.2f}",
+        "`ate_` covered": f"{_covers(new):.1%} ({_covers(old):.1%})",
     }
 
 
@@ -81,14 +83,11 @@ def _covers(own: pd.DataFrame) -> float:
     return float((own["error"].abs() <= Z * own["stderr"]).mean())
 
 
-def average_row(new: pd.DataFrame, old: pd.DataFrame) -> dict[str, Any]:
-    errors = [rms(own["error"] / old["stderr"]) for own in (new, old)]
+def average_row(own: pd.DataFrame) -> dict[str, Any]:
     return {
-        "Studies": len(new),
-        "Bias, in standard errors": both(_lean, ".2f", new, old),
-        "Coverage": both(_covers, ".1%", new, old),
-        "RMSE over the release's": f"{errors[0] / errors[1]:.2f}",
-        "Standard error over the release's": f"{geometric(new['stderr'] / old['stderr']):.2f}",
+        "Studies": len(own),
+        "Bias, in standard errors": f"{_lean(own):.2f}",
+        "Coverage": f"{_covers(own):.1%}",
     }
 
 
@@ -107,21 +106,20 @@ def draw(new: pd.DataFrame) -> None:
 
 def report(everything: pd.DataFrame, old: pd.DataFrame, publishes: bool) -> None:
     def table(name: str, row: Any, groups: dict[str, pd.Index], note: str = "") -> None:
-        rows = [{"": k} | row(everything.loc[own], old.loc[own]) for k, own in groups.items()]
+        rows = [{"": k} | row(everything.loc[own]) for k, own in groups.items()]
         records.publish(name if publishes else "unreported", rows, note)
 
     new = everything.dropna(subset="best_peer")
     varies, confounded = everything["varies"].astype(bool), everything[everything["pull"] > 0]
     flat, varying = everything[~varies], new[varies[new.index]]
     worst = f"Our worst RMSE is {(new['rmse'] / new['best_peer']).max():.2f} of the best peer's. "
-    table("lottery", accuracy_row, breakdown(new), worst + against_bcf(varying))
     note = (
         f"The worst study covers {varying['coverage'].min():.0%} of its rows. Where the effect is "
         f"constant, the test of a varying effect rejects {(flat['pvalue'] < 0.05).sum()} of "
         f"{len(flat)} at the 5% level. {int(everything['warned'].sum())} of all "
         f"{len(everything)} studies got a warning."
     )
-    table("lottery-coverage", coverage_row, breakdown(varying), note)
+    table("lottery", accuracy_row, breakdown(new), f"{worst}{against_bcf(varying)}\n\n{note}")
     groups = {
         "Confounded": confounded.index,
         f"Of those, under {SMALL:,} rows": confounded.index[confounded["n"] < SMALL],
@@ -133,5 +131,8 @@ def report(everything: pd.DataFrame, old: pd.DataFrame, publishes: bool) -> None
         f"and covers {_covers(aipw):.0%}."
     )
     table("lottery-averages", average_row, groups, note)
+    changes = breakdown(new) | groups
+    rows = [{"": k} | change_row(everything.loc[own], old.loc[own]) for k, own in changes.items()]
+    records.show(rows, "Over the other version's, or with its figure in brackets.")
     if publishes:
         draw(new)

@@ -146,4 +146,4 @@ def test_the_progress_bar_shows_only_when_wanted(study, capsys):
     fixed().fit(study.y, study.t, X=study[X_NAMES], inference=None)
     assert capsys.readouterr().err == ""
     fixed(verbose=True).fit(study.y, study.t, X=study[X_NAMES], inference=None)
-    assert "KRRCate:" in capsys.readouterr().err
+    assert "Fitting:" in capsys.readouterr().err

@@ -160,10 +160,11 @@ def test_untidy_columns_events_weights_and_clusters():
         {"age": np.where(rng.random(n) < 0.1, np.nan, age), "site": [f"s{k}" for k in site]}
     )
     est = KRRDose(discrete_outcome=True, positive_class="yes", allow_missing=True)
-    est.fit(passed, hours, X=table, sample_weight=rng.uniform(1, 2, n), groups=site)
+    given = {"X": table, "sample_weight": rng.uniform(1, 2, n), "groups": site}
+    est.fit(passed, hours, **given)
     assert abs(est.slope_ - 0.04) < 3 * est.slope_stderr_ < 0.03
     assert within(est.dose_response([0, 4]), [0.3, 0.46])
-    assert within(est.analyze(passed, hours, X=table).average(by=age > 0), 0.04)
+    assert within(est.analyze(passed, hours, **given).average(by=age > 0), 0.04)
 
 
 def test_w_that_confounds_and_changes_the_slope_is_averaged_over():

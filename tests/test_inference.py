@@ -66,7 +66,8 @@ def test_intervals_band_and_mean(fitted, study):
     band_low, band_high = fitted.effect_interval(study, uniform=True)
     assert np.mean((low < study.effect) & (study.effect < high)) > 0.9
     assert np.all((band_low < study.effect) & (study.effect < band_high))
-    largest = fitted._query(study).spread(np.ones((len(study), 1)), uniform=True).largest
+    (query,), _ = fitted._at(None, study)
+    largest = query.spread(uniform=True).largest
     critical = np.quantile(largest, 0.95) / 1.959964
     assert 1.2 < critical < 2.1  # the Bonferroni band gives 2.0
     ratios = (band_high - band_low) / (high - low)  # between all noise and all bias

@@ -56,21 +56,23 @@ def find_terms(
     """Search through each link that the outcome allows, and compare the finished fits.
 
     Unfinished ones would not do: what their terms still miss passes for noise that grows with the
-    mean. ``bends`` are further features of a dose, of shape (rows, k).
+    mean. An effect that varies with W passes for a bend too, so they compete with it free to.
+    ``bends`` are further features of a dose, of shape (rows, k).
     """
     links = possible_links(sample.y, sample.weight)
     curved = np.zeros((len(sample), 0)) if bends is None else bends
 
-    def search(link: Link, rows: Sample) -> Findings:
-        return _search(link, rows, expected[: len(rows)], of_all, of_x, curved[: len(rows)])
+    def search(link: Link, rows: Sample, among: Columns = of_x) -> Findings:
+        return _search(link, rows, expected[: len(rows)], of_all, among, curved[: len(rows)])
 
     if len(links) == 1:
         return search(links[0], sample)
     some = sample.first(_LINK_ROWS)
-    found = first, rival = [search(link, some) for link in links]
+    found = first, rival = [search(link, some, of_all) for link in links]
     gains = first.fit.losses() - rival.fit.losses()
     best = int(is_clear(gains, rival.price - first.price, some.clusters))
-    return found[best] if some is sample else search(links[best], sample)
+    has_w = len(of_x.bins.columns) + len(of_x.coded) < len(of_all.bins.columns) + len(of_all.coded)
+    return found[best] if some is sample and not has_w else search(links[best], sample)
 
 
 def _search(

@@ -12,7 +12,7 @@ import numpy as np
 from .bins import Bins
 from .gaussian import robust_variance
 from .indices import refit_index
-from .shapes import LEVELS, STEP, choose, fit_shape, weigh_levels
+from .shapes import CURVE, LEVELS, STEP, choose, fit_shape, weigh_levels
 from .terms import Factor, Term, is_by_level, product
 
 _LEAST_ROWS = 10  # on each side of a step
@@ -143,11 +143,26 @@ class TermRegression:
         pairs = zip(self.terms, self.coefficients[self._fixed.shape[1] :], strict=True)
         return sum((product(term, c) for term, c in pairs), np.zeros(len(self._target)))
 
+    def _merge_curves(self) -> None:
+        """Keep a column's first curve alone. A second only makes up for the first's shrinkage.
+
+        Where there is little noise, several would enter, and their errors pass for an effect.
+        """
+        kept: dict[Term | int, Term] = {}
+        for term in self.terms:
+            shape = term[0].shape
+            is_plain = len(term) == 1 and shape.kind == CURVE and not shape.index
+            kept.setdefault(int(shape.column) if is_plain else term, term)
+        if len(kept) < len(self.terms):
+            self.terms = list(kept.values())
+            self._refit(prune=False)
+
     def polish(self, turns: bool = True) -> None:
         """Choose each factor's shape again, given all the others; then prune.
 
         With ``turns``, an index's direction is chosen again too.
         """
+        self._merge_curves()
         coefficients = self.coefficients[self._fixed.shape[1] :]
         for factor in dict.fromkeys(factor for term in self.terms for factor in term):
             scaled = sum(

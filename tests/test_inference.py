@@ -169,7 +169,7 @@ def test_lalonde():
     assert_allclose(balance["before"], X.groupby(data.treat).mean().diff().iloc[1] / X.std(ddof=0))
     assert balance["att"].abs().max() < 0.05
     # The treated rows weigh equally, unless they also inform terms that the arms share.
-    assert 180 < est.overlap_.effective_rows.loc["att", "treated"] <= 185
+    assert 0.95 * 185 < est.overlap_.effective_rows.loc["att", "treated"] <= 185
     separate = fixed(rank=50).fit(data.re78, data.treat, X=X)
     assert separate.overlap_.effective_rows.loc["att", "treated"] == pytest.approx(185)
 

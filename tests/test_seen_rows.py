@@ -61,7 +61,8 @@ def test_rows_are_known_by_their_outcomes(binary):
 
 def test_a_model_with_no_fingerprint_knows_its_rows_and_doubts_the_same_people():
     est = fixed(rank=30).fit(**rows(campaign(1)))
-    est._adopt(replace(est._fit, schema=replace(est._fit.schema, fingerprint=None)))
+    unmarked = replace(est._fit, schema=replace(est._fit.schema, fingerprint=None))
+    est._adopt(replace(est._kind, fit=unmarked))
     tables = campaign(1)[::-1], campaign(2), campaign(3, slice(N, None))
     assert [est.analyze(**rows(own))._leaks.seen for own in tables] == ["all", "some", "none"]
 

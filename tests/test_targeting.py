@@ -99,10 +99,10 @@ def test_pooled_folds_keep_their_level():
 
 
 def test_recommendations_and_policies_among_several_arms():
-    data = make_three_arms(400)
+    data = make_three_arms(1000)
     X, est = data[["x", "w"]], fixed(categories=["none", "low", "high"])
     analysis, cost = analyzed(est, {"Y": data.y, "T": data.t, "X": X}), {"high": -1.5, "low": 0.5}
-    net = np.column_stack([np.zeros(400), est.const_marginal_effect(X) - [0.5, -1.5]])
+    net = np.column_stack([np.zeros(1000), est.const_marginal_effect(X) - [0.5, -1.5]])
     best = np.array(est.categories_)[net.argmax(axis=1)]
     for same in (cost, [0.5, -1.5], pd.Series(cost), pd.DataFrame(cost, X.index)):
         assert_array_equal(est.recommend(X, same), best)

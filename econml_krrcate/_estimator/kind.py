@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from .._analysis.account import Account
 from .._analysis.dataset import Dataset
 from .._analysis.scores import ScoreStore
 from .._analysis.words import Words
@@ -99,6 +100,10 @@ class Kind(ABC):
     @abstractmethod
     def own_outcomes(self, compact: np.ndarray, t: pd.Series) -> np.ndarray:
         """What stage one predicts of rows at their own treatments, to recognise them by."""
+
+    @abstractmethod
+    def account(self, analysis: Any) -> Account:
+        """What the report on this analysis says that only the kind knows."""
 
     # What needs no rows.
 

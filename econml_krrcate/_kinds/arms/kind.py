@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
 from ..._analysis.labels import comparison_text
 from ..._analysis.results import limited, ratio_table
@@ -26,6 +27,7 @@ from ..._model.model import Move
 from ..._model.prediction import Query, read_rows
 from ..._warnings import warn_of_overlap
 from ...kernels import Constant
+from .account import account
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,9 @@ class Arms(Kind):
         self.fit.model.require_errors()
         data = Dataset.read(self, self.fit, params, arguments)
         return data, ScoreStore(data)
+
+    def account(self, analysis: Any) -> Account:
+        return account(analysis)
 
     def average(self, arm: int, target: str) -> Ratio:
         """Its error is NaN if the fit has none."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
 from ..._analysis.results import ratio_table
 from ..._analysis.scores import ScoreStore
@@ -25,6 +26,7 @@ from ..._model.parameters import is_auto
 from ..._model.prediction import Query
 from ..._warnings import quietly, warn_of_overlap
 from ...kernels._base import as_kernel
+from .account import account
 from .analysis import DoseAnalysis
 from .averages import Adjustment, Estimates
 from .default.curves import Doses
@@ -164,6 +166,9 @@ class DoseStudy(Kind):
         amounts = data.gather(lambda table: table.t).to_numpy(float)
         data = replace(data, per=self.dose.scale, amounts=amounts)
         return data, DoseScores(data)
+
+    def account(self, analysis: Any) -> Account:
+        return account(analysis, bool(self._determined()))
 
     def average(self, arm: int, target: str) -> Ratio:
         slope, unit = self.fit.model.slope, self.fit.schema.outcome.scale / self.dose.scale

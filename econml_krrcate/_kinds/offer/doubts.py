@@ -10,6 +10,7 @@ from ..._model.fitting import Fit
 from .curve import at_reference
 from .joint import Moments
 
+OPPOSED = "The instrument moves some rows the other way"
 _SCORE_LEVEL = 1e-4  # far below the usual one, since the same data picked the rows
 _CURVE_ERRORS = 1.645  # a one-sided test at 5%
 
@@ -45,7 +46,7 @@ def find_doubts(late: Ratio, uptake: Fit, moments: Moments) -> list[str]:
     # The curve alone would be trusted for its shape, and the scores alone for its choice of rows.
     if _scores_are_opposed(moments, sign) and _curve_is_opposed(uptake, sign):
         doubts.append(
-            "The instrument moves some rows the other way: it changes the treatment by "
+            f"{OPPOSED}: it changes the treatment by "
             f"{late.bottom:.3g} on average, but by {moments.opposed_mean:.3g} in "
             f"{100 * moments.opposed_share:.2g}% of the rows. So late_ is no group's average "
             "effect. Find them with uptake_.effect(X), and fit them apart."

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
 from ..._analysis.results import limited, ratio_table
 from ..._analysis.scores import ScoreStore
@@ -24,6 +25,7 @@ from ..._model.fitting import Fit
 from ..._model.model import Move
 from ..._warnings import quietly, warn_of_overlap
 from ..arms.kind import Arms
+from .account import account
 from .analysis import LateAnalysis
 from .curve import LateQuery
 from .doubts import describe_rays
@@ -185,6 +187,9 @@ class Offer(Kind):
                 )
         store = OfferScores(scored, uptake, self.remainder.slope, known)
         return replace(asked, amounts=uptake.data.outcomes), store
+
+    def account(self, analysis: Any) -> Account:
+        return account(analysis)
 
     def average(self, arm: int, target: str) -> Ratio:
         return self.late if target == "ate" or not self.treated else self.treated

@@ -1,0 +1,64 @@
+"""The one way to write numbers, in tables, summaries and reports."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_LEAST_PVALUE = 0.001
+_MOST_DECIMALS, _LARGEST = 8, 1e12  # beyond these, a number is written with an exponent
+_EFFECTS = ("point_estimate", "stderr", "ci_", "gap_", "bound_", "predicted", "bias_scale")
+_SHARES = ("extrapolated", "share", "treated", "robustness_value", "robustness_value_ci")
+
+
+def enough_decimals(sizes: Any, decimals: int = 0) -> int:
+    """Enough to show two digits of the least size, so that tiny units do not round to zero."""
+    sizes = np.abs(np.asarray(sizes, float))
+    least = np.min(sizes[np.isfinite(sizes) & (sizes > 0)], initial=_LARGEST)
+    return max(decimals, 1 - int(np.floor(np.log10(least))))
+
+
+def number(value: float, decimals: int | None = None) -> str:
+    """By default with three digits, or all those before the point."""
+    decimals = enough_decimals(value / 10) if decimals is None else decimals
+    if decimals > _MOST_DECIMALS or abs(value) >= _LARGEST:
+        return f"{value:.4g}"
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("nan", "NaN")
+
+
+def percent(share: float) -> str:
+    """A small share keeps a decimal, and one that is not zero never reads as zero."""
+    text = f"{share:.{int(0 < abs(share) < 0.095 or 0.995 <= share < 1)}%}".replace("nan%", "NaN")
+    return "<0.1%" if 0 < share < 0.0005 else text
+
+
+def pvalue(p: float, start: str = "") -> str:
+    """With the start "p", it is "p = 0.412" or "p < 0.001"."""
+    sign, text = ("<", str(_LEAST_PVALUE)) if p < _LEAST_PVALUE else ("=", number(p, 3))
+    return f"{start} {sign} {text}" if start else sign.strip("=") + text
+
+
+def estimate(row: Any) -> str:
+    """A row of estimates, as "1.52 (95% interval 1.10 to 1.94)"."""
+    text = cells(pd.DataFrame([row])).iloc[0]
+    return f"{text.point_estimate} (95% interval {text.ci_lower} to {text.ci_upper})"
+
+
+def cells(table: pd.DataFrame, decimals: int = 0) -> pd.DataFrame:
+    """As text. Estimates and their intervals share the decimals that their errors call for."""
+
+    def write(column: pd.Series) -> pd.Series:
+        name = str(column.name)
+        if column.dtype.kind not in "if":
+            return column.astype(object).map(str)
+        if name == "pvalue" or name in _SHARES:
+            return column.map(pvalue if name == "pvalue" else percent)
+        own = {"zstat": 2, "size": 0}.get(name, enough_decimals(column.abs().max() / 10))
+        own = usual if name.startswith(_EFFECTS) else own * (column.dtype.kind == "f")
+        return column.map(lambda value: number(value, own))
+
+    sizes = table.get("stderr", table.get("point_estimate", 0.0))
+    usual = enough_decimals(sizes, decimals)
+    return pd.DataFrame(table).apply(write)

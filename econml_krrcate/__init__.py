@@ -2,6 +2,7 @@
 
 from . import datasets, kernels, plot
 from ._analysis.questions import Analysis
+from ._analysis.report import Report
 from ._kinds.arms.estimator import KRRCate
 from ._kinds.arms.overlap import Overlap
 from ._kinds.arms.paper import paper_settings
@@ -25,6 +26,7 @@ __all__ = [
     "LateAnalysis",
     "Overlap",
     "OverlapWarning",
+    "Report",
     "datasets",
     "kernels",
     "paper_settings",

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _QUIET = ContextVar("quiet", default=False)
+_RECORDS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("records", default=())
 
 
 class DataWarning(UserWarning):
@@ -37,9 +38,23 @@ def quietly() -> Iterator[None]:
         _QUIET.reset(token)
 
 
+@contextmanager
+def recording(messages: list[str], holds_back: bool = False) -> Iterator[None]:
+    """Add our warnings in this thread to a list. The innermost call says if they are given too."""
+    token = _RECORDS.set((*_RECORDS.get(), (messages, holds_back)))
+    try:
+        yield
+    finally:
+        _RECORDS.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's own line, however deep the call."""
-    if _QUIET.get():
+    held_back = _QUIET.get()
+    for messages, holds_back in () if held_back else _RECORDS.get():
+        messages.append(message)
+        held_back = holds_back
+    if held_back:
         return
     if _on_dask_worker():
         sys.modules["distributed"].warn(message, category)  # which passes it on to the client

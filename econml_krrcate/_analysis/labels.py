@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._inputs.schema import Schema
+from .numbers import cells
 
 _ROUNDING_SHARE = 0.1  # an edge is shown in steps of at most this share of the range beside it
 _TYPED_DIGITS = 3  # an edge with no more digits was probably typed, and stays as it is
+_WIDTH, _DECIMALS = 98, 3  # pandas adds two characters to a line that it continues
 
 Texts = dict[Hashable, dict[Hashable, str]]
 
@@ -120,16 +122,21 @@ def _shown(method: str) -> Callable[..., Any]:
 
 
 class Results(pd.DataFrame):
-    """A DataFrame whose index keeps exact values for ``loc``, and is printed in words."""
+    """A DataFrame whose index keeps exact values for ``loc``, and is printed in words.
+
+    It prints whole, whatever pandas's options. A table that is made from it keeps the words but has
+    pandas's own numbers, since a p-value that was rounded to 0 need not be under 0.001.
+    """
 
     _metadata = ["_texts"]  # noqa: RUF012
     _texts: Texts | None = None
+    _is_ours = False
 
     @classmethod
     def of(cls, table: pd.DataFrame, texts: Texts) -> Results:
         """For each level of the index, by name, ``texts`` maps values to words."""
         results = cls(table)
-        results._texts = texts
+        results._texts, results._is_ours = texts, True
         return results
 
     @property
@@ -146,7 +153,15 @@ class Results(pd.DataFrame):
         """Pickle a plain DataFrame, which opens without this package."""
         return pd.DataFrame, (pd.DataFrame(self),)
 
-    _repr_html_ = _shown("_repr_html_")
+    def _printed(self) -> pd.DataFrame:
+        return cells(self.labelled(), _DECIMALS) if self._is_ours else self.labelled()
+
+    def __repr__(self) -> str:
+        return self._printed().to_string(line_width=_WIDTH)
+
+    def _repr_html_(self) -> str:
+        return self._printed().to_html(classes=["tex2jax_ignore", "mathjax_ignore"], border=0)
+
     to_string = _shown("to_string")
     to_html = _shown("to_html")
     to_latex = _shown("to_latex")

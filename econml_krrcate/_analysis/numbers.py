@@ -50,15 +50,12 @@ def cells(table: pd.DataFrame, decimals: int = 0) -> pd.DataFrame:
     """As text. Estimates and their intervals share the decimals that their errors call for."""
 
     def write(column: pd.Series) -> pd.Series:
-        name = str(column.name)
-        if column.dtype.kind not in "if":
-            return column.astype(object).map(str)
-        if name == "pvalue" or name in _SHARES:
+        if column.dtype.kind != "f":
+            return column.map("{:,}".format if column.dtype.kind == "i" else str)
+        if (name := str(column.name)) == "pvalue" or name in _SHARES:
             return column.map(pvalue if name == "pvalue" else percent)
-        own = {"zstat": 2, "size": 0}.get(name, enough_decimals(column.abs().max() / 10))
-        own = usual if name.startswith(_EFFECTS) else own * (column.dtype.kind == "f")
+        own = usual if name.startswith(_EFFECTS) else {"zstat": 2, "size": 0}.get(name)
         return column.map(lambda value: number(value, own))
 
-    sizes = table.get("stderr", table.get("point_estimate", 0.0))
-    usual = enough_decimals(sizes, decimals)
+    usual = enough_decimals(table.get("stderr", table.get("point_estimate", 0.0) / 10), decimals)
     return pd.DataFrame(table).apply(write)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inputs.checks import check_alpha, check_choice
+from .._inputs.checks import benefit_sign, check_alpha, check_choice
 from . import averages, sensitivity
 from .averages import GroupEstimates
 from .bounds import Exposure, bias_factor
@@ -19,6 +19,7 @@ from .given import fitted_names
 from .labels import Results, arm_texts
 from .means import means
 from .projection import projection
+from .report import Origin, Report, report
 from .results import for_each_arm, limited
 from .scores import ScoreStore
 from .targeting import TargetingMethods
@@ -34,7 +35,7 @@ class Analysis(TargetingMethods):
     Get one from any estimator's ``analyze``. It holds the rows, and the fit that it was made from.
 
     A question that makes no sense for the kind of study is refused with the reason.
-    Each method returns a DataFrame with the columns ``point_estimate``, ``stderr``, ``zstat``,
+    Each question returns a DataFrame with the columns ``point_estimate``, ``stderr``, ``zstat``,
     ``pvalue``, ``ci_lower`` and ``ci_upper``, whose intervals cover with the chance 1 - ``alpha``.
     Effects are against the baseline; with several arms, the arm is the index's first level.
     The index holds exact values, and is printed in words; the table's ``labelled()`` gives those.
@@ -43,12 +44,41 @@ class Analysis(TargetingMethods):
     __module__ = "econml_krrcate"
 
     def __init__(self, data: Dataset, store: ScoreStore, folds: int) -> None:
-        self._data, self._store, self._folds = data, store, folds
+        self._data, self._store, self._folds, self._origin = data, store, folds, Origin()
         self._benchmarks: dict[frozenset[Hashable], list[np.ndarray]] = {}
 
     def __repr__(self) -> str:
         effects = "; ".join(self._data.words.comparisons)
         return f"<{type(self).__name__} of {len(self._data):,} rows: {effects}>"
+
+    def report(
+        self,
+        by: Any = None,
+        cost: Any = 0.0,
+        higher_is_better: bool = True,
+        title: str | None = None,
+    ) -> Report:
+        """Write the study up on one page, for a reader who knows no causal inference.
+
+        The page has the answer and what it assumes, who was compared, whether the effect varies,
+        groups, the gain from targeting, and how fragile it all is. Intervals are at 95%. It lists
+        the warnings of the fit, of ``analyze`` and of its own questions; those last are not raised.
+        It needs the ``plot`` extra, and takes the refits of :attr:`effects`.
+
+        Parameters
+        ----------
+        by : optional
+            Groups, as in :meth:`average`. Choose them before you look at the effects.
+        cost, higher_is_better
+            As in :meth:`policy`.
+        title : str, optional
+            By default it names the treatment and the outcome.
+
+        Returns
+        -------
+        Report
+        """
+        return report(self, by, cost, benefit_sign(higher_is_better) > 0, title)
 
     def _read(self, by: Any, subset: Any, target: str = "ate") -> Groups:
         label = self._data.words.average if target == "ate" else target

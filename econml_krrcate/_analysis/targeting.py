@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._inputs.checks import benefit_sign, check_alpha, check_count
+from .._warnings import recording
 from .allocation import Terms, check_budget, check_spend, read_costs
 from .averages import FEW_UNITS
 from .calibration import calibration
@@ -23,6 +24,7 @@ from .out_of_fold import OutOfFold
 from .parts import Part
 from .policy import policy, rule_value
 from .ranking import ranking
+from .report import Origin
 from .results import for_each_arm
 from .rules import read_rule
 from .scores import ScoreStore
@@ -34,6 +36,7 @@ class TargetingMethods:
     _data: Dataset
     _folds: int
     _store: ScoreStore
+    _origin: Origin
 
     @cached_property
     def _leaks(self) -> Leaks:
@@ -42,7 +45,8 @@ class TargetingMethods:
     @cached_property
     def _held_out(self) -> OutOfFold:
         self._data.in_memory("An out-of-fold effect")
-        return OutOfFold.of(self._data, self._folds, self._leaks.seen)
+        with recording(self._origin.warnings):
+            return OutOfFold.of(self._data, self._folds, self._leaks.seen)
 
     def _part(self, subset: Any, name: str, store: ScoreStore | None = None) -> Part:
         return Part(store or self._store, read_subset(self._data, subset, self._leaks.vet), name)

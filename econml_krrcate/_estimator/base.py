@@ -13,11 +13,11 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from .._analysis.questions import Analysis
+from .._analysis.report import Origin
 from .._inputs.checks import check_alpha, check_count
 from .._model import saving
-from .._model.importance import importances
 from .._model.prediction import read_rows
-from .._warnings import OverlapWarning, warn
+from .._warnings import OverlapWarning, recording, warn
 from .econml_private import BaseCateEstimator, DiscreteDoWhyWrapper, read_inference
 from .explain import explain
 from .kind import Arguments, Kind
@@ -56,12 +56,16 @@ class Base(BaseCateEstimator, BaseEstimator):
 
     def _learn(self: Self, inference: Any, **arguments: Any) -> Self:
         read_inference(inference)
-        return self._adopt(self._KIND.learn(arguments, self._params, inference))
+        with recording(said := list[str]()):
+            return self._adopt(self._KIND.learn(arguments, self._params, inference), said)
 
-    def _adopt(self: Self, kind: Kind) -> Self:
-        """Take a finished fit, and forget what was found of an earlier one."""
+    def _adopt(self: Self, kind: Kind, said: list[str] | None = None) -> Self:
+        """Take a finished fit, and forget what was found of an earlier one.
+
+        ``said`` are its warnings, for a report. They are never saved, as they may quote outcomes.
+        """
         self._warned: set[str] = set()
-        self._found: dict[str, Any] = {}
+        self._found: dict[str, Any] = {"warnings": said}
         self._state = kind
         return self
 
@@ -92,8 +96,11 @@ class Base(BaseCateEstimator, BaseEstimator):
     def _analyze(self, questions: type[Questions], folds: int, **arguments: Any) -> Questions:
         check_count(folds, "folds", 2)
         arguments = {name: _snapshot(value) for name, value in arguments.items()}
-        data, store = self._kind.scores(arguments, self._params)
-        return questions(data, store, folds)
+        kind, of_fit = self._kind, self._found["warnings"]
+        with recording(said := list(of_fit or [])):
+            analysis = questions(*kind.scores(arguments, self._params), folds)
+        analysis._origin = Origin(type(self).__name__, said, of_fit is not None)
+        return analysis
 
     @property
     def _d_y(self) -> tuple[int, ...]:
@@ -129,11 +136,7 @@ class Base(BaseCateEstimator, BaseEstimator):
     @property
     def feature_importances_(self) -> np.ndarray:
         """Each original X column's share of the effect's variation; zeros if it does not vary."""
-        fit = self._fit
-        if "importances" not in self._found:
-            sample = fit.model.reference, fit.model.reference_weight, fit.schema.covariates
-            self._found["importances"] = importances(self._kind.variation, *sample)
-        return self._found["importances"].copy()
+        return self._kind.importances.copy()
 
     @property
     def selection_(self) -> pd.DataFrame:
@@ -217,7 +220,7 @@ class Base(BaseCateEstimator, BaseEstimator):
             EconML's summary object, for printing or display in a notebook.
         """
         check_alpha(alpha)
-        return summarise(self._kind, self.feature_importances_, alpha, decimals)
+        return summarise(self._kind, alpha, decimals)
 
     def __dir__(self) -> list[str]:
         """Names alone. scikit-learn's would read every property, and so warn, or take long."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,10 +16,12 @@ from .._analysis.scores import ScoreStore
 from .._analysis.words import Words
 from .._inference.ratio import Ratio
 from .._model.fitting import Fit
+from .._model.importance import importances
 from .._model.model import Move
 from .._model.prediction import Query, read_rows
 
 Arguments = dict[str, Any]  # those of ``fit``, or the estimator's parameters, by name
+_LEVEL, _LEADING_COLUMNS, LEAST_SHARE = 0.05, 5, 0.01
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,28 @@ class Kind(ABC):
     @abstractmethod
     def pvalues(self) -> list[float]:
         """Of the hypothesis that each effect does not vary with X."""
+
+    @property
+    def joint_pvalue(self) -> float:
+        """That no effect varies, by Bonferroni's rule; NaN if the test does not hold."""
+        pvalues = self.pvalues if self.fit.model.has_errors else [np.nan]
+        return float(np.minimum(np.fmin.reduce(pvalues) * len(pvalues), 1))
+
+    @property
+    def varies(self) -> bool:
+        return self.joint_pvalue < _LEVEL
+
+    @cached_property
+    def importances(self) -> np.ndarray:
+        model, covariates = self.fit.model, self.fit.schema.covariates
+        return importances(self.variation, model.reference, model.reference_weight, covariates)
+
+    @property
+    def leading_columns(self) -> pd.Series:
+        """Their shares of the variation. There are none without evidence that it is real."""
+        names = self.fit.schema.covariates.given["X"]
+        shares = pd.Series(self.importances if self.varies else 0.0, names, float)
+        return shares[shares >= LEAST_SHARE].nlargest(_LEADING_COLUMNS)
 
     @abstractmethod
     def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:

@@ -7,50 +7,36 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from .._analysis.numbers import cells, percent, pvalue
 from .display import TextSummary
-from .kind import Kind
+from .kind import LEAST_SHARE, Kind
 
-_LEADING_COLUMNS, _LEADING_STRUCTURES, _LEAST_SHARE = 5, 3, 0.01
-_WIDTH = 90
-
-
-def enough_decimals(sizes: np.ndarray, decimals: int) -> int:
-    """Enough to show two digits of the least size, so that tiny units do not round to zero."""
-    least = np.min(sizes[np.isfinite(sizes) & (sizes > 0)], initial=1)
-    return max(decimals, 1 - int(np.floor(np.log10(least))))
+_LEADING_STRUCTURES, _WIDTH = 3, 90
 
 
-def _cells(table: pd.DataFrame, decimals: int) -> pd.DataFrame:
-    sizes = table.get("stderr", table.get("point_estimate", np.ones(1)))
-    usual = f".{enough_decimals(np.abs(np.asarray(sizes)), decimals)}f"
-    layouts = {"pvalue": ".3g", "extrapolated": ".0%"}
-    return table.drop(columns="zstat", errors="ignore").apply(
-        lambda own: own.map(
-            f"{{:{',' if own.dtype.kind == 'i' else layouts.get(own.name, usual)}}}".format
-        )
-    )
+def _listed(shares: pd.Series, separator: str) -> str:
+    return separator.join(f"{name} ({percent(share)})" for name, share in shares.items())
 
 
-def _leading(shares: pd.Series, count: int, separator: str) -> str:
-    leading = shares[shares >= _LEAST_SHARE].nlargest(count)
-    return separator.join(f"{name} ({share:.0%})" for name, share in leading.items())
-
-
-def summarise(kind: Kind, importances: np.ndarray, alpha: float, decimals: int) -> TextSummary:
+def summarise(kind: Kind, alpha: float, decimals: int) -> TextSummary:
+    """The tables; what fixes their sign; whether the effect varies; then the design and doubts."""
     (tables, design), words, report = kind.summary(alpha), kind.words, TextSummary()
     for title, table in tables.items():
-        cells = _cells(table, decimals)
-        report.add_table(cells.to_numpy().tolist(), list(cells), list(cells.index), title)
+        text = cells(table.drop(columns="zstat", errors="ignore"), decimals)
+        report.add_table(text.to_numpy().tolist(), list(text), list(text.index), title)
     lines, pvalues = list(words.notes), kind.pvalues if kind.fit.model.has_errors else None
     for k, selection in enumerate(kind.final.model.selections):
         start = f"{words.comparisons[k]}. " * (len(words.comparisons) > 1)
         weights = pd.DataFrame(selection).groupby("kernel")["weight"].sum()
-        lines.append(f"{start}Structure selected: {_leading(weights, _LEADING_STRUCTURES, '; ')}")
+        weights = weights[weights >= LEAST_SHARE].nlargest(_LEADING_STRUCTURES)
+        lines.append(f"{start}Structure selected: {_listed(weights, '; ')}")
         if pvalues and np.isfinite(pvalues[k]):
-            lines.append(f"{start}Test that the effect does not vary with X: p = {pvalues[k]:.3g}")
-    shares = pd.Series(importances, kind.fit.schema.covariates.given["X"])
-    if leading := _leading(shares, _LEADING_COLUMNS, ", "):
-        lines.append(f"Leading columns: {leading}")
+            lines.append(
+                f"{start}Test that the effect does not vary with X: {pvalue(pvalues[k], 'p')}"
+            )
+    if kind.fit.schema.covariates.n_x:
+        none = "none is named, without evidence that the effect varies"
+        lines.append(f"Leading columns: {_listed(kind.leading_columns, ', ') or none}")
     report.add_extra_txt(
         [textwrap.fill(own, _WIDTH, subsequent_indent="  ") for own in lines + design]
     )

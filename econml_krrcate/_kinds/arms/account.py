@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._analysis.account import Account, Exhibit, hidden_cause
 from ..._analysis.labels import arm_texts, outcome_text
-from ..._analysis.numbers import estimate, percent
+from ..._analysis.numbers import estimate, number, percent
 from ..._inference.overlap import EXTRAPOLATION_LIMIT
 from ..._model.fitting import Fit
 from .overlap import overlap
@@ -37,7 +37,8 @@ def balance(fit: Fit, average: str = "ate") -> list[Exhibit]:
             "in the columns where they differ most. Within 0.1 of zero counts as alike.",
             own.sort_values("before", key=abs, ascending=False)[["before", average]]
             .set_axis(["as they came", "as compared"], axis=1)
-            .head(_MOST_COLUMNS),
+            .head(_MOST_COLUMNS)
+            .map(number, decimals=2),
         )
         for arm, own in zip(others, tables or [table], strict=True)
         if len(own)

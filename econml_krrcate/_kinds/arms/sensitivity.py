@@ -10,9 +10,9 @@ from econml.utilities import Summary
 from scipy.stats import norm
 
 from ..._analysis.bounds import Exposure, bias_factor
+from ..._analysis.numbers import enough_decimals
 from ..._estimator.display import TextSummary
 from ..._estimator.effects import Estimator
-from ..._estimator.summary import enough_decimals
 from ..._inputs.checks import check_alpha, check_choice
 
 

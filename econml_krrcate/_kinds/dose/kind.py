@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
+from ..._analysis.numbers import pvalue
 from ..._analysis.results import ratio_table
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
@@ -193,7 +194,7 @@ class DoseStudy(Kind):
             f"{mean} if every row had the dose": curve.rename(lambda dose: f"{name} = {dose:.4g}"),
         }
         lines = [
-            f"Test that the response is a line: p = {model.linearity_pvalue:.3g}",
+            f"Test that the response is a line: {pvalue(model.linearity_pvalue, 'p')}",
             f"{self.fit.schema.arm_count.sum():,} rows; {describe_range(self.dose)}, and X and W "
             f"explain {max(1 - model.unexplained_share, 0):.0%} of its variance",
         ]

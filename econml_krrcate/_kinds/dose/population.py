@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._analysis.labels import Results
 from ..._analysis.results import inference_table
 from ..._inference.bands import Loadings, measure_spread
 from ..._inference.uncertainty import covariance_root
@@ -77,7 +78,7 @@ def curve_table(
     if outcome.classes:
         names = ["point_estimate", "ci_lower", "ci_upper"]
         table[names] = table[names].clip(-1 if has_baseline else 0, 1)
-    return table.assign(extrapolated=extrapolated)
+    return Results.of(table.assign(extrapolated=extrapolated), {})
 
 
 def warn_of_curve(fit: Any, t: np.ndarray, table: pd.DataFrame) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._analysis.averages import GroupEstimates, indicators
 from ..._analysis.events import warn_of_no_events, without_events
+from ..._analysis.labels import Results
 from ..._analysis.out_of_fold import OutOfFold
 from ..._analysis.questions import Analysis
 from ..._analysis.scores import ScoreStore
@@ -79,4 +80,4 @@ class LateAnalysis(Analysis):
             standard deviation. Missing values are left out.
         """
         check_alpha(alpha)
-        return describe_compliers(self._store.uptake, columns, alpha)
+        return Results.of(describe_compliers(self._store.uptake, columns, alpha), {})

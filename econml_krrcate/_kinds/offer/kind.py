@@ -11,13 +11,14 @@ import pandas as pd
 
 from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
+from ..._analysis.numbers import number
 from ..._analysis.results import limited, ratio_table
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
 from ..._estimator.display import describe_positive_class
 from ..._estimator.kind import Arguments, Kind
 from ..._inference.overlap import EXTRAPOLATION_LIMIT
-from ..._inference.ratio import Ratio
+from ..._inference.ratio import WEAK_F, Ratio
 from ..._inputs.tables import as_series
 from ..._inputs.treatment import Treatment, paired
 from ..._model import saving
@@ -198,6 +199,10 @@ class Offer(Kind):
     def pvalues(self) -> list[float]:
         return self.third.pvalues
 
+    @property
+    def joint_pvalue(self) -> float:
+        return super().joint_pvalue if self.late.strength >= WEAK_F else np.nan
+
     def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
         offer, bound = self.fit.schema.treatment.name, self.slopes()[0].bound
         names = (f"{offer} on {own}" for own in (self.fit.schema.outcome.name, self.taken.name))
@@ -206,7 +211,7 @@ class Offer(Kind):
         table = pd.concat(ratio_table(own, [k], alpha) for k, own in rows.items() if own)
         lines = [
             f"Rows by {offer}: {self.intention.counts()}",
-            f"Strength of the instrument: first-stage F = {self.late.strength:.4g}",
+            f"Strength of the instrument: first-stage F = {number(self.late.strength)}",
             "The LATE's interval and p-value are Anderson and Rubin's, and hold at any strength",
             *describe_rays(self.late, alpha),
             *self.overlap_doubts(),

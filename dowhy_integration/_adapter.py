@@ -25,6 +25,7 @@ from econml_krrcate._bridge import (
     outcome_of,
     propensity_by_label,
     read_numbers,
+    recording,
     warn,
     warn_of_baseline,
 )
@@ -73,6 +74,7 @@ class Adapter(KeepsDraws):
     _origin: Origin | None = None
     _first_control: Hashable = None
     _options: dict[str, Any] = {}  # noqa: RUF012 - never changed in place
+    _doubts: list[str] = []  # noqa: RUF012 - likewise
 
     def __init__(
         self,
@@ -200,11 +202,13 @@ class Adapter(KeepsDraws):
         fitted._data, fitted._columns, fitted._fit_params = data.copy(), columns, fit_params
         fitted._effect_modifier_names, fitted._adjustment = modifiers, adjustment
         fitted._draws, fitted._labels = {}, fitted._read_labels()
-        if not self._is_refit:
-            fitted._baseline = fitted._first_control = None
-            self._check_modifiers(modifiers)
-        if request := coming_request(self):
-            fitted._prepare_for(**request)
+        with recording(said := list[str]()):
+            if not self._is_refit:
+                fitted._baseline = fitted._first_control = None
+                self._check_modifiers(modifiers)
+            if request := coming_request(self):
+                fitted._prepare_for(**request)
+        fitted._doubts = said
         fitted._fit_learner()
         self.__dict__.update(fitted.__dict__)
         return self

@@ -13,7 +13,7 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 
 from econml_krrcate import Analysis, KRRCate
-from econml_krrcate._bridge import Ratio, is_auto, outcome_of, read_rows, study_of
+from econml_krrcate._bridge import Ratio, is_auto, outcome_of, read_rows, study_of, with_warnings
 
 from ._adapter import Adapter
 from ._arguments import check_level, check_method, check_target, chosen_rows
@@ -185,7 +185,8 @@ class KrrcateEstimator(Adapter):
             Its effects are against ``control_value``, or of one unit of a numeric treatment.
             Its averages ignore ``target_units``.
         """
-        return self.estimator.analyze(**self._arguments(self._fitted_data), folds=folds)
+        analysis = self.estimator.analyze(**self._arguments(self._fitted_data), folds=folds)
+        return with_warnings(analysis, self._doubts)
 
     def _shown_learner(self) -> KRRCate:
         """The learner that EconML's wrapper answers from."""

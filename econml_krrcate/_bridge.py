@@ -24,7 +24,7 @@ from ._inputs.tables import Table, as_frame
 from ._inputs.treatment import Treatment
 from ._model.parameters import draw_seed, is_auto
 from ._model.prediction import read_rows
-from ._warnings import warn
+from ._warnings import recording, warn
 from .kernels._base import check_positive
 
 __all__ = [
@@ -41,10 +41,12 @@ __all__ = [
     "propensity_by_label",
     "read_numbers",
     "read_rows",
+    "recording",
     "study_of",
     "warn",
     "warn_of_baseline",
     "whole_treatment",
+    "with_warnings",
 ]
 
 
@@ -95,3 +97,9 @@ def study_of(learner: Any) -> Kind:
 def outcome_of(learner: Any) -> Outcome:
     """How the learner reads Y."""
     return study_of(learner).fit.schema.outcome
+
+
+def with_warnings(analysis: Any, messages: list[str]) -> Any:
+    """Have the analysis's report list these too."""
+    analysis._origin.warnings[:0] = messages
+    return analysis

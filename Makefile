@@ -7,9 +7,9 @@ TESTS ?= -n 2 --dist worksteal
 # The install compiles nothing in advance, so imports must be free to cache their bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint docs notebooks
+.PHONY: demo test test-lowest lint docs notebooks browser
 
-demo: $(VENV)/.data
+demo: $(VENV)/.data $(VENV)/.plot
 	$(BIN)/python examples/lalonde.py
 
 test: lint
@@ -24,6 +24,10 @@ lint: $(VENV)/.test
 # Builds the site into build/site. A broken link or anchor fails.
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
+
+# Opens a report of each kind in Chromium, and leaves screenshots in build/reports.
+browser: $(VENV)/.browser
+	$(BIN)/pytest tests/browser.py
 
 # Runs the tests with each dependency at its lower bound, on the oldest supported Python.
 test-lowest: $(LOWEST)/.ready

@@ -1,5 +1,7 @@
 """Estimate the effect of job training on earnings, with survey respondents as the controls."""
 
+from pathlib import Path
+
 import networkx as nx
 from dowhy import CausalModel
 
@@ -33,3 +35,7 @@ placebo = model.refute_estimate(
     random_state=0,
 )
 print(placebo)
+
+Path("build").mkdir(exist_ok=True)
+report = estimate.estimator.analyze().report(title="Job training and earnings in 1978")
+print("The report is at", report.save("build/lalonde.html"))

@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 from tests.reports import AWKWARD, KINDS, NAMES, analyze
 
@@ -28,6 +27,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::econml_krrcate.OverlapWarning")
 
 @pytest.fixture(scope="module")
 def browser():
+    from playwright.sync_api import sync_playwright  # here, as `make test` imports this file
+
     path = os.environ.get("CHROMIUM") or shutil.which("chromium")
     assert path, "Install Chromium, or give its path in the variable CHROMIUM."
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0

@@ -9,8 +9,10 @@ from matplotlib.text import Text
 from sklearn.pipeline import Pipeline
 
 from econml_krrcate import KRRCate, OverlapWarning, plot
+from econml_krrcate._analysis.numbers import cells, number, percent, pvalue
 from econml_krrcate.kernels import Linear
-from tests.studies import fixed
+from tests import reports
+from tests.studies import FIXED, fixed
 
 NAME, LEVEL, ARM = "_<b>$a_$_$</b>$", r"$\nope$", "<i>$_$ & %</i>"
 
@@ -67,3 +69,45 @@ def test_looking_at_the_estimator_uses_up_no_warning():
         assert np.isfinite(est.ate_)
     assert "ate_" not in dict(inspect.getmembers(KRRCate()))
     assert "KRRCate" in KRRCate()._repr_html_()
+
+
+CRAMPED = {"max_columns": 2, "max_rows": 2, "width": 30, "max_colwidth": 6, "precision": 1}
+
+
+@pytest.mark.parametrize("kind", ["three_arms", "dose", "offer"])
+def test_tables_print_whole_whatever_the_options(kind):
+    est, given = reports.KINDS[kind]()
+    analysis = reports.analyze(est.set_params(**FIXED, rank=30), given)
+    tables = [analysis.average(["town", given["X"]["age"] > 45]), analysis.projection("age")]
+    own = {"three_arms": "sensitivity", "dose": "dose_response", "offer": "compliers"}[kind]
+    tables += [getattr(analysis, own)(), *([est.dose_response()] if kind == "dose" else [])]
+    for table in tables:
+        with pd.option_context(*(own for k, v in CRAMPED.items() for own in (f"display.{k}", v))):
+            text, page, part = repr(table), table._repr_html_(), repr(table.iloc[:, :6])
+        assert isinstance(table, pd.DataFrame) and text == str(table)
+        assert max(map(len, text.splitlines())) <= 100 and "..." not in text + page + part
+        assert all(name in text and name in page for name in table)
+        assert all(name in text.splitlines()[0] for name in ("point_estimate", "ci_upper"))
+        for value in table[["point_estimate", "ci_lower", "ci_upper"]].to_numpy().ravel():
+            assert any(f"{value:,.{k}f}" in text for k in (3, 4, 5))
+    summary = str(est.summary())
+    assert "<0.001" in summary and "e-" not in summary.replace("first-stage", "")
+    assert "Leading columns: age" in summary
+
+
+def test_numbers_are_written_one_way():
+    assert [pvalue(own) for own in (0.0, 9e-86, 0.001, 0.41)] == ["<0.001"] * 2 + ["0.001", "0.410"]
+    assert (pvalue(0.0, "p"), pvalue(0.05, "p")) == ("p < 0.001", "p = 0.050")
+    shares = [percent(own) for own in (0, 1e-4, 0.014, 0.5, 0.997, 1 - 1e-16)]
+    assert shares == ["0%", "<0.1%", "1.4%", "50%", "99.7%", "100%"]
+    values = [number(own) for own in (12345.6, 0.0012345, 0.0, 2e-15, np.inf)]
+    assert values == ["12,346", "0.00123", "0", "2e-15", "inf"]
+    table = pd.DataFrame({"point_estimate": [1.234e-5, -1e-19], "stderr": [2.1e-6, 1e-19]})
+    assert cells(table, 3)["point_estimate"].tolist() == ["0.0000123", "0.0000000"]
+
+
+def test_a_rounded_pvalue_is_not_taken_for_a_tiny_one(marked_up):
+    est, X = marked_up
+    t = np.resize(est.categories_, 200)
+    table = est.analyze(np.random.default_rng(1).normal(size=200), t, X=X).average()
+    assert "<0.001" not in repr(table.assign(pvalue=0.004).round(2))

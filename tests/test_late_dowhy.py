@@ -140,6 +140,24 @@ def test_the_placebo_permutes_the_instrument_too():
     assert abs(found.new_effect) < 0.5 < estimate.value - 1
 
 
+@pytest.mark.parametrize("name", ["iv.krrcate", "backdoor.krrcate"])
+def test_a_text_treatment_needs_integers_for_the_permuted_placebo(name):
+    text = DATA.t.map({0: "no", 1: "yes"})
+
+    def placebo(t, **arms):
+        edges = EDGES if name.startswith("iv") else "t-y age-t age-y risk-t risk-y"
+        model, estimand, estimate = run(edges, DATA.assign(t=t), name=name, **arms)
+        options = {"placebo_type": "permute", "num_simulations": 2, "random_state": 0}
+        return model.refute_estimate(estimand, estimate, "placebo_treatment_refuter", **options)
+
+    for t in (text, text.astype("category")):
+        with pytest.raises(ValueError) as caught:
+            placebo(t, control_value="no", treatment_value="yes")
+        assert "assign" in [own.name for own in caught.traceback]  # DoWhy's, of the permuted column
+    found = placebo((text == "yes").astype(int))
+    assert abs(found.new_effect) < 0.5 < found.estimated_effect
+
+
 @pytest.mark.parametrize(
     "name", ["random_common_cause", "data_subset_refuter", "bootstrap_refuter"]
 )

@@ -55,8 +55,8 @@ def hidden_cause(analysis: Any) -> list[Exhibit]:
     return [
         Exhibit(
             f"To explain away the effect of {effect}, a hidden cause would have to account for "
-            f"{percent(row.robustness_value)} of what the columns leave unexplained, in both the "
-            "treatment and the outcome. "
+            f"about {percent(row.robustness_value)} of what the columns leave unexplained, in "
+            "both the treatment and the outcome. "
             + (
                 f"At {percent(row.robustness_value_ci)}, the interval would reach zero. "
                 if row.robustness_value_ci

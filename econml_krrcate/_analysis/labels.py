@@ -154,7 +154,8 @@ class Results(pd.DataFrame):
         return pd.DataFrame, (pd.DataFrame(self),)
 
     def _printed(self) -> pd.DataFrame:
-        return cells(self.labelled(), _DECIMALS) if self._is_ours else self.labelled()
+        table = self.labelled().rename(lambda own: f"{own:.7g}" if isinstance(own, float) else own)
+        return cells(table, _DECIMALS) if self._is_ours else table
 
     def __repr__(self) -> str:
         return self._printed().to_string(line_width=_WIDTH)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 _LEAST_PVALUE = 0.001
+_ROUNDING = 1e-12  # a size that is this share of the largest counts as zero
 _MOST_DECIMALS, _LARGEST = 8, 1e12  # beyond these, a number is written with an exponent
 _EFFECTS = ("point_estimate", "stderr", "ci_", "gap_", "bound_", "predicted", "bias_scale")
 _SHARES = ("extrapolated", "share", "treated", "robustness_value", "robustness_value_ci")
@@ -15,8 +16,8 @@ _SHARES = ("extrapolated", "share", "treated", "robustness_value", "robustness_v
 
 def enough_decimals(sizes: Any, decimals: int = 0) -> int:
     """Enough to show two digits of the least size, so that tiny units do not round to zero."""
-    sizes = np.abs(np.asarray(sizes, float))
-    least = np.min(sizes[np.isfinite(sizes) & (sizes > 0)], initial=_LARGEST)
+    sizes = np.abs(np.nan_to_num(np.asarray(sizes, float), posinf=0, neginf=0))
+    least = np.min(sizes[sizes > _ROUNDING * sizes.max(initial=0)], initial=_LARGEST)
     return max(decimals, 1 - int(np.floor(np.log10(least))))
 
 
@@ -30,8 +31,8 @@ def number(value: float, decimals: int | None = None) -> str:
 
 def percent(share: float) -> str:
     """A small share keeps a decimal, and one that is not zero never reads as zero."""
-    text = f"{share:.{int(0 < abs(share) < 0.095 or 0.995 <= share < 1)}%}".replace("nan%", "NaN")
-    return "<0.1%" if 0 < share < 0.0005 else text
+    text = f"{share:.{int(_ROUNDING < abs(share) < 0.095 or 0.995 <= share < 0.9995)}%}"
+    return "<0.1%" if _ROUNDING < share < 0.0005 else text.replace("nan%", "NaN")
 
 
 def pvalue(p: float, start: str = "") -> str:

@@ -14,10 +14,10 @@ from .labels import Results
 _RIGHT_TO_LEFT = (
     "[\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc\U00010800-\U00010fff\U0001e800-\U0001efff]"
 )
-_END_OF_RUN = re.compile(f"({_RIGHT_TO_LEFT})(?![ _-]*{_RIGHT_TO_LEFT})")
+_END_OF_RUN = re.compile(f"({_RIGHT_TO_LEFT})(?![ _'\"-]*{_RIGHT_TO_LEFT})")
 _OVERRIDES = re.compile("[\u200f\u202a-\u202e\u2066-\u2069]")
 _PLOTTED = ["point_estimate", "ci_lower", "ci_upper", "gap_lower", "gap_upper"]
-_MOST_STEPS = 4
+_MOST_STEPS = 5
 
 
 def _contained(value: Any) -> Any:

@@ -9,6 +9,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from .._inference.ratio import WEAK_F
 from .._model.fitting import progress
 from .._warnings import recording
 from .levels import levels_of
@@ -62,9 +65,10 @@ class Report:
 
 
 def _groups(analysis: Any, by: Any) -> dict[str, Any]:
-    """``tests`` has each effect's p-value that all groups are equal, if there are two or more."""
+    """``tests`` has each effect's p-value that all groups are equal, where that test holds."""
     table, effects = analysis.average(by), len(analysis._data.arms)
-    compares = (table["stderr"].notna().to_numpy().reshape(effects, -1).sum(axis=1) > 1).all()
+    counts = table["stderr"].notna().to_numpy().reshape(effects, -1).sum(axis=1)
+    compares = counts.min() > 1 and not np.any(table.get("strength", np.inf) < WEAK_F)
     tests = analysis.differences(by)["pvalue"].to_numpy().reshape(effects, -1) if compares else []
     return {"table": table, "tests": [own[-1] for own in tests]}
 

@@ -35,7 +35,7 @@ def summarise(kind: Kind, alpha: float, decimals: int) -> TextSummary:
                 f"{start}Test that the effect does not vary with X: {pvalue(pvalues[k], 'p')}"
             )
     if kind.fit.schema.covariates.n_x:
-        none = "none is named, without evidence that the effect varies"
+        none = "none" + " is named, without evidence that the effect varies" * (not kind.varies)
         lines.append(f"Leading columns: {_listed(kind.leading_columns, ', ') or none}")
     report.add_extra_txt(
         [textwrap.fill(own, _WIDTH, subsequent_indent="  ") for own in lines + design]

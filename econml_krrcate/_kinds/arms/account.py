@@ -36,7 +36,7 @@ def balance(fit: Fit, average: str = "ate") -> list[Exhibit]:
             f"How far the rows of “{arm}” lie from those of “{baseline}”, in standard deviations, "
             "in the columns where they differ most. Within 0.1 of zero counts as alike.",
             own.sort_values("before", key=abs, ascending=False)[["before", average]]
-            .set_axis(["as they came", "as compared"], axis=1)
+            .set_axis(["before adjusting", "after"], axis=1)
             .head(_MOST_COLUMNS)
             .map(number, decimals=2),
         )
@@ -72,14 +72,15 @@ def account(analysis: Any) -> Account:
         [f"“{arm}”, as against “{baseline}”," for arm in others],
         outcome_text(fit.schema),
         "all the rows",
-        *(_RANDOM if fit.model.knows_chances else _OBSERVED),
+        *(_OBSERVED if analysis._data.given.get("propensity") is None else _RANDOM),
         alarms,
         [Exhibit(f"The fit compared {counts(fit)}."), *balance(fit)],
         hidden_cause(analysis),
         [
             Exhibit(
-                f"The average effect of “{arm}”, by whom it is over. A row is extrapolated if the "
-                "other arm has none like it.",
+                f"The average effect of “{arm}”, for everyone and for each side of the comparison."
+                + " A row is extrapolated if the other side has none like it."
+                * bool(table["extrapolated"].any()),
                 table,
                 f"effect on {outcome_text(fit.schema)}",
             )

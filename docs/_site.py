@@ -15,7 +15,8 @@ log = logging.getLogger("mkdocs.hooks")
 
 def on_config(config):
     """Order the pages as the README lists them."""
-    listed = re.findall(r"^\|.*?\]\(docs/([\w-]+\.md)\)", README.read_text(), re.MULTILINE)
+    tables = "".join(re.findall(r"^\|.*", README.read_text(), re.MULTILINE))
+    listed = re.findall(r"\]\(docs/([\w-]+\.md)\)", tables)
     present = sorted(page.name for page in Path(config.docs_dir).glob("*.md"))
     config.nav = ["index.md", *dict.fromkeys(listed + present)]
 

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import re
+import shutil
+import tempfile
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks import records
+from tests.browser import FLAGS
 from tests.reports import KINDS, Page
 
 LARGE, SMALL, FIRST_SEED = 10_000, 400, 1000
 MORE_COLUMNS = 8
+SIDE_BY_SIDE = """
+.krrcate { max-width: none !important; columns: 2; column-gap: 3em; }
+section:not([data-part=answer], [data-part=groups]) { display: none; }
+[data-part=groups] { break-before: column; }
+"""
 
 
 def _widened(given: dict[str, Any], seed: int) -> dict[str, Any]:
@@ -48,9 +58,26 @@ def cost(kind: str) -> dict[str, Any]:
     }
 
 
+def picture() -> None:
+    """Two sections of the report that the README's example writes."""
+    from playwright.sync_api import sync_playwright
+
+    code = re.findall(r"```python\n(.*?)```", (records.ROOT / "README.md").read_text(), re.DOTALL)
+    with tempfile.TemporaryDirectory() as folder:
+        exec(code[0].replace("report.html", (file := Path(folder, "report.html")).as_posix()), {})
+        html = file.read_text("utf-8")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
+        page = browser.new_page(viewport={"width": 1400, "height": 400})
+        page.set_content(html.replace("</style>", f"{SIDE_BY_SIDE}</style>"))
+        page.screenshot(path=records.FIGURES / "report.png", full_page=True)
+
+
 def main() -> None:
     parser = records.make_parser(__doc__, draws=20)
-    options = parser.parse_args()
+    parser.add_argument("--picture", action="store_true", help="only redraw the README's picture")
+    if (options := parser.parse_args()).picture:
+        return picture()
     cases = [{"kind": kind, "draw": k} for k in range(options.draws) for kind in KINDS]
     said = records.collect("report_constant", constant, cases, options.jobs).groupby("kind")
     costs = records.collect("report_cost", cost, [{"kind": kind} for kind in KINDS], 1)

@@ -7,17 +7,17 @@ from dowhy import CausalModel
 
 from econml_krrcate.datasets import load_lalonde
 
-data = load_lalonde()
-confounders = [name for name in data.columns if name not in ("treat", "re78")]
-graph = nx.DiGraph([("treat", "re78")])
-graph.add_edges_from((name, target) for name in confounders for target in ("treat", "re78"))
+data = load_lalonde().rename(columns={"treat": "training", "re78": "earnings"})
+confounders = [name for name in data.columns if name not in ("training", "earnings")]
+graph = nx.DiGraph([("training", "earnings")])
+graph.add_edges_from((name, target) for name in confounders for target in ("training", "earnings"))
 
-model = CausalModel(data, treatment="treat", outcome="re78", graph=graph)
+model = CausalModel(data, treatment="training", outcome="earnings", graph=graph)
 estimand = model.identify_effect()
 estimate = model.estimate_effect(estimand, method_name="backdoor.krrcate", target_units="att")
 low, high = estimate.get_confidence_intervals()
 
-treated, controls = (data.loc[data["treat"] == arm, "re78"] for arm in (1, 0))
+treated, controls = (data.loc[data["training"] == arm, "earnings"] for arm in (1, 0))
 experiment = load_lalonde(controls="nsw").groupby("treat")["re78"].mean()
 print(
     f"1978 earnings of {len(treated)} trainees against {len(controls):,} CPS controls, in dollars"

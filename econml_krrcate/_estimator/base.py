@@ -98,7 +98,8 @@ class Base(BaseCateEstimator, BaseEstimator):
         arguments = {name: _snapshot(value) for name, value in arguments.items()}
         kind, of_fit = self._kind, self._found["warnings"]
         with recording(said := list(of_fit or [])):
-            analysis = questions(*kind.scores(arguments, self._params), folds)
+            data, store = kind.scores(arguments, self._params)
+        analysis = questions(data, store, folds)
         analysis._origin = Origin(type(self).__name__, said, of_fit is not None)
         return analysis
 

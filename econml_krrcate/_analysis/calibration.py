@@ -56,6 +56,6 @@ def calibration(part: Part, arm: int, held_out: OutOfFold, bins: int, alpha: flo
     )
     table = table.assign(
         predicted=np.bincount(codes[part.chosen], weight * predicted) / found.sizes,
-        size=np.bincount(codes[part.chosen]),
+        size=np.bincount(codes[part.chosen], part.counted).astype(int),
     )
-    return pd.concat([head.assign(predicted=[mean, np.nan], size=len(fold)), table])
+    return pd.concat([head.assign(predicted=[mean, np.nan], size=part.counted.sum()), table])

@@ -20,7 +20,7 @@ from .averages import GroupEstimates, check_part, warn_if_extrapolated
 from .columns import Groups
 from .dataset import ByRow, Dataset
 from .estimates import Question
-from .scores import RowTerms, Scores, ScoreStore
+from .scores import LEAST_SIZE, RowTerms, Scores, ScoreStore
 from .subsets import scores_for
 
 # With no signal, the models agree by luck just when the pooled sum is large. The excess as measured
@@ -43,15 +43,22 @@ class Part:
 
     @cached_property
     def _sizes(self) -> np.ndarray:
-        """The rows' b. It is 1 between arms, and a number's differs by row."""
-        if 0 not in self.data.arms:
+        """The rows' b. It is 1 between arms, and a number's differs by row. A row that only serves
+        as a control has next to none, so that its noise over b still counts."""
+        if 0 not in self.data.arms and self.data.words.target("ate") == "ate":
             return np.ones(self.chosen.sum())
-        return self.store.by_row(self.store.get(0)).sizes[self.chosen]
+        own = self.store.by_row(self.store.get(self.data.arms[0]))
+        return own.sizes[self.chosen].clip(LEAST_SIZE)
 
     @property
     def weight(self) -> np.ndarray:
         """What each row counts for in the average effect."""
         return self.data.weight[self.chosen] * self._sizes
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Which rows the average effect is over."""
+        return self._sizes > LEAST_SIZE
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=0, weights=self.weight)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _MARGIN = 3.0  # standard errors of a limit's place in the queue, on either side of it
+_NO_SIZE = 1e-50  # of the largest: far below any weight, and far above a control's size
 
 
 def by_fold(fold: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -33,7 +34,9 @@ class Queue:
 
     @classmethod
     def of(cls, priority: np.ndarray, size: np.ndarray) -> Queue:
-        place = np.unique(-priority, return_inverse=True)[1]
+        """An item of no size, such as a mere control, joins the next place."""
+        levels = np.unique(-priority[size >= _NO_SIZE * size.max(initial=0)])
+        place = levels.searchsorted(-priority).clip(max=len(levels) - 1)
         return cls(place, np.append(0.0, np.bincount(place, size).cumsum()))
 
     def means(self, integral: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

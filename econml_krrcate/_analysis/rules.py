@@ -26,7 +26,7 @@ def _labels_by_tree(data: Dataset, tree: Any) -> pd.Series:
     if learner := getattr(tree, "drlearner_", None):  # its columns and arms may be in other orders
         labels, names = list(learner.transformer.categories_[0]), tree.policy_feature_names()
         if names is not None and set(names) <= set((table := given_table(data)).columns):
-            X = table.loc[data.tables[0].kept, list(names)]
+            X = data.values(table[list(names)], "rule")
     try:
         chosen = np.ravel(tree.treat(X.to_numpy()) if hasattr(tree, "treat") else tree.predict(X))
     except (AssertionError, AttributeError, TypeError, ValueError) as error:

@@ -38,7 +38,7 @@ from .recognition import repeats_the_fit
 Signs = tuple[int, int]
 EFFECT, BASELINE = (-1, 1), (1, 0)
 RowFunction = Callable[[Block], np.ndarray]
-_LEAST_SIZE = 1e-100  # what is divided by a row's b is multiplied by it again
+LEAST_SIZE = 1e-100  # what is divided by a row's b is multiplied by it again
 
 
 def feature_sums(space: Space, block: Block, columns: list[np.ndarray]) -> list[ImputedSums]:
@@ -192,7 +192,7 @@ def _row_terms(scores: Scores, places: Places, block: Block) -> dict[int, np.nda
     score = combine(own.fit.functions, scores.signs, block) * b + scores.offset * bottom
     if block.a is not None:
         score += weights * (block.rows.y - own.fit.functions.at(block, block.a))
-    noise = (weights * own.residuals(block) + scores.offset * (bottom - b)) / b.clip(_LEAST_SIZE)
+    noise = (weights * own.residuals(block) + scores.offset * (bottom - b)) / b.clip(LEAST_SIZE)
     effects = scores.effects(block) + scores.offset
     return {at[0]: np.array([at, score, effects, noise, bottom, b, own.lacks(block)])}
 
@@ -247,6 +247,8 @@ class ScoreStore:
         return Scores(arm, own, signs, b, r, self._fitted_average(arm, target, signs))
 
     def get(self, arm: int, target: str = "ate", signs: Signs = EFFECT) -> Scores:
+        """The target "ate" is the kind's overall average, which may be over the treated alone."""
+        target = self.data.words.target(target) if target == "ate" else target
         if (key := (arm, target, signs)) not in self._scores:
             self._scores[key] = self.make(*key)
         return self._scores[key]

@@ -3,6 +3,7 @@
 from ._analysis import calibration, groups, policy, ranking, sensitivity
 from ._fit import balance, effect, importances, refutation, selection
 from ._kinds import compliers, dose_response
+from ._panel import event_study
 
 __all__ = [
     "balance",
@@ -10,6 +11,7 @@ __all__ = [
     "compliers",
     "dose_response",
     "effect",
+    "event_study",
     "groups",
     "importances",
     "policy",

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._kinds.panel.estimator import KRRPanel
 from ._style import AS_TYPED, RULE, axes_or_new, with_intervals
 
@@ -16,7 +18,7 @@ def event_study(
 ) -> Axes:
     """Plot the average effect by the periods since the start, and the placebo before it.
 
-    An estimate whose error cannot be told is a cross.
+    The placebo is grey. An estimate whose error cannot be told is a cross.
 
     Parameters
     ----------
@@ -28,21 +30,14 @@ def event_study(
     if not isinstance(est, KRRPanel):
         raise TypeError(f"est must be a fitted KRRPanel, not a {type(est).__name__}.")
     table, ax = est.event_study(alpha, uniform), axes_or_new(ax)
-    is_early, is_known = table.index < 0, table["stderr"].notna()
-    parts = {
-        "before the start": (table[is_early & is_known], "grey", "o"),
-        "from the start": (table[~is_early & is_known], "C0", "o"),
-        "one cluster: no interval": (table[~is_known], "grey", "x"),
-    }
-    for label, (own, colour, marker) in parts.items():
-        ax.scatter(
-            own.index, own["point_estimate"], None, colour, marker, label=label * bool(len(own))
-        )
-        ax.vlines(own.index, own["ci_lower"], own["ci_upper"], colour)
+    is_known, point = table["stderr"].notna(), table["point_estimate"]
+    colours = np.where(table.index < 0, "grey", "C0")
+    ax.scatter(table.index, point.where(is_known), c=colours)
+    ax.scatter(table.index, point.mask(is_known), c=colours, marker="x")
+    ax.vlines(table.index, table["ci_lower"], table["ci_upper"], colours.tolist())
     ax.axhline(0, **RULE)
     ax.locator_params("x", integer=True)
     ax.set_xlabel("periods since the start")
     intervals = with_intervals(alpha, "uniform band" if uniform else "intervals")
     ax.set_ylabel(f"effect of {est._kind.words.effects[0]}{intervals}", **AS_TYPED)
-    ax.legend()
     return ax

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
+from ..._analysis.numbers import pvalue
 from ..._analysis.results import ratio_table
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
@@ -25,6 +27,7 @@ from ..._model.parameters import is_auto
 from ..._model.prediction import Query
 from ..._warnings import quietly, warn_of_overlap
 from ...kernels._base import as_kernel
+from .account import account
 from .analysis import DoseAnalysis
 from .averages import Adjustment, Estimates
 from .default.curves import Doses
@@ -165,6 +168,9 @@ class DoseStudy(Kind):
         data = replace(data, per=self.dose.scale, amounts=amounts)
         return data, DoseScores(data)
 
+    def account(self, analysis: Any) -> Account:
+        return account(analysis, bool(self._determined()))
+
     def average(self, arm: int, target: str) -> Ratio:
         slope, unit = self.fit.model.slope, self.fit.schema.outcome.scale / self.dose.scale
         return Ratio.normal(slope.point[0], slope.covariance[0, 0]).times(unit)
@@ -188,7 +194,7 @@ class DoseStudy(Kind):
             f"{mean} if every row had the dose": curve.rename(lambda dose: f"{name} = {dose:.4g}"),
         }
         lines = [
-            f"Test that the response is a line: p = {model.linearity_pvalue:.3g}",
+            f"Test that the response is a line: {pvalue(model.linearity_pvalue, 'p')}",
             f"{self.fit.schema.arm_count.sum():,} rows; {describe_range(self.dose)}, and X and W "
             f"explain {max(1 - model.unexplained_share, 0):.0%} of its variance",
         ]

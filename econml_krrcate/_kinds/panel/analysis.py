@@ -13,9 +13,9 @@ import pandas as pd
 from ..._analysis.averages import row_scores
 from ..._analysis.dataset import Dataset
 from ..._analysis.given import given_index
-from ..._analysis.leaks import Leaks
 from ..._analysis.out_of_fold import OutOfFold
 from ..._analysis.questions import Analysis
+from ..._analysis.scores import ScoreStore
 from ..._inputs.tables import as_frame, check_rows_agree
 from .changes import Changes
 from .rollout import TIMES
@@ -31,8 +31,7 @@ class PanelRows(Dataset):
 
     @property
     def names(self) -> list[Hashable]:
-        table = self.changes.rollout.table
-        return list(dict.fromkeys([*table.x, *table.w, *TIMES]))
+        return [*super().names, *TIMES]
 
     def column(self, name: Hashable) -> pd.Series:
         if name not in TIMES:
@@ -65,15 +64,12 @@ class PanelAnalysis(Analysis):
 
     _data: PanelRows
 
-    def __repr__(self) -> str:
-        count, effect = len(self._data.changes.treated), self._data.words.comparisons[0]
-        return f"<Analysis of {count:,} treated rows of a panel: {effect}>"
+    def __init__(self, data: Dataset, store: ScoreStore, folds: int) -> None:
+        super().__init__(data, store, folds)
+        self._leaks.seen = "all"
 
-    @cached_property
-    def _leaks(self) -> Leaks:
-        leaks = Leaks(self._data)
-        leaks.seen = "all"
-        return leaks
+    def __repr__(self) -> str:
+        return f"<Analysis of a panel's {len(self._data.changes.treated):,} treated rows>"
 
     @cached_property
     def _held_out(self) -> OutOfFold:

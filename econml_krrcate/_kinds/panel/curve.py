@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -43,8 +43,13 @@ class OverTime(Model):
         return super().unexplained_correlation(np.insert(z, z.shape[1], self.times[0], axis=1))
 
 
-def without_time(fit: Fit, count: int, outcome: Outcome, is_named: bool) -> Fit:
-    """The fit as the user sees it, for ``count`` periods from the start. Time is last in its X."""
+def without_time(
+    fit: Fit, count: int, outcome: Outcome, is_named: bool, of_w: list[Hashable]
+) -> Fit:
+    """The fit as the user sees it, for ``count`` periods from the start. Time is last in its X.
+
+    It reads X alone, and keeps the names ``of_w`` for an analysis.
+    """
     whole, scale = fit.schema.covariates, fit.schema.outcome.scale
     (width,) = whole.spans[whole.n_x - 1]
     times = whole.scale(np.tile(np.arange(count)[:, None] + MIDDLE, width + 1))[:, -1].copy()
@@ -52,7 +57,7 @@ def without_time(fit: Fit, count: int, outcome: Outcome, is_named: bool) -> Fit:
         whole,
         columns=whole.columns[: whole.n_x - 1],
         moments=whole.moments[:width],
-        given={"X": whole.given["X"][:-1], "W": []},
+        given={"X": whole.given["X"][:-1], "W": of_w},
         named={"X": is_named, "W": False},
     )
     model, *replicas = (

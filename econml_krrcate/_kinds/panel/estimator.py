@@ -92,8 +92,8 @@ class KRRPanel(Estimator, LinearCateEstimator):
         groups : column of n labels, optional
             Clusters that hold whole units. By default, the units.
         inference : "auto", "bootstrap", BootstrapInference or None, default "auto"
-            As in :meth:`KRRCate.fit`. The event study's errors are always in closed form, and None
-            skips it.
+            As in :meth:`KRRCate.fit`. The event study's errors are always in closed form. The
+            test of earlier trends needs errors, so None means "auto".
 
         Returns
         -------
@@ -118,14 +118,9 @@ class KRRPanel(Estimator, LinearCateEstimator):
         return float(self._kind.average(1, "att").point)
 
     @property
-    def _with_errors(self) -> Panel:
-        self._fit.model.require_errors()
-        return self._kind
-
-    @property
     def att_stderr_(self) -> float:
         """Standard error of ``att_``, by clusters. It is widened if they are few."""
-        return float(self._with_errors.average(1, "att").stderr)
+        return float(self._kind.average(1, "att").stderr)
 
     @property
     def pretrend_pvalue_(self) -> float:
@@ -133,7 +128,7 @@ class KRRPanel(Estimator, LinearCateEstimator):
 
         A large one does not show that trends are parallel.
         """
-        return self._with_errors.pretrend_pvalue
+        return self._kind.pretrend_pvalue
 
     def event_study(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Estimate the debiased average effect by the periods since the start, which is 0.
@@ -157,15 +152,12 @@ class KRRPanel(Estimator, LinearCateEstimator):
         check_alpha(alpha)
         check_choice(uniform, "uniform", (True, False))
         self._warn(self._kind.doubts())
-        return self._with_errors.event_study(alpha, uniform)
+        return self._kind.event_study(alpha, uniform)
 
     def _after(self, since: Any, X: Any) -> Estimator:
-        if since is None:
-            return self
         if np.ndim(since) and X is not None:
-            given = {"X": X, "since": since}
-            check_rows_agree(given, {name: as_frame(own, name) for name, own in given.items()})
-        return type(self)(**self._params)._adopt(self._kind.after(since))
+            check_rows_agree({"X": X, "since": since}, {"X": as_frame(X, "X"), "since": since})
+        return self if since is None else type(self)(**self._params)._adopt(self._kind.after(since))
 
     def effect(
         self, X: Any = None, since: Any = None, *, T0: Any = None, T1: Any = None

@@ -47,38 +47,31 @@ class Events:
     since: np.ndarray
     size: np.ndarray
     weight: np.ndarray
-    clusters: np.ndarray  # effective
     point: np.ndarray
     covariance: np.ndarray
 
     @classmethod
-    def of(cls, rows: pd.DataFrame, store: ScoreStore | None) -> Events:
-        """``store`` has the scores of these changes. With none, there are only the counts."""
+    def of(cls, rows: pd.DataFrame, store: ScoreStore) -> Events:
+        """``store`` has the scores of these changes."""
+        question = Question(store.get(1, "att"), _by_since(store, rows), population=True)
+        point, covariance = estimate(store.data, [question]).averages()
+        factor = widening(np.array([effective_clusters(own) for _, own in rows.groupby("since")]))
         weights = rows[rows["arm"] == 1].groupby("since")["weight"].agg(["size", "sum"])
-        clusters = np.array([effective_clusters(own) for _, own in rows.groupby("since")])
-        point, covariance = np.full(len(weights), np.nan), np.full((len(weights),) * 2, np.nan)
-        if store:
-            question = Question(store.get(1, "att"), _by_since(store, rows), population=True)
-            point, covariance = estimate(store.data, [question]).averages()
-        counts = (own.to_numpy() for own in (weights.index, weights["size"], weights["sum"]))
-        return cls(*counts, clusters, point, covariance)  # type: ignore[call-arg]
-
-    @property
-    def widened(self) -> np.ndarray:
-        return self.covariance * np.outer(factor := widening(self.clusters), factor)
+        since, size, weight = (own.to_numpy() for _, own in weights.reset_index().items())
+        return cls(since, size, weight, point, covariance * np.outer(factor, factor))
 
     def pvalue(self, before: int) -> float:
         """That all averages earlier than ``before`` are 0, by the sum of weight times square."""
-        used = (self.since < before) & np.isfinite(self.widened.diagonal())
+        used = (self.since < before) & np.isfinite(self.covariance.diagonal())
         roots = np.sqrt(self.weight[used])
-        null = self.widened[np.ix_(used, used)] * np.outer(roots, roots)
+        null = self.covariance[np.ix_(used, used)] * np.outer(roots, roots)
         return sum_of_squares_pvalue(roots * self.point[used], null) if used.any() else np.nan
 
 
 def event_table(parts: list[Events], alpha: float, uniform: bool) -> pd.DataFrame:
     """A band takes the parts' errors to be independent, which can only make it wider."""
     since, size, point = np.hstack([[own.since, own.size, own.point] for own in parts])
-    covariance = block_diag(*(own.widened for own in parts))
+    covariance = block_diag(*(own.covariance for own in parts))
     index = pd.Index(since.astype(int), name="since")
     table = inference_table(point, covariance.diagonal(), index, alpha)
     if uniform:

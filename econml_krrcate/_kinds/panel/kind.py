@@ -9,7 +9,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from ..._analysis.account import Account, Exhibit
 from ..._analysis.dataset import Dataset
+from ..._analysis.labels import outcome_text
+from ..._analysis.numbers import pvalue
 from ..._analysis.results import limited, ratio_table
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
@@ -33,7 +36,8 @@ from .rollout import Rollout
 
 _DESIGN = ("anticipation", "controls", "categories", "discrete_outcome", "positive_class")
 _ROLES = ("change in the outcome Y", "treatment T")
-_PLAIN_LEVEL = 1e-3  # of the test of earlier trends, for a warning: sound data must not get one
+# Of the test of earlier trends: for a warning, which sound data must not get, and for a report.
+_PLAIN_LEVEL, _REPORT_LEVEL = 1e-3, 0.05
 NO_ESTIMAND = "DoWhy has no estimand for parallel trends: fit KRRPanel directly, and use analyze."
 _CHANGES = "A panel compares changes, and tells the effect on the treated alone"
 _REFUSALS = {
@@ -107,6 +111,7 @@ class Panel(Kind):
 
     @classmethod
     def learn(cls, arguments: Arguments, params: Arguments, inference: Any) -> Panel:
+        """The test of earlier trends needs errors, so None means "auto"."""
         check_count(params["anticipation"], "anticipation", 0)
         check_choice(params["controls"], "controls", ("not yet", "never"))
         check_parameters(params)
@@ -114,23 +119,17 @@ class Panel(Kind):
         changes, doubts = _read_changes(arguments, design)
         rollout, rows, given = changes.rollout, changes.rows, changes.arguments()
         params = _for_arms(params, rollout.treatment.labels)
-        arms = Arms.learn(given, params, inference, _ROLES)
+        arms = Arms.learn(given, params, inference or "auto", _ROLES)
         count, is_named = rows["since"].max() + 1, has_names(arguments["X"])
-        fit = without_time(arms.fit, count, rollout.outcome, is_named)
-        events, varying = [Events.of(rows, None)], np.nan
-        if fit.model.has_errors:
-            store = arms.scores(given, params)[1]
-            events, varying = (
-                [Events.of(rows, store)],
-                varying_pvalue(rows, store, fit.model.reference),
-            )
-            del given, store  # the placebo needs their room
-            events[:0] = _placebo(arms, rollout, design, params)
+        fit = without_time(arms.fit, count, rollout.outcome, is_named, list(rollout.table.w))
+        store = arms.scores(given, params)[1]
+        later, varying = Events.of(rows, store), varying_pvalue(rows, store, fit.model.reference)
+        del given, store  # the placebo needs their room
+        events = [*_placebo(arms, rollout, design, params), later]
         controls, treated = rows.groupby("arm")["unit"].nunique()
         counts = (
-            f"{len(changes.treated):,} treated rows of {treated:,} units, with "
-            f"{rows['start'].nunique():,} different starts, and {controls:,} units that were "
-            f"{design['controls']} treated"
+            f"The fit compared {len(changes.treated):,} treated rows of {treated:,} units with the "
+            f"same periods of {controls:,} units that were {design['controls']} treated."
         )
         panel = cls(fit, arms, design, events, effective_clusters(rows), varying, counts, doubts)
         for doubt in doubts + panel.trend_doubts(_PLAIN_LEVEL):
@@ -140,7 +139,7 @@ class Panel(Kind):
     def refit(self, arguments: Arguments, params: Arguments, for_averages: bool) -> Panel:
         """Only the curve, on some of the changes."""
         arms, count = self.arms.refit(arguments, params, for_averages), len(self.fit.model.times)
-        return replace(self, fit=without_time(arms.fit, count, self.fit.schema.outcome, True))
+        return replace(self, fit=without_time(arms.fit, count, self.fit.schema.outcome, True, []))
 
     @cached_property
     def words(self) -> Words:
@@ -185,8 +184,7 @@ class Panel(Kind):
         return self.fit.model.changes(z, self.slopes()[0])[:, None]
 
     def doubts(self, move: Move | None = None, extrapolated: Any = None) -> list[str]:
-        model = self.fit.model
-        share = model.uncertainties[0].extrapolated[1] if model.has_errors else 0.0
+        share = self.fit.model.uncertainties[0].extrapolated[1]
         return [
             f"The ATT rests on extrapolation: {share:.0%} of the treated rows have no control like "
             "them. Keep only units that could have started later, or drop columns of X and W that "
@@ -194,18 +192,19 @@ class Panel(Kind):
         ] * bool(share > EXTRAPOLATION_LIMIT)
 
     def scores(self, arguments: Arguments, params: Arguments) -> tuple[Dataset, ScoreStore]:
-        self.fit.model.require_errors()
         labels, classes = self.words.labels, self.fit.schema.outcome.classes or [None]
         design = self.design | {"categories": labels, "positive_class": classes[-1]}
         changes, doubts = _read_changes(arguments, design)
         for doubt in (own for own in doubts if own not in self.warnings):
             warn(doubt)
         data = Dataset.read(self, self.arms.fit, _for_arms(params, labels), changes.arguments())
-        tables = [replace(own, x=own.x.iloc[:, :-1]) for own in data.tables]
-        asked = PanelRows(
-            **vars(data) | {"arguments": arguments, "tables": tables}, changes=changes
-        )
-        return asked, ScoreStore(data)
+        as_asked = {
+            "arguments": arguments,
+            "given": arguments,
+            "schema": replace(data.schema, covariates=self.fit.schema.covariates),
+            "tables": [replace(own, x=own.x.iloc[:, :-1]) for own in data.tables],
+        }
+        return PanelRows(**vars(data) | as_asked, changes=changes), ScoreStore(data)
 
     def own_outcomes(self, compact: np.ndarray, t: pd.Series) -> np.ndarray:
         return self.arms.own_outcomes(compact, t)
@@ -217,7 +216,6 @@ class Panel(Kind):
 
     @property
     def pvalues(self) -> list[float]:
-        self.fit.model.require_errors()
         return [self.varying]
 
     @property
@@ -227,33 +225,55 @@ class Panel(Kind):
     def trend_doubts(self, level: float) -> list[str]:
         return [
             "The treated units and their controls were already moving apart before the start "
-            f"(p = {self.pretrend_pvalue:.2g}), so the effects may be that drift. Look at the event "
+            f"({pvalue(self.pretrend_pvalue, 'p')}), so the effects may be that drift. Look at the event "
             "study; then adjust for what drives it, or allow for anticipation."
         ] * bool(self.pretrend_pvalue < level)
 
     def event_study(self, alpha: float, uniform: bool) -> pd.DataFrame:
         return limited(event_table(self.events, alpha, uniform), self.fit.schema.outcome.bound)
 
+    @property
+    def verdict(self) -> str:
+        """What the test of earlier trends can and cannot show."""
+        if np.isnan(self.pretrend_pvalue):
+            return "Earlier trends cannot be tested: too few units were seen twice before a start."
+        return (
+            f"Test that trends were parallel before the start: {pvalue(self.pretrend_pvalue, 'p')}"
+            ". A small p is evidence against the design. A large one does not show that it holds: "
+            "the test can miss a drift that matters, and says nothing of later periods."
+        )
+
     def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
-        table = ratio_table(self.average(1, "att"), ["ATT"], alpha)
-        tables, lines = {"Average effect": table[["point_estimate"]]}, []
-        if self.fit.model.has_errors:
-            tables = {
-                f"Average effect, with its {100 * (1 - alpha):g}% interval": limited(
-                    table, self.fit.schema.outcome.bound
-                ),
-                "By periods since the start": self.event_study(alpha, False).rename(str),
-            }
-            lines = [
-                f"Test that trends were parallel before the start: p = {self.pretrend_pvalue:.3g}. "
-                "A small p is evidence against the design. A large one does not show that it "
-                "holds: the test can miss a drift that matters, and says nothing of later periods."
-                if np.isfinite(self.pretrend_pvalue)
-                else "Earlier trends cannot be tested: too few units were seen twice before their "
-                "start."
-            ]
+        att = limited(ratio_table(self.average(1, "att"), ["ATT"], alpha), self.slopes()[0].bound)
+        tables = {
+            f"Average effect, with its {100 * (1 - alpha):g}% interval": att,
+            "By periods since the start": self.event_study(alpha, False).rename(str),
+        }
         doubts = *self.trend_doubts(_PLAIN_LEVEL), *self.doubts(), *self.fit.model.doubts
-        return tables, [f"Compared: {self.counts}", *lines, *self.warnings, *doubts]
+        return tables, [self.counts, self.verdict, *self.warnings, *doubts]
+
+    def account(self, analysis: Any) -> Account:
+        name, outcome = self.words.treatment, outcome_text(self.fit.schema)
+        return Account(
+            [f"starting {name}"],
+            outcome,
+            "the treated units, in their periods from the start",
+            f"Parallel trends: without {name}, the treated units would have moved as untreated "
+            "units did that are like them in the recorded columns.",
+            f"Something else may have changed for the treated units just when {name} began. The "
+            "data cannot rule that out.",
+            [*self.trend_doubts(_REPORT_LEVEL), *self.doubts(), *self.warnings],
+            [Exhibit(f"{self.counts} Each unit's change is from its own mean before that start.")],
+            [
+                Exhibit(
+                    "The fit's effect by the periods since the start, which is 0. Before it, there "
+                    f"should be none, and no slope. {self.verdict}",
+                    self.event_study(_REPORT_LEVEL, False).drop(columns="pvalue"),
+                    f"effect on {outcome}",
+                    is_curve=True,
+                )
+            ],
+        )
 
     def contrast(self, *arguments: Any, **named: Any) -> NoReturn:
         raise ValueError(NO_ESTIMAND)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ..._estimator.kind import Arguments
-from ..._inputs.column_rules import refuse_faults
 from ..._inputs.outcome import Outcome
 from ..._inputs.schema import ROLES
 from ..._inputs.survey import Survey, kind_of
@@ -27,23 +26,19 @@ def _number(arguments: Arguments, name: str, table: Table) -> tuple[np.ndarray, 
     if arguments[name] is None:
         raise ValueError(f"{name} is None, but a panel needs each row's unit and period.")
     values = as_series(arguments[name], name)[table.kept]
-    kind = kind_of(values, name)
+    is_label = kind_of(values, name) in ("text", "category")
     if count := values.isna().sum():
         raise ValueError(
             f"{name} has {count} missing values, first in row "
             f"{table.row_names(np.flatnonzero(values.isna())[:1])[0]}: give every row its {name}."
         )
-    if name == "period" and kind in ("text", "category") and not _is_ordered(values):
+    if name == "period" and is_label and not getattr(values.dtype, "ordered", False):
         raise ValueError(
             f"period holds labels, such as {values.iloc[0]!r}, whose order in time is unknown. "
             "Convert it with pd.to_numeric or pd.to_datetime, or make it an ordered category."
         )
     codes, labels = pd.factorize(values, sort=True)
     return codes, pd.Index(np.asarray(labels) if name == "unit" else labels, name=name)
-
-
-def _is_ordered(values: pd.Series) -> bool:
-    return bool(getattr(values.dtype, "ordered", False))
 
 
 def _read_table(arguments: Arguments) -> Table:
@@ -53,8 +48,6 @@ def _read_table(arguments: Arguments) -> Table:
             "rows, which may lie in any partition. Compute the Dask columns, or a sample of units."
         )
     table = Table.of(arguments)
-    if not len(table.y):
-        raise ValueError("There are no rows to fit: they are empty, or every sample_weight is 0.")
     if taken := [name for name in TIMES if name in table.x or name in table.w]:
         raise ValueError(
             f"X or W has a column named {taken[0]!r}, but a panel makes {list(TIMES)} itself, "
@@ -78,7 +71,6 @@ def _read_outcome(table: Table, Y: Any, arm: np.ndarray, design: Arguments) -> O
 
 def _read_treatment(table: Table, categories: Any) -> Treatment:
     survey = Survey.of(table.t, table.weight, "T", as_levels=True)
-    refuse_faults("The treatment T", survey, "Drop those rows: a treatment cannot be imputed.")
     if len(survey.levels) != 2:
         raise ValueError(
             f"T must have two values, for untreated and treated rows, but has {survey.levels[:5]}. "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from econml_krrcate import KRRCate, KRRDose, KRRLate
+from econml_krrcate import KRRCate, KRRDose, KRRLate, KRRPanel
 
 NAMES = {
     "y": "score",
@@ -68,7 +68,21 @@ def offer(n=400, seed=0, names=NAMES, varies=1.0, uptake=0.7):
     return KRRLate(), _named(names, Y=y, T=t, Z=z) | {"X": X}
 
 
-KINDS = {own.__name__: own for own in (arms, three_arms, dose, offer)}
+def panel(n=400, seed=0, names=NAMES, varies=1.0, drift=0.0):
+    """Five periods. Units that start have higher levels, and perhaps a ``drift``."""
+    rng, X, x, effect = _people(n // 5, seed, names, varies)
+    start, (unit, period) = rng.choice([3, 4, 9, 9], n // 5), np.divmod(np.arange(n), 5)
+    level, t = x + (start < 9) + rng.normal(size=n // 5), 1 * (period >= start[unit])
+    y = level[unit] + period * (0.3 + drift * (start < 9))[unit] + t * effect[unit]
+    given = _named(names, Y=y + rng.normal(0, 0.5, n), T=t)
+    return KRRPanel(), given | {
+        "unit": unit,
+        "period": period,
+        "X": X.iloc[unit].reset_index(drop=True),
+    }
+
+
+KINDS = {own.__name__: own for own in (arms, three_arms, dose, offer, panel)}
 
 
 def analyze(est, given, **options):

@@ -60,7 +60,7 @@ def test_the_numbers_are_those_of_the_calls(kind):
         assert refusal in page.parts["targeting"]
     else:
         assert_shows(page.parts["targeting"], policy := analysis.policy(0.5, 1.0))
-        assert f"That is {policy['treated'].iloc[0]:.0%} of the rows" in page.parts["targeting"]
+        assert f"That is {policy['treated'].iloc[0]:.0%} of" in page.parts["targeting"]
     assert f"Made by {type(est).__name__}" in page.parts["settings"]
 
 
@@ -152,8 +152,9 @@ def test_several_arms_allow_for_their_number(monkeypatch):
         (reports.arms(pull=9.0), "Caution. Poor overlap"),
         (reports.dose(pull=8.0), "Caution. Poor overlap"),
         (reports.offer(uptake=0.03), "Caution. The instrument is weak"),
+        (reports.panel(drift=0.4), "Caution. The treated units and their controls were already"),
     ],
-    ids=["arms", "dose", "offer"],
+    ids=["arms", "dose", "offer", "panel"],
 )
 def test_a_failed_check_comes_first(made, start):
     with warnings.catch_warnings():

@@ -12,7 +12,7 @@ import numpy as np
 from .._inference.bands import Spread, measure_spread
 from .._inputs.covariates import Covariates
 from .._inputs.stand_ins import StandIns, find_stand_ins, new_levels
-from .._inputs.tables import check_rows_agree
+from .._inputs.tables import Table, check_rows_agree
 from .._solver.rows import BLOCK_ROWS, block_slices
 from .._solver.threads import use_threads
 from .fitting import Fit
@@ -29,6 +29,14 @@ def read_rows(covariates: Covariates, arguments: dict[str, Any]) -> np.ndarray:
     if not all(map(len, frames.values())):
         raise ValueError("X has no rows: pass at least one.")
     return covariates.compact(frames)
+
+
+def read_table(covariates: Covariates, table: Table, named: tuple[bool, bool]) -> np.ndarray:
+    """A table's X and W in compact form. ``named`` says if the user gave each with names."""
+    frames = zip("XW", (table.x, table.w), named, strict=True)
+    given = {k: own if by_name else own.to_numpy() for k, own, by_name in frames if own.shape[1]}
+    rows = read_rows(covariates, {"X": None, "W": None} | given)
+    return np.broadcast_to(rows, (len(table.y), rows.shape[1]))
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._inputs.tables import Table, has_names, is_lazy
+from ..._inputs.tables import has_names, is_lazy
 from ..._model.fitting import Fit
-from ..._model.prediction import read_rows
+from ..._model.prediction import read_table
 from ..arms.kind import Arms
-from .offers import Fitted, Offers, Taken, by_row, each_partition
+from .offers import Fitted, Offers, Taken, offers_of
 
 
 @dataclass(frozen=True)
@@ -49,17 +49,11 @@ class RowScores:
         n_jobs = 1 if is_lazy(arguments["Y"]) else params["n_jobs"]  # Dask runs a task on each core
         return cls(intention, uptake, taken, sizes, named, n_jobs)
 
-    def _compact(self, table: Table) -> np.ndarray:
-        frames = zip("XW", (table.x, table.w), self.named, strict=True)
-        given = {k: own if named else own.to_numpy() for k, own, named in frames if own.shape[1]}
-        if not given:
-            return np.zeros((len(table.y), 0))
-        return read_rows(self.uptake.fit.schema.covariates, {"X": None, "W": None} | given)
-
     def __call__(self, offers: Offers) -> np.ndarray:
         """The columns of :class:`Fitted`: shape (rows, 5)."""
         table, schema = offers.table, self.intention.fit.schema
-        rows, arm = self._compact(table), schema.treatment.codes(offers.z, "Z")
+        rows = read_table(schema.covariates, table, self.named)
+        arm = schema.treatment.codes(offers.z, "Z")
         values = schema.outcome.values(table.y), self.taken.amounts(table.t)
         scores, baselines = [], []
         for arms, y in zip((self.intention, self.uptake), values, strict=True):
@@ -71,7 +65,7 @@ class RowScores:
         return np.column_stack([*scores, *baselines, uptake])
 
     def at(self, arguments: dict[str, Any]) -> Any:
-        return by_row(self, arguments, (len(Fitted._fields),))
+        return offers_of(arguments).by_row(self, (len(Fitted._fields),))
 
 
 def _squared_weights(fit: Fit, offers: Offers) -> np.ndarray:
@@ -83,7 +77,7 @@ def weight_sizes(fit: Fit, arguments: dict[str, Any]) -> np.ndarray:
     """abs(l) in each arm: n / sqrt(effective rows * sum of w^2), for weights that average 1."""
     squares = fit.schema.arm_count
     if arguments["sample_weight"] is not None:
-        squares = sum(each_partition(partial(_squared_weights, fit), arguments))
+        squares = sum(offers_of(arguments).each(partial(_squared_weights, fit)))
     effective = fit.model.uncertainties[0].effective_rows[:, 0]
     return fit.schema.arm_count.sum() / np.sqrt(effective * squares)
 
@@ -127,7 +121,7 @@ def _sums(average: float, mean_weight: float, offers: Offers) -> tuple[np.ndarra
 
 def measure_moments(uptake: Arms, arguments: dict[str, Any], fitted: Any) -> Moments:
     sums = partial(_sums, uptake.average(1, "ate").point, uptake.fit.schema.mean_weight)
-    totals, parts = zip(*each_partition(sums, arguments, fitted), strict=True)
+    totals, parts = zip(*offers_of(arguments, fitted).each(sums), strict=True)
     total, held = np.sum(totals, axis=0), [own for own in parts if own is not None]
     if arguments["groups"] is not None:
         by_cluster = pd.concat(held).groupby(level=0, sort=False).sum().to_numpy()

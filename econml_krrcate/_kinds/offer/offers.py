@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -12,10 +12,10 @@ import pandas as pd
 
 from ..._inputs.column_rules import numbers_as_text, refuse_faults
 from ..._inputs.label_order import warn_if_unlikely_baseline
-from ..._inputs.lazy import lazy_tables
+from ..._inputs.partitions import Partition, Partitions
 from ..._inputs.spelling import MERGE_SPELLINGS, near_duplicates
 from ..._inputs.survey import Survey, as_numbers, kind_of
-from ..._inputs.tables import Table, as_frame, is_lazy
+from ..._inputs.tables import as_frame, is_lazy
 from ..._inputs.treatment import Treatment
 from ..._model.parameters import is_auto
 
@@ -30,26 +30,19 @@ class Fitted(NamedTuple):
     uptake: np.ndarray
 
 
-@dataclass(frozen=True)
-class Offers:
-    """Some rows. T is the treatment in ``table``, and the instrument in ``by_offer``.
+class Offers(Partition):
+    """Some rows. T is the treatment in ``table``, and the instrument in ``beside``.
 
     The latter's X carries the columns of :class:`Fitted`, once there are any.
     """
 
-    table: Table
-    by_offer: Table
-
     @property
     def z(self) -> pd.Series:
-        return self.by_offer.t
+        return self.beside.t
 
     @property
     def fitted(self) -> Fitted:
-        return Fitted(*self.by_offer.x.to_numpy().T)
-
-
-ByRow = Callable[[Offers], np.ndarray]
+        return Fitted(*self.beside.x.to_numpy().T)
 
 
 def _check_one_instrument(Z: Any) -> None:
@@ -63,56 +56,9 @@ def _check_one_instrument(Z: Any) -> None:
         )
 
 
-def _partitions(arguments: dict[str, Any], fitted: Any) -> Offers | list[Any]:
-    """All rows; or if they are on Dask, delayed partitions."""
+def offers_of(arguments: dict[str, Any], fitted: Any = None) -> Partitions:
     _check_one_instrument(arguments["Z"])
-    by_offer = {name: arguments[name] for name in ("Y", "sample_weight")} | {"X": fitted}
-    if not any(map(is_lazy, arguments.values())):
-        table = Table.of(arguments)
-        z = as_frame(arguments["Z"], "Z")
-        index = next((own.index for own in by_offer.values() if hasattr(own, "iloc")), z.index)
-        return Offers(table, Table.of(by_offer | {"T": z.set_axis(index)}))
-    from dask import delayed
-
-    tables = lazy_tables(arguments), lazy_tables(by_offer | {"T": arguments["Z"]})
-    return list(map(delayed(Offers), *tables))
-
-
-def each_partition(
-    function: Callable[[Offers], Any], arguments: dict[str, Any], fitted: Any = None
-) -> list[Any]:
-    if isinstance(parts := _partitions(arguments, fitted), Offers):
-        return [function(parts)]
-    from dask import compute, delayed
-
-    shared = delayed(function, traverse=False)
-    return list(compute(*(delayed(_call)(shared, own) for own in parts)))
-
-
-def _call(function: Callable[[Offers], Any], offers: Offers) -> Any:
-    return function(offers)
-
-
-def _at_every_row(function: ByRow, shape: tuple[int, ...], offers: Offers) -> np.ndarray:
-    kept = offers.table.kept
-    values = np.zeros((len(kept), *shape))
-    if kept.any():
-        values[kept] = function(offers)
-    return values
-
-
-def by_row(
-    function: ByRow, arguments: dict[str, Any], shape: tuple[int, ...], fitted: Any = None
-) -> Any:
-    """The function's value at each row, or 0 at a weight of 0; lazy if the rows are on Dask."""
-    if isinstance(parts := _partitions(arguments, fitted), Offers):
-        return _at_every_row(function, shape, parts)
-    import dask.array as da
-    from dask import delayed
-
-    shared = delayed(function, traverse=False)
-    pieces = [delayed(_at_every_row)(shared, shape, own) for own in parts]
-    return da.concatenate([da.from_delayed(own, (np.nan, *shape), float) for own in pieces])
+    return Partitions.of(arguments, "Z", fitted, Offers)
 
 
 def offer_as_arm(arguments: dict[str, Any], outcome: Any) -> dict[str, Any]:
@@ -241,7 +187,7 @@ def _read_taken(name: Hashable, seen: _Seen, categories: Any) -> Taken:
 
 
 def read_design(arguments: dict[str, Any], categories: Any) -> Design:
-    seen = reduce(_Seen.merge, each_partition(_Seen.of, arguments))
+    seen = reduce(_Seen.merge, offers_of(arguments).each(_Seen.of))
     if not seen.z.counts and not seen.z.missing:
         raise ValueError("There are no rows to fit: they are empty, or every sample_weight is 0.")
     z_name, t_name = seen.names

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.outcome import Outcome
-from .offers import Offers, Taken, by_row, offer_as_arm
+from .offers import Offers, Taken, offer_as_arm, offers_of
 
 # Dask computes these columns afresh in each pass, and knows rows by their bits. So q and m are
 # rounded to this share of their size, which hides any difference in the order of the sums.
@@ -48,5 +48,5 @@ class Remainder:
         self, outcome: Outcome, taken: Taken, arguments: dict[str, Any], fitted: Any
     ) -> dict[str, Any]:
         """Those of KRRCate's ``fit``."""
-        columns = by_row(partial(self._columns, outcome, taken), arguments, (2,), fitted)
+        columns = offers_of(arguments, fitted).by_row(partial(self._columns, outcome, taken), (2,))
         return offer_as_arm(arguments, columns[:, 0]) | {"sample_weight": columns[:, 1]}

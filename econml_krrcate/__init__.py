@@ -9,6 +9,7 @@ from ._kinds.dose.analysis import DoseAnalysis
 from ._kinds.dose.estimator import KRRDose
 from ._kinds.offer.analysis import LateAnalysis
 from ._kinds.offer.estimator import KRRLate
+from ._kinds.time.estimator import KRRSurvival
 from ._older import paths as _paths
 from ._warnings import DataWarning, OverlapWarning
 
@@ -22,6 +23,7 @@ __all__ = [
     "KRRCate",
     "KRRDose",
     "KRRLate",
+    "KRRSurvival",
     "LateAnalysis",
     "Overlap",
     "OverlapWarning",

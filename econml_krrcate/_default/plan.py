@@ -14,7 +14,7 @@ from .._solver.regressions import RowWeights
 from .._solver.study import Study
 from ..kernels._base import ZERO
 from .candidate import Candidate
-from .effect.candidates import given_candidate, learned_candidates
+from .effect.candidates import given_candidate, learned_candidates, proposed_candidate
 from .effect.library import CONSTANT, Effect, weigh_effect
 from .effect.linked import Completion
 from .outcome.baseline import fit_baseline, widened
@@ -87,7 +87,7 @@ def make_plan(
 
     # 4. Hand all that to the two stages, but for what the user has fixed.
     beliefs = Beliefs(effect, findings.effect, findings.added, noise, completion)
-    candidates = _candidates(study, given, beliefs)
+    candidates = _candidates(study, given, beliefs, arm)
     if given.nuisance_kernel:
         return Plan(given_nuisances(study, given, arm), candidates, None, noise), beliefs
     nuisances = learned_nuisances(balance, surface, noise, given, arm)
@@ -95,7 +95,7 @@ def make_plan(
     return Plan(nuisances, candidates, v, noise, balance.doubts()), beliefs
 
 
-def _candidates(study: Study, given: Given, beliefs: Beliefs) -> list[Candidate]:
+def _candidates(study: Study, given: Given, beliefs: Beliefs, arm: int) -> list[Candidate]:
     effect, noise, x = beliefs.effect, beliefs.noise.of_imputed, study.pool[:, : study.x_width]
     if given.contrasts:
         return given.candidates or [
@@ -104,4 +104,8 @@ def _candidates(study: Study, given: Given, beliefs: Beliefs) -> list[Candidate]
     if not study.x_varies:
         return [Candidate(CONSTANT, ZERO, True, Penalty(np.zeros(1), False))]
     columns = study.names_of(beliefs.added.columns) if beliefs.added else ""
-    return given.with_penalties(learned_candidates(effect, noise, beliefs.completion, columns))
+    candidates = learned_candidates(effect, noise, beliefs.completion, columns)
+    if study.proposal:
+        name, kernel = study.proposal
+        candidates.append(proposed_candidate(name, kernel(beliefs.completion, arm), effect, noise))
+    return given.with_penalties(candidates)

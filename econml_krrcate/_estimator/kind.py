@@ -127,6 +127,10 @@ class Kind(ABC):
     def exposure(self, t: pd.Series, T0: Any, T1: Any) -> np.ndarray:
         """Each row's treatment, on a scale with 0 at T0 and 1 at T1; NaN for any other arm."""
 
+    def as_fitted(self, arguments: Arguments) -> Arguments:
+        """The arguments of ``fit``, with Y as the outcome that the effects are on."""
+        return arguments
+
     def shared_effect(self, t: pd.Series, T0: Any, T1: Any, mean: float) -> np.ndarray:
         """What the treatment added to each row, if all have one effect; the rows' is ``mean``."""
         return mean * self.exposure(t, T0, T1)

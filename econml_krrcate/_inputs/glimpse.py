@@ -62,11 +62,11 @@ class Glimpse:
         """The schema, with these rows' fingerprint."""
         return replace(schema, fingerprint=to_save(self.fingerprint, schema.arm_count.sum()))
 
-    def raise_doubts(self, schema: Schema) -> None:
-        """Each column gets at most one warning."""
+    def raise_doubts(self, schema: Schema, of_outcome: bool) -> None:
+        """Each column gets at most one warning. An outcome that a kind made needs none."""
         (of_y, *of_t), y, t = self.tails, schema.outcome, schema.treatment
         rows, n = self.sample, int(schema.arm_count.sum())
-        if doubt := of_y.few_events(schema) or of_y.faults(y, rows.y, rows.arm, n):
+        if of_outcome and (doubt := of_y.few_events(schema) or of_y.faults(y, rows.y, rows.arm, n)):
             warn(f"The {schema.roles[0]} ({y.name!r}) {doubt}")
         if isinstance(t, Dose) and (doubt := of_t[0].faults(t, rows.dose[:, 0], rows.arm, n)):
             warn(f"The dose T ({t.name!r}) {doubt}")

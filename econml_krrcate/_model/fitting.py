@@ -128,6 +128,7 @@ def _study(
         bound,
         threads,
         large,
+        units=(schema.outcome.centre, schema.outcome.scale),
     )
 
 

@@ -53,7 +53,7 @@ def load(
         rows = schema.encode(table, 0 * schema.arm_count, seed, whole=True)
         source = LocalSource(rows, schema.covariates.expand, threads)
         glimpse = Glimpse.of(schema, table, rows)
-    glimpse.raise_doubts(schema)
+    glimpse.raise_doubts(schema, params.get("checks_outcome", True))
     return glimpse.sign(schema), source
 
 

@@ -27,7 +27,9 @@ _POOL_ROWS, _POOL_PER_ARM = 2000, 300
 class Study:
     """Arm 0 is the baseline. Weights average 1, and ``arm_weight`` adds them up by arm.
 
-    ``sample`` and ``large`` are bounded samples of each arm, in random order.
+    ``sample`` and ``large`` are bounded samples of each arm, in random order. ``units`` are y's
+    centre and scale. A kind's ``proposal`` names an effect that it fitted by other means, and makes
+    that a kernel on X, given a ``Completion`` and an arm.
     """
 
     source: Source
@@ -41,6 +43,8 @@ class Study:
     threads: Threads
     large: Rows
     shared: dict[Hashable, Any] = field(default_factory=dict)
+    units: tuple[float, float] = (0.0, 1.0)
+    proposal: tuple[str, Callable[..., Kernel]] | None = None
 
     def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
         """Keep what does not depend on the outcome, for fits of others on the same rows."""

@@ -10,7 +10,7 @@ from ...kernels._base import Sum, add_kernels
 from ..candidate import Candidate
 from ..search.smooth import features_of
 from ..search.surface import Part, kernel_of
-from .evidence import Evidence, Structure
+from .evidence import Evidence, Structure, total_odds
 from .library import LEVEL_SCALE, TERMS, Effect
 from .linked import Completion, LinkedEffect
 
@@ -60,6 +60,12 @@ def learned_candidates(
             penalty = Penalty(np.array([noise]), False)
             candidates.append(Candidate(name, prior_kernel(own), True, penalty, odds, rank))
     return candidates
+
+
+def proposed_candidate(name: str, kernel: Kernel, effect: Effect, noise: float) -> Candidate:
+    """Its evidence is of another likelihood, so it starts level with all the others together."""
+    penalty = Penalty(np.array([_PILOT_PENALTY * noise]), False)
+    return Candidate(name, kernel, False, penalty, np.array([total_odds(effect.evidence)]), 1)
 
 
 def given_candidate(

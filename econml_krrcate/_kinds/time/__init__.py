@@ -1,0 +1,1 @@
+"""Censored times: complete each row's outcome from fitted hazards, and fit arms to that."""

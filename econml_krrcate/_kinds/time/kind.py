@@ -1,0 +1,159 @@
+"""A fitted study of censored times: hazards, and arms fitted to the outcome that they complete."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._analysis.dataset import Dataset
+from ..._analysis.scores import ScoreStore
+from ..._analysis.words import Words
+from ..._default.settings import Settings
+from ..._estimator.econml_private import read_inference
+from ..._estimator.kind import Arguments
+from ..._inference.ratio import Ratio
+from ..._inputs.partitions import Partition, Partitions
+from ..._inputs.schema import ROLES, Roles, Schema
+from ..._inputs.tables import has_names
+from ..._model import fitting, saving
+from ..._model.model import Model, Move
+from ..._model.parameters import check_parameters, draw_seed, is_auto
+from ..._model.prediction import read_table
+from ..._model.procedure import fit_model
+from ..._solver.rows import block_slices
+from ..._solver.study import Study
+from ..._warnings import quietly
+from ..arms.kind import Arms
+from .clock import Clock, with_event
+from .curves import Curves
+from .doubts import find_doubts
+from .follow_up import settle_clock
+from .hazards import Hazards, ImpliedEffect
+from .search import learn_hazards
+
+# The outcomes that are fitted are of our making, and the user's were checked as times.
+_OF_MADE_OUTCOMES = {"discrete_outcome": False, "positive_class": None, "checks_outcome": False}
+_COUNTS = ["events", "other events", "lost", "reached the horizon"]
+
+
+def _complete(
+    hazards: Hazards, schema: Schema, named: tuple[bool, bool], part: Partition
+) -> np.ndarray:
+    (times, slots), arm = hazards.clock.read(part), schema.treatment.codes(part.table.t)
+    with quietly():  # whoever reads the completed rows says so, if they have new levels
+        rows, expand = read_table(schema.covariates, part.table, named), schema.covariates.expand
+    return np.concatenate(
+        [
+            hazards.outcomes(expand(rows[k]), arm[k], times[k], slots[k])
+            for k in block_slices(len(arm))
+        ]
+    )
+
+
+def _with_outcome(arguments: Arguments, outcome: Any) -> Arguments:
+    """The arguments of a fit of arms."""
+    return {name: own for name, own in arguments.items() if name != "event"} | {"Y": outcome}
+
+
+def _completed(hazards: Hazards, schema: Schema, arguments: Arguments) -> Arguments:
+    complete = partial(
+        _complete, hazards, schema, (has_names(arguments["X"]), has_names(arguments["W"]))
+    )
+    return _with_outcome(arguments, Partitions.of(arguments, "event").by_row(complete))
+
+
+def _fit_effect(
+    hazards: Hazards, doubts: list[str], study: Study, settings: Settings, with_errors: bool
+) -> Model:
+    """The two stages, with the effect that the hazards imply as one more of stage two's."""
+    proposal = "implied by the hazards", partial(ImpliedEffect, hazards, scale=study.units[1])
+    model = fit_model(replace(study, proposal=proposal), settings, with_errors)
+    return replace(model, doubts=model.doubts + doubts)
+
+
+@dataclass(frozen=True)
+class Time(Arms):
+    """``ends`` counts each arm's rows by how their follow-up ended. A fit with errors has curves."""
+
+    hazards: Hazards
+    ends: np.ndarray
+    curves: Curves | None = None
+
+    @classmethod
+    @fitting.on_the_same_rows()
+    def learn(
+        cls, arguments: Arguments, params: Arguments, inference: Any, roles: Roles = ROLES
+    ) -> Time:
+        """A refit brings the ``clock`` among its parameters."""
+        arguments, params = with_event(arguments), params | _OF_MADE_OUTCOMES
+        check_parameters(params)
+        parts = Partitions.of(arguments, "event")
+        clock = params.get("clock") or settle_clock(parts, params)
+        params["random_state"] = draw_seed(params["random_state"])
+        params["truncation"] = (
+            clock.bound if is_auto(params["truncation"]) else params["truncation"]
+        )
+        packed = _with_outcome(arguments, parts.by_row(clock.pack))
+        with quietly():  # the second fit gives the same warnings
+            first = fitting.fit(packed, params, False, 0, "", partial(learn_hazards, clock))
+        (hazards, ends, unseen, _), schema = first.model, first.schema
+        doubts = find_doubts(clock.target, schema.treatment.labels, ends, unseen)
+        completed = _completed(hazards, schema, arguments)
+        effect = partial(_fit_effect, hazards, doubts)
+        fit = fitting.fit(completed, params, *read_inference(inference), effect)
+        outcome = replace(fit.schema.outcome, name=clock.outcome)
+        kind = cls(replace(fit, schema=replace(fit.schema, outcome=outcome)), hazards, ends)
+        if not fit.model.has_errors or "clock" in params:
+            return kind
+        with quietly():
+            data = Dataset.read(kind, fit, params, packed)
+        stderr = np.array([kind.average(arm, "ate").stderr for arm in kind.arms])
+        return replace(kind, curves=Curves.measure(hazards, data, stderr))
+
+    def refit(self, arguments: Arguments, params: Arguments, for_averages: bool) -> Arms:
+        return super().refit(arguments, params | {"clock": self.clock}, for_averages)
+
+    @property
+    def clock(self) -> Clock:
+        return self.hazards.clock
+
+    @cached_property
+    def words(self) -> Words:
+        words, outcome = Arms(self.fit).words, self.clock.outcome
+        effects = [f"{own} on {outcome}" for own in words.effects]
+        return replace(words, effects=effects, notes=[*words.notes, f"Effects are on {outcome}"])
+
+    def _signed(self, signs: np.ndarray) -> Move:
+        return Move(signs, bound=self.clock.bound)
+
+    def outcomes(self, compact: np.ndarray, n_jobs: int | None) -> np.ndarray:
+        return super().outcomes(compact, n_jobs).clip(0, self.clock.bound)
+
+    def as_fitted(self, arguments: Arguments) -> Arguments:
+        return _completed(self.hazards, self.fit.schema, with_event(arguments))
+
+    def scores(self, arguments: Arguments, params: Arguments) -> tuple[Dataset, ScoreStore]:
+        data, store = super().scores(self.as_fitted(arguments), params)
+        return replace(data, given=with_event(arguments)), store
+
+    def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
+        tables, lines = super().summary(alpha)
+        return tables | {"Follow-up": self.follow_up()}, lines
+
+    def follow_up(self) -> pd.DataFrame:
+        table = pd.DataFrame(self.ends, list(map(str, self.words.labels)), _COUNTS)
+        return table if table["other events"].any() else table.drop(columns="other events")
+
+    def contrast(
+        self, T0: Any, T1: Any, target: Any, arguments: Arguments, params: Arguments
+    ) -> Ratio:
+        return super().contrast(T0, T1, target, arguments and self.as_fitted(arguments), params)
+
+
+saving.register(
+    time=Time, clock=Clock, hazards=Hazards, curves=Curves, implied_effect=ImpliedEffect
+)

@@ -10,6 +10,7 @@ The order of the draws fixes every study, so a new draw must come after all the 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.special import expit, ndtr, ndtri
 from benchmarks.random_studies import DOSES, RESPONSES, World
 
 N_NEW = 500
+CURVE_TIMES = np.array([0.25, 0.5, 0.75, 1.0])
 NEW, MANY = slice(-N_NEW, None), slice(-20_000, None)  # the rows to predict, and the population
 _GRID = 96  # pairs of a value of w and a unit's level, over which the truth is averaged
 _STRIDE = 37  # coprime to the grid, so that the pairs spread over the square
@@ -292,7 +294,8 @@ def _time_followed(field: Field, T: np.ndarray) -> np.ndarray:
 def time(field: Field) -> FieldStudy:
     """The horizon is 1, and effects are on the mean time without the event.
 
-    traits["survival"] is the ATE on being without it at 1. One study in four counts in months.
+    traits["survival"] is the ATE on being without it at 1, and traits["curves"] each arm's chance
+    of that at the `CURVE_TIMES`. One study in four counts in months.
     """
     rng = field.rng
     T, known = field.assign()
@@ -317,7 +320,11 @@ def time(field: Field) -> FieldStudy:
         "survival": field.mean(gap(np.ones(1))),
     }
     arguments = {"Y": np.minimum(life, seen), "T": T, "event": life <= seen} | known
-    return field.study(arguments, field.averaged(gap(grid)), field.mean(gap(grid)))
+    study = field.study(arguments, field.averaged(gap(grid)), field.mean(gap(grid)))
+    study.traits["curves"] = [
+        [field.mean(partial(survival, a, t)) for t in CURVE_TIMES] for a in (0, 1)
+    ]
+    return study
 
 
 # Each kind's study, and the fewest rows that it is dealt.

@@ -1,11 +1,11 @@
-"""Designs from the literature, for doses and instruments.
+"""Designs from the literature, for doses, instruments and censored times.
 
 Those for doses return X, T, Y and mu, where mu(t) is each row's mean outcome at the dose t.
 """
 
 import numpy as np
 from scipy.special import expit
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
 
 def _rng(name, rep):
@@ -91,3 +91,46 @@ def athey_iv(rep, n=2000):
         new,
         shape(new[:, :k]),
     )
+
+
+def cui(design, rep, n=2000):
+    """The four designs of Cui, Kosorok, Sverdrup, Wager and Zhu (2023), with five columns.
+
+    Returns X, T, time, event, the horizon, new rows, and their effects on the mean time up to it.
+    Times may be 0.
+    """
+    g, horizon = _rng(f"cui{design}", rep), [1.5, 2, 15, 3][design - 1]
+    X, new = g.random((2, n, 5))
+
+    def law(X, arm):
+        a, b, c = X[:, :3].T
+        untreated = 0.7 * b**0.5 + 0.2 * c - 0.8 * (a < 0.5) - 1.85
+        return [
+            untreated + arm * (0.7 - 0.4 * ((a < 0.5) + b**0.5)),
+            np.exp(a + arm * (b - 0.5)),
+            6 + b**2 + c + arm * (2 * a**0.5 - 0.6),
+            b + c + arm * (a - 0.3).clip(0),
+        ][design - 1]
+
+    def mean_time(v):
+        if design == 1:
+            before = np.exp(v + 0.5) * norm.cdf(np.log(horizon) - v - 1)
+            return before + horizon * norm.cdf(v - np.log(horizon))
+        if design == 2:
+            u = v * horizon**0.5
+            return 2 * (1 - (1 + u) * np.exp(-u)) / v**2
+        return sum(poisson.sf(k, v) for k in range(horizon))
+
+    a, b, c = X[:, :3].T
+    chance = expit(a) * expit(b) if design == 4 else 0.25 + 5 * a * (1 - a) ** 3
+    T = (g.random(n) < chance).astype(int)
+    if design == 1:
+        rate = 0.2 * c - 0.5 * b**0.5 - 1.75 + T * (1.15 + 0.5 * (a < 0.5) - 0.3 * b**0.5)
+        life, seen = g.lognormal(law(X, T)), g.weibull(2, n) * np.exp(-rate / 2)
+    elif design == 2:
+        life, seen = g.weibull(0.5, n) / law(X, T) ** 2, g.uniform(0, 3, n)
+    else:
+        life = g.poisson(law(X, T))
+        seen = g.poisson((12 if design == 3 else 1) + np.logaddexp(0, c))
+    effect = mean_time(law(new, 1)) - mean_time(law(new, 0))
+    return X, T, np.minimum(life, seen).round(2), life <= seen, horizon, new, effect

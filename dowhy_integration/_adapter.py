@@ -14,7 +14,7 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 from sklearn.base import clone
 
-from econml_krrcate import KRRCate, KRRDose
+from econml_krrcate import KRRCate, KRRDose, KRRSurvival
 from econml_krrcate._bridge import (
     MAX_ARMS,
     check_positive,
@@ -48,6 +48,7 @@ _DOWHY_KEYS = set(inspect.signature(CausalEstimator).parameters) - {"identified_
 _OUR_KEYS = {
     *inspect.signature(KRRCate).parameters,
     *inspect.signature(KRRDose).parameters,
+    *inspect.signature(KRRSurvival).parameters,
     "discrete_treatment",
 }
 _FIT_KEYS = {*ROW_PARAMETERS, "inference"}
@@ -114,6 +115,8 @@ class Adapter(KeepsDraws):
 
     def _learner_for(self, data: pd.DataFrame, fit_params: dict[str, Any]) -> Any:
         """DoWhy makes its estimator before it shows the data, which say if T is a dose."""
+        if fit_params.get("event") is not None or "horizon" in self._options:
+            return KRRSurvival
         name, is_discrete = (
             self._target_estimand.treatment_variable[0],
             self._options.get("discrete_treatment", "auto"),
@@ -267,6 +270,8 @@ class Adapter(KeepsDraws):
         arguments |= {
             key: self._row_values(data, key) for key in filter(self._takes, ROW_PARAMETERS)
         }
+        if origin and self._takes("event"):
+            origin.check_times(arguments["Y"])
         if origin:
             arguments["Y"] = origin.read_outcome(arguments["Y"])[0]
         if arguments.get("propensity") is not None:
@@ -286,7 +291,7 @@ class Adapter(KeepsDraws):
         self._check_request(
             target_units,
             self._fit_params.get("inference", "auto") is not None
-            or not isinstance(self._template, KRRCate),
+            or not isinstance(self._template, KRRCate | KRRSurvival),
         )
         if self._is_number or 2 <= len(self._labels) <= MAX_ARMS:  # else the learner says why
             self._baseline = self._first_control = self._arms_of(control_value, treatment_value)[0]
@@ -334,9 +339,17 @@ class Adapter(KeepsDraws):
             )
         return self._data
 
+    def _refuse_times(self, method: str, cure: str) -> None:
+        if self._takes("event"):
+            raise ValueError(
+                f"{method} would take censored times for times of the event. Use "
+                f"estimate.estimator.estimator.{cure} instead."
+            )
+
     @property
     def _observed_common_causes(self) -> pd.DataFrame:
         """The adjustment set as numbers, for DoWhy's sensitivity analysis."""
+        self._refuse_times("DoWhy's sensitivity analysis", "sensitivity_summary()")
         return numeric_frame(self._read(self._fitted_data)[self._adjustment])
 
     def get_new_estimator_object(
@@ -359,6 +372,8 @@ class Adapter(KeepsDraws):
                 outcome_of(self.estimator).classes,
                 self._fit_params,
             )
+        if horizon := getattr(self.estimator, "horizon_", None):  # another would be another effect
+            new._template = clone(self._template).set_params(horizon=horizon)
         new.estimator, new._data, new._draws = self._template, None, {}
         new._significance_test = test_significance
         new._effect_strength_eval = evaluate_effect_strength

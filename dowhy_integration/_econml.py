@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from econml_krrcate import KRRCate, KRRDose
+from econml_krrcate import KRRCate, KRRDose, KRRSurvival
 from econml_krrcate._bridge import whole_treatment
 
 from ._estimator import KrrcateEstimator
@@ -30,8 +30,8 @@ class EconmlKrrcate(KrrcateEstimator):
         if str(econml_krrcate_estimator).endswith("KRRLate"):
             return KrrlateEstimator(*args, **kwargs)
         new = super().__new__(cls)
-        new._learner_class = (
-            KRRDose if str(econml_krrcate_estimator).endswith("KRRDose") else KRRCate
+        new._learner_class = {"KRRDose": KRRDose, "KRRSurvival": KRRSurvival}.get(
+            str(econml_krrcate_estimator).rpartition(".")[2], KRRCate
         )
         return new
 

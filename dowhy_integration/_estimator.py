@@ -32,7 +32,8 @@ class KrrcateEstimator(Adapter):
 
     With effect modifiers, X is those and W the rest of the adjustment set. With none, X is the
     adjustment set. A numeric treatment of over 20 values is a dose, for
-    :class:`econml_krrcate.KRRDose`.
+    :class:`econml_krrcate.KRRDose`. With an ``event``, the outcome is a censored time, for
+    :class:`econml_krrcate.KRRSurvival`.
 
     Parameters
     ----------
@@ -41,7 +42,8 @@ class KrrcateEstimator(Adapter):
     init_params : dict, optional
         Parameters of the learner. ``discrete_treatment=False`` makes a dose of fewer values.
     fit_params : dict, optional
-        ``sample_weight``, ``groups`` and ``propensity``, best as column names, and ``inference``.
+        ``sample_weight``, ``groups``, ``propensity`` and ``event``, best as column names, and
+        ``inference``.
         For two arms, one propensity is the chance of 1 if the labels are 0 and 1, and else of
         ``treatment_value``. For any number, give a mapping from each label to its own.
     **kwargs
@@ -49,7 +51,7 @@ class KrrcateEstimator(Adapter):
 
     Attributes
     ----------
-    estimator : KRRCate, KRRDose or KRRLate
+    estimator : KRRCate, KRRDose, KRRLate or KRRSurvival
         The learner, for ``summary()`` and the rest of EconML's interface.
     """
 
@@ -195,7 +197,7 @@ class KrrcateEstimator(Adapter):
         """Describe what was estimated: the arms, the positive class and the columns' roles."""
         x_names, w_names = (", ".join(map(str, self._columns[role])) or "none" for role in "XW")
         lines = [
-            f"krrcate: effect on {self._columns['Y']} of {self._columns['T']} = "
+            f"krrcate: effect on {outcome_of(self.estimator).name} of {self._columns['T']} = "
             f"{self._arms['T1']!r} against {self._arms['T0']!r}, the baseline",
             f"Varies with (X): {x_names}",
             f"Also adjusted for (W): {w_names}",
@@ -280,9 +282,9 @@ class KrrcateEstimator(Adapter):
 
     def _observed(self, data: pd.DataFrame, chosen: Any = True) -> tuple[np.ndarray, np.ndarray]:
         """The chosen rows' outcomes, on the effects' scale, and their weights."""
-        arguments = self._arguments(data)
-        weight = _weights(arguments) * chosen
-        return outcome_of(self.estimator).values(arguments["Y"][weight > 0]), weight[weight > 0]
+        arguments = study_of(self.estimator).as_fitted(self._arguments(data))
+        y, weight = pd.Series(arguments["Y"]), _weights(arguments) * chosen
+        return outcome_of(self.estimator).values(y[weight > 0]), weight[weight > 0]
 
     def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
         """Return the raw gap between two arms' mean outcomes, or what a raw slope makes of it."""

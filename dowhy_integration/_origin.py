@@ -73,6 +73,15 @@ class Origin:
             self._is_in_place(data, self.covariates) and not self._is_in_place(data, [treatment])
         )
 
+    def check_times(self, y: pd.Series) -> None:
+        """A censored time means something only beside its own row's event."""
+        if y.name != self.outcome or not y.isin(self.data[self.outcome]).all():
+            raise ValueError(
+                "This refuter or test replaces the outcome, which would part each censored time "
+                "from its event. Use placebo_treatment_refuter, the default test of significance, "
+                "or for a hidden cause estimate.estimator.estimator.sensitivity_summary()."
+            )
+
     def read_outcome(self, y: pd.Series) -> tuple[pd.Series, bool]:
         """A refit's outcome on the estimate's scale, and whether it has the original classes."""
         if not self.classes:

@@ -94,6 +94,7 @@ class CatePlaceboRefuter(CateRefuter):
         """The compared rows, and what the treatment adds to each if all have one effect."""
         data, refit, fitted = self._data, self._refit, self._estimate.estimator
         if isinstance(fitted, KrrcateEstimator):
+            fitted._refuse_times("cate_placebo_refuter", "heterogeneity_pvalue_")
             rows = np.flatnonzero(np.isfinite(fitted._exposure(data)))
             t, mean = fitted._arguments(data)["T"].iloc[rows], self._effects.mean()
             return rows, study_of(fitted.estimator).shared_effect(t, mean=mean, **fitted._arms)

@@ -1,4 +1,4 @@
-"""Weights, groups and propensities, which must stay with their rows."""
+"""Weights, groups, propensities and events, which must stay with their rows."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from econml_krrcate._bridge import as_frame
 from ._arguments import named_columns
 from ._origin import Origin
 
-ROW_PARAMETERS = ("sample_weight", "groups", "propensity")
+ROW_PARAMETERS = ("sample_weight", "groups", "propensity", "event")
 
 
 def column_names(key: str, value: Any) -> list[Any]:

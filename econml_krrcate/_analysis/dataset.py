@@ -139,7 +139,8 @@ class Dataset:
     ``tables`` are one in memory, or delayed; ``unarranged`` have the columns as they were given.
     ``kind`` is the study that they belong to, as in ``_estimator/kind.py``, and ``given`` are the
     arguments of its ``analyze``. Effects are ``per`` so many of the treatment's units. If that is a
-    number, or not what was assigned, each row has its ``amounts``.
+    number, or not what was assigned, each row has its ``amounts``. An outcome that the kind made
+    is ``made_from`` some of the user's columns.
     """
 
     kind: Any
@@ -154,6 +155,7 @@ class Dataset:
     fingerprint: np.ndarray
     per: float = 1.0
     amounts: np.ndarray | None = None
+    made_from: tuple[np.ndarray, ...] = ()
 
     @classmethod
     def read(

@@ -82,7 +82,7 @@ def _is_cut_from(data: Dataset, codes: np.ndarray, values: np.ndarray) -> bool:
 def refuse_later(data: Dataset, column: pd.Series, argument: str) -> None:
     """Refuse cuts of the outcome, or of the amounts of treatment that were taken."""
     codes, cure = levels_of(column).codes, " If it was, add it to X or W, and refit."
-    if _is_cut_from(data, codes, data.outcomes):
+    if any(_is_cut_from(data, codes, own) for own in (data.outcomes, *data.made_from)):
         raise ValueError(about_the_outcome(f"{argument} is the outcome, or is made from it") + cure)
     if data.amounts is not None and _is_cut_from(data, codes, data.amounts):
         raise ValueError(

@@ -14,7 +14,8 @@ from ..kernels import Kernel
 class Candidate:
     """A contrast kernel with its penalties, and the ``log_odds`` of each if it has evidence.
 
-    ``rank`` is the number of landmarks that it needs, if that is known.
+    ``rank`` is the number of landmarks that it needs, if that is known. One that ``is_proposed``
+    by a kind comes last, and has one penalty.
     """
 
     name: str
@@ -23,3 +24,4 @@ class Candidate:
     penalty: Penalty
     log_odds: np.ndarray | None = None
     rank: int | None = None
+    is_proposed: bool = False

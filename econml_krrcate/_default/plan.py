@@ -105,7 +105,7 @@ def _candidates(study: Study, given: Given, beliefs: Beliefs, arm: int) -> list[
         return [Candidate(CONSTANT, ZERO, True, Penalty(np.zeros(1), False))]
     columns = study.names_of(beliefs.added.columns) if beliefs.added else ""
     candidates = learned_candidates(effect, noise, beliefs.completion, columns)
-    if study.proposal:
+    if study.proposal and given.nothing and given.selection == "refit":
         name, kernel = study.proposal
         candidates.append(proposed_candidate(name, kernel(beliefs.completion, arm), effect, noise))
     return given.with_penalties(candidates)

@@ -55,6 +55,8 @@ def weigh_candidates(candidates: list[Candidate], selection: Selection, study: S
     odds = -(1 - counted) * study.n_clusters * selection.losses.mean(axis=0)
     odds /= _TEMPERATURE * selection.proxy_variance
     odds += np.concatenate(priors) if informed else 0
+    if candidates[-1].is_proposed:  # it saw the held-out rows, so they can only count against it
+        odds[-1] = min(odds[-1], np.logaddexp.reduce(odds[:-1]))
     weights = softmax(odds)
     for own in by_candidate(candidates, weights):
         own *= own.sum() >= min(_LEAST_WEIGHT, weights.max())

@@ -79,7 +79,7 @@ class DiscreteDoWhyWrapper(DoWhyWrapper):
         by_row = {
             key: value
             for key, value in kwargs.items()
-            if key in ("sample_weight", "groups", "propensity")
+            if key in ("sample_weight", "groups", "propensity", "event")
             and (isinstance(value, Mapping) or np.shape(value)[:1] == np.shape(Y)[:1])
         }
         try:

@@ -24,18 +24,26 @@ from .._solver.study import Study
 
 @dataclass(frozen=True)
 class _Blend:
-    """Some of one fold's regressions, each with a weight for each of its penalties."""
+    """Some of one fold's regressions, each with a weight for each of its penalties.
+
+    Errors are those of the ``smoothers``, which leave out a kind's proposal: it is not linear in
+    the outcomes, and it errs by no more than they do.
+    """
 
     splits: tuple[int, ...]
     solver: Solver
     parts: list[tuple[Regression, np.ndarray]]
+    smoothers: list[tuple[Regression, np.ndarray]]
 
     @classmethod
     def of(
         cls, splits: tuple[int, ...], fit: TwoStageFit, plan: Plan, weights: np.ndarray
     ) -> _Blend:
-        parts = zip(fit.h_hat, by_candidate(plan.candidates, weights), strict=True)
-        return cls(splits, fit.f_hat.solver, [(h, own) for h, own in parts if own.any()])
+        pairs = zip(fit.h_hat, by_candidate(plan.candidates, weights), strict=True)
+        parts = [(h, own) for h, own in pairs if own.any()]
+        share = weights[-1] * plan.candidates[-1].is_proposed
+        smoothers = [(h, own / (1 - share)) for h, own in (parts[:-1] if share else parts)]
+        return cls(splits, fit.f_hat.solver, parts, smoothers)
 
 
 def _joined(functions: list[Expansion], v: RowWeights | None, block: Block) -> np.ndarray:
@@ -69,7 +77,9 @@ class Curve:
         """Write the curve as a linear smoother of the imputed effects."""
         smoothers, statistics = [], []
         for blend, parts in zip(self.blends, self.parts, strict=True):
-            own = [smoother_features(h, weights / len(self.blends)) for h, weights in blend.parts]
+            own = [
+                smoother_features(h, weights / len(self.blends)) for h, weights in blend.smoothers
+            ]
             smoothers += own
             # With W, rows that share an X differ in their effects, and that is noise to the curve.
             centre = partial(_summed, parts) if has_w else None

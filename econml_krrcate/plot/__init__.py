@@ -3,11 +3,13 @@
 from ._analysis import calibration, groups, policy, ranking, sensitivity
 from ._fit import balance, effect, importances, refutation, selection
 from ._kinds import compliers, dose_response
+from ._time import curves
 
 __all__ = [
     "balance",
     "calibration",
     "compliers",
+    "curves",
     "dose_response",
     "effect",
     "groups",

@@ -16,6 +16,7 @@ from .linked import Completion, LinkedEffect
 
 _GIVEN_RANK = 150  # enough to weigh the evidence for a user's contrast kernel
 _PILOT_PENALTY = 1e-3  # a fit through a link is shrunk already, so stage two sets its size freely
+_PROPOSAL_PENALTY = 2.0  # refitting a faint effect to its own rows would undo its shrinkage
 
 
 def kernel_of_parts(parts: list[Part]) -> Sum:
@@ -64,8 +65,11 @@ def learned_candidates(
 
 def proposed_candidate(name: str, kernel: Kernel, effect: Effect, noise: float) -> Candidate:
     """Its evidence is of another likelihood, so it starts level with all the others together."""
-    penalty = Penalty(np.array([_PILOT_PENALTY * noise]), False)
-    return Candidate(name, kernel, False, penalty, np.array([total_odds(effect.evidence)]), 1)
+    penalty, odds = (
+        Penalty(np.array([_PROPOSAL_PENALTY * noise]), False),
+        total_odds(effect.evidence),
+    )
+    return Candidate(name, kernel, False, penalty, np.array([odds]), 1, is_proposed=True)
 
 
 def given_candidate(

@@ -72,12 +72,13 @@ def read_given(value: Any, argument: str, are_durations: bool) -> np.ndarray:
 class Clock:
     """Cell k holds the times in (edges[k - 1], edges[k]]. The edges run from 0 to the horizon.
 
-    A time that many rows share has a cell of no width. ``ends`` maps each label of ``event`` to
-    how it ends a row's follow-up.
+    A time that many rows share has a cell of no width. ``ends`` maps each label of the events to
+    how it ends a row's follow-up, and ``event`` is what messages call the one that is meant.
     """
 
     edges: np.ndarray
     ends: list[tuple[Hashable, int]]
+    event: str
     target: str
     are_durations: bool
 
@@ -108,12 +109,11 @@ class Clock:
     @property
     def outcome(self) -> str:
         """What the effects are on."""
-        cause, *_ = (label for label, end in self.ends if end == EVENT)
-        event = "the event" if cause == 1 and OTHER not in dict(self.ends).values() else repr(cause)
         horizon = self.shown(self.horizon) if self.are_durations else f"{self.horizon:.10g}"
         if self.target == "time":
-            return f"{'seconds' if self.are_durations else 'time'} without {event} up to {horizon}"
-        return f"the chance of being without {event} at {horizon}"
+            unit = "seconds" if self.are_durations else "time"
+            return f"{unit} without {self.event} up to {horizon}"
+        return f"the chance of being without {self.event} at {horizon}"
 
     def read(self, part: Partition) -> tuple[np.ndarray, np.ndarray]:
         """Each row's time, and its slot: 3 cell + end, or ``n_slots`` if it reached the horizon.

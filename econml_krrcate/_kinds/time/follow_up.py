@@ -23,17 +23,22 @@ _DROPPED_BITS = 12  # of single precision: bins are 1/2048 of their time wide, a
 _MOST_EXACT = 128  # distinct times that each get a cell; every row costs one step for each cell
 _QUANTILES, _EVEN_STEPS = 64, 32  # else no cell holds more of the rows, or of the time, than these
 _MOST_LABELS = 50  # an event with more is a measurement
+_GLANCE = 100  # rows that rule out most columns as copies of the events
 _MERGED = {"low": "min", "high": "max", "weight": "sum", "count": "sum"}
 _KEYS = ["arm", "bin", "label"]
 
 
 class _Seen(NamedTuple):
-    """``bins`` has the range, weight and count of the times, by arm, narrow bin and label."""
+    """``bins`` has the range, weight and count of the times, by arm, narrow bin and label.
+
+    ``copies`` are the columns of X and W that are the times, or the events by any labels.
+    """
 
     bins: pd.DataFrame
     t: Survey
     names: tuple[Hashable, Hashable]
     are_durations: bool
+    copies: set[Hashable]
 
 
 def _see(part: Partition) -> _Seen:
@@ -47,7 +52,13 @@ def _see(part: Partition) -> _Seen:
     rows = pd.DataFrame(columns).assign(low=times, high=times, weight=table.weight, count=1)
     t = Survey.of(table.t, table.weight, "T", as_levels=True, names=table.row_names)
     bins = rows.groupby(_KEYS, sort=False, as_index=False).agg(_MERGED)
-    return _Seen(bins, t, (table.t.name, part.beside.t.name), are_durations)
+    copies = {
+        name
+        for name, own in (*table.x.items(), *table.w.items())
+        if np.array_equal(own, table.y)
+        or (own[:_GLANCE].nunique() <= len(labels) and (pd.factorize(own)[0] == codes).all())
+    }
+    return _Seen(bins, t, (table.t.name, part.beside.t.name), are_durations, copies)
 
 
 def _read_ends(labels: list[Hashable], cause: Any, censored: Any) -> dict[Hashable, int]:
@@ -133,6 +144,11 @@ def settle_clock(parts: Partitions, params: dict[str, Any]) -> Clock:
     bins = bins.groupby(_KEYS, sort=False, as_index=False).agg(_MERGED)
     labels = sorted(bins["label"].drop_duplicates().tolist(), key=str)
     ends = _read_ends(labels, params["cause"], params["censored"])
+    if len(labels) > 1 and (copies := set.intersection(*(own.copies for own in seen))):
+        raise ValueError(
+            f"The columns {sorted(copies, key=str)} of X or W are copies of the time Y or of "
+            "event, so no effect can be told from them. Drop them."
+        )
     if "censor" in str(name).lower() and params["cause"] is None and ends.get(1) == EVENT:
         warn(
             f"event is named {name!r}, but 1 or True is read as the event having happened. If it "
@@ -141,4 +157,5 @@ def settle_clock(parts: Partitions, params: dict[str, Any]) -> Clock:
     bins["end"] = [ends[label] for label in bins["label"]]
     are_durations = any(own.are_durations for own in seen)
     edges = _edges(bins, _horizon(bins, params["horizon"], are_durations))
-    return Clock(edges, list(ends.items()), params["target"], are_durations)
+    event = "the event" if OTHER not in ends.values() else f"the event {params['cause']!r}"
+    return Clock(edges, list(ends.items()), event, params["target"], are_durations)

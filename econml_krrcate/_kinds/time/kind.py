@@ -138,7 +138,12 @@ class Time(Arms):
 
     def scores(self, arguments: Arguments, params: Arguments) -> tuple[Dataset, ScoreStore]:
         data, store = super().scores(self.as_fitted(arguments), params)
-        return replace(data, given=with_event(arguments)), store
+        given = with_event(arguments)
+        ranks = (
+            pd.factorize(data.values(given[k], k).iloc[:, 0], sort=k == "Y")[0]
+            for k in ("Y", "event")
+        )
+        return replace(data, given=given, made_from=tuple(ranks)), store
 
     def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
         tables, lines = super().summary(alpha)

@@ -1,0 +1,41 @@
+"""The curves of a study of censored times."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._analysis.labels import arm_texts
+from .._kinds.time.estimator import KRRSurvival
+from ._style import AS_TYPED, axes_or_new, with_intervals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def curves(est: KRRSurvival, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """Plot each arm's adjusted chance of being without the event, up to the horizon.
+
+    Parameters
+    ----------
+    est : KRRSurvival
+    alpha : float, default 0.05
+        One minus the coverage of the interval at each time.
+    ax : Axes, optional
+    """
+    if not isinstance(est, KRRSurvival):
+        raise TypeError(f"est must be a fitted KRRSurvival, not a {type(est).__name__}.")
+    clock, texts = est._kind.clock, arm_texts(est._fit.schema)
+    table, ax = est.curves(clock.shown(clock.edges), alpha), axes_or_new(ax)
+    by_curve = table.to_numpy().reshape(-1, len(clock.edges), table.shape[1])[: len(texts)]
+    lines = [ax.plot(clock.edges, own[:, 0])[0] for own in by_curve]
+    for line, own in zip(lines, by_curve, strict=True):
+        ax.fill_between(clock.edges, *np.transpose(own)[2:], color=line.get_color(), alpha=0.2)
+    for text in ax.legend(lines, texts.values()).get_texts():
+        text.set(**AS_TYPED)
+    ax.set_xlabel(
+        f"{'seconds' if clock.are_durations else 'time'}, up to the horizon of {est.horizon_}"
+    )
+    ax.set_ylabel(f"chance of being without {clock.event}{with_intervals(alpha)}", **AS_TYPED)
+    return ax

@@ -106,7 +106,7 @@ def stored(draws: int, jobs: int) -> None:
     ratio = ours.seconds / ours.plain
     note = (
         f"Of {len(ours)} studies. The median fit took {ours.seconds.median():.1f} CPU seconds, and "
-        f"{ratio.median():.1f} times KRRCate's on the same rows; the most was {ratio.max():.1f} times."
+        f"{ratio.median():.1f} times KRRCate's on the same rows; at most {ratio.max():.1f}."
     )
     publish("survival-stored", rows, note)
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from .._analysis.labels import arm_texts
 from .._kinds.time.estimator import KRRSurvival
 from ._style import AS_TYPED, axes_or_new, with_intervals
@@ -28,11 +26,11 @@ def curves(est: KRRSurvival, *, alpha: float = 0.05, ax: Axes | None = None) -> 
         raise TypeError(f"est must be a fitted KRRSurvival, not a {type(est).__name__}.")
     clock, texts = est._kind.clock, arm_texts(est._fit.schema)
     table, ax = est.curves(clock.shown(clock.edges), alpha), axes_or_new(ax)
-    by_curve = table.to_numpy().reshape(-1, len(clock.edges), table.shape[1])[: len(texts)]
-    lines = [ax.plot(clock.edges, own[:, 0])[0] for own in by_curve]
-    for line, own in zip(lines, by_curve, strict=True):
-        ax.fill_between(clock.edges, *np.transpose(own)[2:], color=line.get_color(), alpha=0.2)
-    for text in ax.legend(lines, texts.values()).get_texts():
+    for label in texts:
+        point, _, lower, upper = table.xs(label).to_numpy().T
+        (line,) = ax.plot(clock.edges, point)
+        ax.fill_between(clock.edges, lower, upper, color=line.get_color(), alpha=0.2)
+    for text in ax.legend(ax.lines[-len(texts) :], texts.values()).get_texts():
         text.set(**AS_TYPED)
     ax.set_xlabel(
         f"{'seconds' if clock.are_durations else 'time'}, up to the horizon of {est.horizon_}"

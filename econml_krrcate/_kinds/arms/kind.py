@@ -193,7 +193,7 @@ class Arms(Kind):
         rows = {key: None if arguments[key] is None else arguments[key][target] for key in "XW"}
         query = self.queries(read_rows(self.fit.schema.covariates, rows), n_jobs)[arm - 1]
         warn_of_overlap(self.doubts(query.move, self.extrapolated(query)))
-        return fitting.average_over(self.fit, arm, arguments, target, n_jobs)
+        return fitting.average_over(self.fit, arm, self.as_fitted(arguments), target, n_jobs)
 
     def exposure(self, t: pd.Series, T0: Any, T1: Any) -> np.ndarray:
         return np.select([t.to_numpy() == T1, t.to_numpy() == T0], [1.0, 0.0], np.nan)

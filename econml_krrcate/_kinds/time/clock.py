@@ -60,11 +60,12 @@ def read_events(part: Partition) -> tuple[np.ndarray, list[Hashable]]:
 
 def read_given(value: Any, argument: str, are_durations: bool) -> np.ndarray:
     """A user's time or times, which must be of Y's type."""
-    series = as_series(value if np.ndim(value) else [value], argument)
-    times, is_duration = read_times(series, argument)
+    times, is_duration = read_times(
+        as_series(value if np.ndim(value) else [value], argument), argument
+    )
     if is_duration != are_durations:
         wanted = "durations, such as pd.Timedelta(days=365)" if are_durations else "numbers"
-        raise ValueError(f"{argument} must be in {wanted}, as Y is.")
+        raise ValueError(f"{argument} must be in {wanted}, as the fit's times are.")
     return times
 
 

@@ -54,28 +54,30 @@ def _sums(
 
 @dataclass(frozen=True)
 class Curves:
-    """``values`` and ``stderr`` have shape (curves, cells). Each curve rests on so many ``rows``."""
+    """``values`` and ``stderr`` have shape (curves, cells). A curve rests on so many ``rows``."""
 
     values: np.ndarray
     stderr: np.ndarray
     rows: np.ndarray
 
     @classmethod
-    def measure(cls, hazards: Hazards, data: Dataset, stderr: np.ndarray) -> Curves:
-        """``data`` has packed outcomes, and ``stderr`` the errors of the fit's averages.
+    def measure(cls, hazards: Hazards, data: Dataset) -> Curves:
+        """``data`` has packed outcomes.
 
-        Those allow for few clusters and for bias. The curves' errors grow by the same factor.
+        The ATE's error allows for few clusters and for bias, and these grow by the same factor.
         """
-        store, n, outcome = ScoreStore(data), len(data), data.schema.outcome
+        store, n, y = ScoreStore(data), len(data), data.schema.outcome
         scores = [
             [store.get(arm, "ate", signs) for arm in data.arms] for signs in (BASELINE, EFFECT)
         ]
         with data.open() as (source, _):
-            sums = source.sum(partial(_sums, hazards, (outcome.centre, outcome.scale), scores))
-        total, u, uu, uw, ww, squares = sums
+            total, u, uu, uw, ww, squares = source.sum(
+                partial(_sums, hazards, (y.centre, y.scale), scores)
+            )
         plain = np.sqrt((uu - 2 * u / n * uw + (u / n) ** 2 * ww).clip(0)) / n
+        stderr = np.array([data.kind.average(arm, "ate").stderr for arm in data.arms])
         of_gaps = plain[-len(stderr) :, -1]
-        factors = np.maximum(stderr / np.where(of_gaps > 0, of_gaps, np.inf), 1)
+        factors = (stderr / np.where(of_gaps > 1e-6 * hazards.clock.bound, of_gaps, np.inf)).clip(1)
         factors = np.hstack([factors.mean(), factors, factors])
         is_arm = np.arange(len(total)) <= len(stderr)
         values = is_arm[:, None] - total[:, :-1] / n
@@ -84,7 +86,7 @@ class Curves:
     def table(
         self, clock: Clock, labels: list[Any], times: np.ndarray, alpha: float
     ) -> pd.DataFrame:
-        """As Wilson's does, an arm's interval leans to 1/2, and none is empty for lack of events."""
+        """As Wilson's does, an arm's interval leans to 1/2, and none is empty for no events."""
         names = [*labels, *(f"{own} vs {labels[0]}" for own in labels[1:])]
         is_arm, z = np.arange(len(names))[:, None] < len(labels), norm.isf(alpha / 2)
         point, stderr = (between(clock, own, times) for own in (self.values, self.stderr))

@@ -1,4 +1,4 @@
-"""Survey how the rows' follow-up ended, and settle the event's meaning, the horizon and the grid."""
+"""Survey how follow-up ended, and settle the event's meaning, the horizon and the grid."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .clock import EVENT, LOST, OTHER, Clock, read_events, read_given, read_time
 _FOLLOWED = 0.25  # of each arm, at an automatic horizon: no typical row then stands for over four
 _DROPPED_BITS = 12  # of single precision: bins are 1/2048 of their time wide, and so are few
 _MOST_EXACT = 128  # distinct times that each get a cell; every row costs one step for each cell
-_QUANTILES, _EVEN_STEPS = 64, 32  # else no cell holds more of the rows, or of the time, than these
+_QUANTILES, _EVEN_STEPS = 128, 32  # else no cell holds more of the rows, or of the time, than these
 _MOST_LABELS = 50  # an event with more is a measurement
 _GLANCE = 100  # rows that rule out most columns as copies of the events
 _MERGED = {"low": "min", "high": "max", "weight": "sum", "count": "sum"}
@@ -71,9 +71,9 @@ def _read_ends(labels: list[Hashable], cause: Any, censored: Any) -> dict[Hashab
     events = [label for label in labels if label != censored]
     if censored is not None and events == labels and labels not in ([1], [cause]):
         raise ValueError(
-            f"event has the labels {labels}, and none is censored={censored!r}, so their meaning is "
-            "in doubt. Name the label of rows that were last seen without an event as censored=, "
-            "such as 1 in R's coding by 1 and 2; or pass censored=None if there are none."
+            f"event has the labels {labels}, and none is censored={censored!r}, so their "
+            "meaning is in doubt. Name the label of rows that were last seen without an event as "
+            "censored=, such as 1 in R's coding by 1 and 2; or pass censored=None if none was."
         )
     if cause is None and len(events) > 1:
         raise ValueError(
@@ -95,8 +95,8 @@ def _reach(bins: pd.DataFrame) -> tuple[float, float]:
     The share is Kaplan and Meier's, with loss as the event. If it never falls that far, the arm's
     last row had an event as most did, and it bears any horizon.
     """
-    bins = bins.sort_values(["bin", "end"])
-    losses = bins["weight"] * (bins["end"] == LOST) / bins["weight"][::-1].cumsum()
+    bins = bins.sort_values(["bin", "end"], ignore_index=True)
+    losses = bins["weight"] * (bins["end"] == LOST) / bins["weight"][::-1].cumsum()[::-1]
     too_few = bins["high"][(1 - losses).cumprod() < _FOLLOWED]
     return (too_few.iloc[0], bins["high"].max()) if len(too_few) else (np.inf, np.inf)
 
@@ -110,8 +110,8 @@ def _horizon(bins: pd.DataFrame, given: Any, are_durations: bool) -> float:
     asked = horizon if is_auto(given) else read_given(given, "horizon", are_durations)[0]
     if asked > latest.min():
         raise ValueError(
-            f"horizon is {shown(asked)}, but no row of the arm {latest.index.tolist()[latest.argmin()]!r} was "
-            f"followed past {shown(latest.min())}, which is the latest that would do. Up to "
+            f"horizon is {shown(asked)}, but no row of the arm '{latest.idxmin()}' was followed "
+            f"past {shown(latest.min())}, which is the latest that would do. Up to "
             f"{shown(horizon)}, a quarter of each arm is still followed."
         )
     if (first := bins["low"][bins["end"] == EVENT].min()) > asked or not asked:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,9 +12,8 @@ from ..._default.search.surface import Points, Surface
 from .clock import ENDS, EVENT, LOST, OTHER, Clock
 
 _LEAST_CHANCE = 1e-5  # of an end within one span, or of none: it keeps the hazards finite
-# A row's chance of being followed is held above this share of its arm's, and above the least, so
-# that no row outweighs the rest. The event's hazard then answers for what is left.
-_LEAST_SHARE, _LEAST_FOLLOWED = 0.1, 0.002
+# No row stands for more than fifty, lest it outweigh the rest. The event's hazard covers those.
+_LEAST_FOLLOWED = 0.02
 
 
 def relative_risks(surfaces: list[Surface], points: Points) -> np.ndarray:
@@ -41,16 +40,18 @@ class Hazards:
     """In arm a, a row that reaches end e of cell k has it with the chance 1 - exp(-rate_eak r_ea).
 
     ``surfaces`` give the relative risks r, and ``rates`` has shape (ends, arms, cells).
-    ``followed`` is each arm's plain chance of not being lost by each cell's edge.
+    ``counts`` has each arm's rows by end, and then those that reached the horizon.
     """
 
     clock: Clock
     surfaces: list[list[Surface]]
     rates: np.ndarray
-    followed: np.ndarray
+    counts: np.ndarray
+
+    doubts: ClassVar = ()  # which a fit asks of its model: the fit of the effect has them all
 
     def _unfold(self, risks: np.ndarray, arm: Any) -> tuple[np.ndarray, np.ndarray]:
-        """dF, the chance of the event in each cell; and S, that of no event of any kind by its edge.
+        """dF, the chance of the event in each cell; and S, that of no kind of event by its edge.
 
         Both have shape (rows, cells). ``risks`` are those in ``arm``, of shape (ends, rows).
         """
@@ -79,7 +80,7 @@ class Hazards:
         own = risks[:, arm, rows]
         incidence, free = self._unfold(own, arm)
         followed = np.exp(-self.rates[LOST].cumsum(axis=1)[arm] * own[LOST, :, None])
-        after = 1 / np.maximum(followed, (_LEAST_SHARE * self.followed).clip(_LEAST_FOLLOWED)[arm])
+        after = 1 / followed.clip(_LEAST_FOLLOWED)
         before = np.insert(after[:, :-1], 0, 1, axis=1)
         past = slots[:, None] - (len(ENDS) * np.arange(n_cells) + LOST)
         passed_on = (((past >= 0) * before - (past > 0) * after) / free.clip(1e-200)).cumsum(axis=1)

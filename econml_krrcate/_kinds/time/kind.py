@@ -15,7 +15,6 @@ from ..._analysis.words import Words
 from ..._default.settings import Settings
 from ..._estimator.econml_private import read_inference
 from ..._estimator.kind import Arguments
-from ..._inference.ratio import Ratio
 from ..._inputs.partitions import Partition, Partitions
 from ..._inputs.schema import ROLES, Roles, Schema
 from ..._inputs.tables import has_names
@@ -67,20 +66,19 @@ def _completed(hazards: Hazards, schema: Schema, arguments: Arguments) -> Argume
 
 
 def _fit_effect(
-    hazards: Hazards, doubts: list[str], study: Study, settings: Settings, with_errors: bool
+    hazards: Hazards, labels: list[Any], study: Study, settings: Settings, with_errors: bool
 ) -> Model:
     """The two stages, with the effect that the hazards imply as one more of stage two's."""
     proposal = "implied by the hazards", partial(ImpliedEffect, hazards, scale=study.units[1])
     model = fit_model(replace(study, proposal=proposal), settings, with_errors)
-    return replace(model, doubts=model.doubts + doubts)
+    return replace(model, doubts=[*model.doubts, *find_doubts(hazards, labels, study.sample)])
 
 
 @dataclass(frozen=True)
 class Time(Arms):
-    """``ends`` counts each arm's rows by how their follow-up ended. A fit with errors has curves."""
+    """``fit`` is of the completed outcome. One that has errors has ``curves``."""
 
     hazards: Hazards
-    ends: np.ndarray
     curves: Curves | None = None
 
     @classmethod
@@ -93,26 +91,24 @@ class Time(Arms):
         check_parameters(params)
         parts = Partitions.of(arguments, "event")
         clock = params.get("clock") or settle_clock(parts, params)
-        params["random_state"] = draw_seed(params["random_state"])
-        params["truncation"] = (
-            clock.bound if is_auto(params["truncation"]) else params["truncation"]
-        )
+        params |= {
+            "random_state": draw_seed(params["random_state"]),
+            "truncation": clock.bound if is_auto(params["truncation"]) else params["truncation"],
+        }
         packed = _with_outcome(arguments, parts.by_row(clock.pack))
         with quietly():  # the second fit gives the same warnings
             first = fitting.fit(packed, params, False, 0, "", partial(learn_hazards, clock))
-        (hazards, ends, unseen, _), schema = first.model, first.schema
-        doubts = find_doubts(clock.target, schema.treatment.labels, ends, unseen)
+        hazards, schema = first.model, first.schema
         completed = _completed(hazards, schema, arguments)
-        effect = partial(_fit_effect, hazards, doubts)
+        effect = partial(_fit_effect, hazards, schema.treatment.labels)
         fit = fitting.fit(completed, params, *read_inference(inference), effect)
         outcome = replace(fit.schema.outcome, name=clock.outcome)
-        kind = cls(replace(fit, schema=replace(fit.schema, outcome=outcome)), hazards, ends)
+        kind = cls(replace(fit, schema=replace(fit.schema, outcome=outcome)), hazards)
         if not fit.model.has_errors or "clock" in params:
             return kind
         with quietly():
             data = Dataset.read(kind, fit, params, packed)
-        stderr = np.array([kind.average(arm, "ate").stderr for arm in kind.arms])
-        return replace(kind, curves=Curves.measure(hazards, data, stderr))
+        return replace(kind, curves=Curves.measure(hazards, data))
 
     def refit(self, arguments: Arguments, params: Arguments, for_averages: bool) -> Arms:
         return super().refit(arguments, params | {"clock": self.clock}, for_averages)
@@ -140,7 +136,7 @@ class Time(Arms):
         data, store = super().scores(self.as_fitted(arguments), params)
         given = with_event(arguments)
         ranks = (
-            pd.factorize(data.values(given[k], k).iloc[:, 0], sort=k == "Y")[0]
+            1.0 * pd.factorize(data.values(given[k], k).iloc[:, 0], sort=k == "Y")[0]
             for k in ("Y", "event")
         )
         return replace(data, given=given, made_from=tuple(ranks)), store
@@ -150,13 +146,8 @@ class Time(Arms):
         return tables | {"Follow-up": self.follow_up()}, lines
 
     def follow_up(self) -> pd.DataFrame:
-        table = pd.DataFrame(self.ends, list(map(str, self.words.labels)), _COUNTS)
+        table = pd.DataFrame(self.hazards.counts, list(map(str, self.words.labels)), _COUNTS)
         return table if table["other events"].any() else table.drop(columns="other events")
-
-    def contrast(
-        self, T0: Any, T1: Any, target: Any, arguments: Arguments, params: Arguments
-    ) -> Ratio:
-        return super().contrast(T0, T1, target, arguments and self.as_fitted(arguments), params)
 
 
 saving.register(

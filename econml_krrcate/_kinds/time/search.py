@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._default.effect.library import weigh_effect
 from ..._default.effect.linked import Completion
@@ -25,7 +25,6 @@ from ..._default.treatment.expected import fit_expected
 from ..._solver.rows import Rows
 from ..._solver.study import Study
 from .clock import ENDS, EVENT, LOST, OTHER, Clock, unpack
-from .doubts import unseen_shares
 from .hazards import Hazards, relative_risks, risks_of
 
 # Whether a span held an end tells nearly all that its time would, if the span's hazard is small.
@@ -65,8 +64,7 @@ def _spans(
     at, columns = at[: len(y)], rows.columns
     if min(y.sum(), (1 - y).sum()) < _FEWEST_ENDS or not np.ptp(sample.t[at]):
         return None
-    clusters = sample.clusters
-    clusters = None if clusters is None else np.unique(clusters[at], return_inverse=True)[1]
+    clusters = None if sample.clusters is None else pd.factorize(sample.clusters[at])[0]
     spans = Sample(
         sample.z[at], y, sample.t[at], sample.weight[at] / sample.weight[at].mean(), clusters
     )
@@ -75,16 +73,15 @@ def _spans(
 
 def _event_surface(study: Study, spans: Sample, columns: Columns, expected: np.ndarray) -> Surface:
     """The default's baseline and effect, through the logit."""
-    of_x, n = columns.among_first(study.x_width), len(spans)
+    of_x, rank = columns.among_first(study.x_width), rank_for(len(spans), is_faint=True)
     findings = find_terms(spans, expected, columns, of_x)
-    baseline = fit_baseline(spans, findings, columns.warp, [], rank_for(n, True), n)
-    completion = Completion.of(study, [])
-    effect = weigh_effect(spans, findings, baseline, of_x.warp, rank_for(n, True), completion)
+    baseline = fit_baseline(spans, findings, columns.warp, [], rank, len(spans))
+    effect = weigh_effect(spans, findings, baseline, of_x.warp, rank, Completion.of(study, []))
     surface, terms = effect.model.surface(effect.evidence), findings.baseline
-    if levels := [own for own in (terms.terms if terms else []) if own[0][0].kind == LEVELS]:
-        parts, ones = [*surface.parts, Part(as_kernel(levels))], np.ones(len(levels))
-        return Surface(surface.link, parts, [*surface.coefficients, ones])
-    return surface
+    levels = [own for own in (terms.terms if terms else []) if own[0][0].kind == LEVELS]
+    parts = [Part(as_kernel(levels))] if levels else []  # which a baseline's surface leaves out
+    ones = [np.ones(len(levels))] * len(parts)
+    return Surface(surface.link, surface.parts + parts, surface.coefficients + ones)
 
 
 def _other_surface(spans: Sample, columns: Columns) -> Surface:
@@ -130,16 +127,7 @@ def _sums(
     return np.array([np.bincount(places, own, np.prod(shape)).reshape(shape) for own in columns])
 
 
-class Learned(NamedTuple):
-    """``counts`` has each arm's rows by end, and those who reached the horizon: (arms, 4)."""
-
-    hazards: Hazards
-    counts: np.ndarray
-    unseen: np.ndarray
-    doubts: tuple[str, ...] = ()
-
-
-def learn_hazards(clock: Clock, study: Study, *_: object) -> Learned:
+def learn_hazards(clock: Clock, study: Study, *_: object) -> Hazards:
     """rate = the weight that ended in a slot, over the sum of w r of those who reached it.
 
     Those who ended there count for the share 1 / p - 1 / (exp(p) - 1) of the slot, at the plain
@@ -152,9 +140,5 @@ def learn_hazards(clock: Clock, study: Study, *_: object) -> Learned:
     exposure = _at_risk(np.array(risks)) - (1 - share) * np.array(risks)
     every = [slice(end, -1, len(ENDS)) for end in (EVENT, OTHER, LOST)]
     rates = np.array([(weights / exposure[e].clip(1e-300))[:, at] for e, at in enumerate(every)])
-    followed = np.exp(-plain[:, every[LOST]].cumsum(axis=1))
     counts = np.column_stack([*(counts[:, at].sum(axis=1) for at in every), counts[:, -1]])
-    hazards = Hazards(clock, surfaces, rates, followed)
-    return Learned(
-        hazards, counts.astype(int), unseen_shares(hazards, study.sample, study.arm_count)
-    )
+    return Hazards(clock, surfaces, rates, counts.astype(int))

@@ -20,7 +20,7 @@ def make_times(n, seed=0, loss=0.7, follows=0.0, pull=0.5):
     site, t = rng.choice(["east", "south"], n), rng.binomial(1, expit(pull * risk))
     rates = np.exp(0.8 * risk + np.outer([0, 1], -0.5 - 0.6 * age))
     life = rng.exponential(1 / rates[t, np.arange(n)])
-    seen = rng.exponential(size=n) / (2 * loss * expit(follows * t * risk) + 1e-12)
+    seen = rng.exponential(size=n) / (2 * loss * expit(follows * (2 * t - 1) * risk) + 1e-12)
     columns = {"age": age, "site": site, "risk": risk, "t": t, "y": np.minimum(life, seen)}
     columns |= {"died": life <= seen, "life": life, "rate0": rates[0], "rate1": rates[1]}
     columns |= {"effect": mean_time(rates[1]) - mean_time(rates[0])}

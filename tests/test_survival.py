@@ -23,7 +23,7 @@ BARE = {"X": None, "W": None}
 
 @pytest.fixture(scope="module")
 def data():
-    """Nearly half are lost, and the treated at a rate that follows their risk."""
+    """Nearly half are lost, the treated if their risk is high and the others if it is low."""
     return make_times(2500, loss=1.2, follows=2.0)
 
 
@@ -60,7 +60,8 @@ def test_without_covariates_it_is_kaplan_and_meier(decimals, errors):
     assert_allclose(est.ate_stderr_, np.hypot(first, second), rtol=0.01)
     for arm, rows in data.groupby("t"):
         (values, stderr), ours = kaplan_meier(rows, times), est.curves(times).xs(arm)
-        assert (np.abs(ours[POINT] - values) < errors * stderr).all()
+        step = (decimals > 1) / len(rows)  # lines join the grid's times, where theirs has steps
+        assert (np.abs(ours[POINT] - values) < errors * stderr + step).all()
         assert_allclose(ours.stderr, stderr, rtol=0.03)
         assert_allclose(est.predict_survival(times=times)[0, arm], ours[POINT], atol=1e-7)
 

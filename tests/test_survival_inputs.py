@@ -43,6 +43,7 @@ def test_durations_count_as_seconds(plain):
     assert_allclose(est.curves(DAY), plain.curves(1), atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Approximating")
 def test_the_automatic_horizon_keeps_a_quarter_of_each_arm():
     data = make_times(500, loss=1.5)
     fits = (KaplanMeierFitter().fit(own.y, ~own.died) for _, own in data.groupby("t"))

@@ -21,7 +21,7 @@ EVENT, OTHER, LOST = ENDS = range(3)
 def with_event(arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments of ``fit``, with scikit-survival's structured Y as two columns."""
     Y, event = arguments["Y"], arguments["event"]
-    fields = getattr(getattr(Y, "dtype", None), "names", None) or ()
+    fields: Any = getattr(getattr(Y, "dtype", None), "names", None) or ()
     if event is None and len(fields) == 2 and Y.dtype[0].kind == "b":
         return arguments | {"Y": Y[fields[1]], "event": Y[fields[0]]}
     if event is None:

@@ -215,7 +215,7 @@ def trial(draws: int, jobs: int) -> None:
 
 
 def _large(n: int) -> dict[str, Any]:
-    given, truth = lost_study(100_000, n, 20)
+    given, truth = lost_study(0, n, 20)
     found = _fit(given, horizon=1)[1]
     found["GiB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return found | {"truth": truth, "plain": _plain_seconds(given, 1)}

@@ -29,7 +29,7 @@ from .hazards import Hazards, relative_risks, risks_of
 
 # Whether a span held an end tells nearly all that its time would, if the span's hazard is small.
 # The ends that are not the event need less care, as only the product of two errors is a bias.
-_SPAN_HAZARDS, _MOST_SPANS = (0.4, 0.8, 0.8), 4
+_SPAN_HAZARDS = 0.4, 0.8, 0.8
 _MOST_ROWS = 100_000, 30_000, 30_000  # of spans, which bound the search's time
 _FEWEST_ENDS = 10  # with fewer, every row of an arm has the same risk
 _ALIKE = Surface(Link(LOGIT), [], [])
@@ -56,7 +56,7 @@ def _spans(
     sample, is_end = rows.sample, np.append(np.arange(n_slots) % len(ENDS) == end, False)
     rates = _plain_rates(np.bincount(slots, sample.weight, n_slots + 1)).clip(max=1) * is_end
     total = rates.sum()
-    count = min(np.ceil(total / _SPAN_HAZARDS[end]), _MOST_SPANS)
+    count = np.ceil(total / _SPAN_HAZARDS[end])
     place = count * (rates.cumsum() - rates / 2)[slots] / max(total, 1e-300)
     counts = np.where(is_end[slots], np.ceil(place), np.rint(place)).astype(int)
     at = np.repeat(np.arange(len(slots)), counts)

@@ -1,4 +1,4 @@
-"""Designs from the literature, for doses, instruments and censored times.
+"""Designs from the literature, for arms, doses, instruments and censored times.
 
 Those for doses return X, T, Y and mu, where mu(t) is each row's mean outcome at the dose t.
 """
@@ -134,3 +134,16 @@ def cui(design, rep, n=2000):
         seen = g.poisson((12 if design == 3 else 1) + np.logaddexp(0, c))
     effect = mean_time(law(new, 1)) - mean_time(law(new, 0))
     return X, T, np.minimum(life, seen).round(2), life <= seen, horizon, new, effect
+
+
+def hill(rep, X, T):
+    """Hill's (2011) surface B, with fresh slopes, on IHDP's columns and arms: Y and the effects.
+
+    The untreated outcome is exponential in the columns and the treated one is linear, so no one
+    link suits both.
+    """
+    g = _rng("hill", rep)
+    slopes = g.choice(np.arange(5) / 10, X.shape[1], p=[0.6, 0.1, 0.1, 0.1, 0.1])
+    control, treated = np.exp((X + 0.5) @ slopes), X @ slopes
+    treated += 4 - (treated - control)[T == 1].mean()
+    return np.where(T, treated, control) + g.standard_normal(len(T)), treated - control

@@ -170,7 +170,7 @@ def lost_study(seed: int, n: int = 1000, width: int = 6) -> tuple[dict[str, Any]
     risk = 0.8 * X[:, 0] + 0.6 * (np.abs(X[:, 1]) - 0.8) + 0.5 * np.sign(X[:, 2])
     early = rng.uniform(0, 0.5, n) + 0.4 * T
     life = np.where(rng.random(n) < 0.2, early, rng.weibull(1.5, n) * np.exp(-risk / 1.5))
-    seen = rng.exponential(size=n) / (2.4 * expit((0.3 + 1.2 * T) * risk))
+    seen = rng.exponential(size=n) / (3 * expit((0.3 + 1.2 * T) * risk))
     return {"Y": np.minimum(life, seen), "T": T, "event": life <= seen, "X": X}, 0.2 * 0.4
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from econml_krrcate import KRRCate, KRRDose, KRRLate, KRRPanel
+from econml_krrcate import KRRCate, KRRDose, KRRLate, KRRPanel, KRRSurvival
 
 NAMES = {
     "y": "score",
@@ -82,7 +82,15 @@ def panel(n=400, seed=0, names=NAMES, varies=1.0, drift=0.0):
     }
 
 
-KINDS = {own.__name__: own for own in (arms, three_arms, dose, offer, panel)}
+def time(n=400, seed=0, names=NAMES, varies=1.0):
+    rng, X, x, effect = _people(n, seed, names, varies)
+    t, seen = rng.integers(2, size=n), rng.uniform(0, 4, n)
+    life = rng.exponential(np.exp(0.3 * x + 0.7 * t * effect))
+    given = _named(names, Y=np.minimum(life, seen), T=t) | {"event": life <= seen, "X": X}
+    return KRRSurvival(horizon=2), given
+
+
+KINDS = {own.__name__: own for own in (arms, three_arms, dose, offer, panel, time)}
 
 
 def analyze(est, given, **options):

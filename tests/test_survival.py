@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from econml_krrcate import KRRCate, KRRSurvival, plot
 from econml_krrcate._kinds.time.clock import Clock
 from econml_krrcate._kinds.time.hazards import Hazards
+from tests.reports import Page
 from tests.studies import FIXED
 from tests.survival import COLUMNS, arguments, make_times, survival_to_save
 
@@ -173,6 +174,14 @@ def test_the_horizon_is_named(data, fitted):
     assert "horizon of 1" in ax.get_xlabel()
     ends = [line.get_ydata()[-1] for line in ax.lines]
     assert_allclose(ends, fitted.curves(1)[POINT][:2])
+
+
+def test_the_report_says_what_is_assumed_of_the_lost():
+    data = make_times(300)
+    given = arguments(data, **BARE)
+    parts = Page(KRRSurvival(horizon=1).fit(**given).analyze(**given).report()).parts
+    assert "up to 1" in parts["answer"] and "like those that stayed" in parts["answer"]
+    assert f"{(~data.died & (data.y < 1)).mean():.0%} were lost" in parts["fragility"]
 
 
 def test_fixed_kernels_get_nothing_added():

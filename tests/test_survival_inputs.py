@@ -36,6 +36,13 @@ def test_events_in_any_coding(plain, params, given):
     assert_allclose(KRRSurvival(horizon=1, **params).fit(**GIVEN | given).ate_, plain.ate_)
 
 
+def test_covariates_of_any_type_may_be_missing():
+    X = DATA[["site", "g"]].assign(old=DATA.age > 0, day=pd.Timestamp("2020") + DATA.g * DAY)
+    X = X.convert_dtypes().mask(DATA.g < 3)
+    est = KRRSurvival(horizon=1, allow_missing=True).fit(**GIVEN | {"X": X}, inference=None)
+    assert np.isfinite(est.effect(X)).all()
+
+
 def test_durations_count_as_seconds(plain):
     est = KRRSurvival(horizon=DAY).fit(**GIVEN | {"Y": DATA.y * DAY})
     assert est.horizon_ == DAY and "seconds without" in str(est.summary())

@@ -23,7 +23,6 @@ from ..._inputs.checks import check_choice, check_count
 from ..._inputs.limits import FEW_CLUSTERS, MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
 from ..._inputs.tables import as_series, has_names
 from ..._model import saving
-from ..._model.fitting import Fit
 from ..._model.model import Move
 from ..._model.parameters import check_parameters
 from ..._warnings import quietly, warn

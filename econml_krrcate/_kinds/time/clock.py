@@ -16,6 +16,7 @@ from ..._inputs.tables import as_series
 
 # How a row's follow-up can end. At a tied time they happen in this order, as Kaplan and Meier's do.
 EVENT, OTHER, LOST = ENDS = range(3)
+_USUAL_TIMES = 10  # even steps to the horizon: a table that can be read at a glance
 
 
 def with_event(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -115,6 +116,18 @@ class Clock:
             unit = "seconds" if self.are_durations else "time"
             return f"{unit} without {self.event} up to {horizon}"
         return f"the chance of being without {self.event} at {horizon}"
+
+    def times(self, given: Any) -> np.ndarray:
+        """Those at which a user wants the curves."""
+        if given is None:
+            return np.linspace(0, self.horizon, _USUAL_TIMES + 1)[1:]
+        times = read_given(given, "times", self.are_durations)
+        if not len(times) or times.max() > self.horizon * (1 + 1e-9):
+            raise ValueError(
+                "times must be one or more, and none past the horizon, "
+                f"{self.shown(self.horizon)}. To look further, refit with a later one."
+            )
+        return times.clip(max=self.horizon)
 
     def read(self, part: Partition) -> tuple[np.ndarray, np.ndarray]:
         """Each row's time, and its slot: 3 cell + end, or ``n_slots`` if it reached the horizon.

@@ -12,12 +12,9 @@ from ..._analysis.questions import Analysis
 from ..._inputs.checks import check_alpha
 from ..._model.prediction import read_rows
 from ..arms.base import OfArms
-from .clock import read_given
 from .curves import between
 from .hazards import risks_of
 from .kind import Time
-
-_USUAL_TIMES = 10  # even steps to the horizon: a table that can be read at a glance
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -118,18 +115,6 @@ class KRRSurvival(OfArms):
         """The time up to which effects are measured."""
         return self._kind.clock.shown(self._kind.clock.horizon)
 
-    def _times(self, times: Any) -> np.ndarray:
-        clock = self._kind.clock
-        if times is None:
-            return np.linspace(0, clock.horizon, _USUAL_TIMES + 1)[1:]
-        times = read_given(times, "times", clock.are_durations)
-        if not len(times) or times.max() > clock.horizon * (1 + 1e-9):
-            raise ValueError(
-                f"times must be one or more, and none past the horizon, {self.horizon_}. To look "
-                "further, refit with a later one."
-            )
-        return times.clip(max=clock.horizon)
-
     def curves(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the chance of being without the event, had all rows been given each arm.
 
@@ -150,7 +135,7 @@ class KRRSurvival(OfArms):
         check_alpha(alpha)
         kind.fit.model.require_errors()
         self._warn([own for arm in kind.arms for own in kind.doubts_of(arm, "ate")])
-        return kind.curves.table(kind.clock, kind.words.labels, self._times(times), alpha)
+        return kind.curves.table(kind.clock, kind.words.labels, kind.clock.times(times), alpha)
 
     def predict_survival(self, X: Any = None, W: Any = None, *, times: Any) -> np.ndarray:
         """Predict each row's chance of being without the event under each arm, by the hazards.
@@ -168,7 +153,7 @@ class KRRSurvival(OfArms):
         ndarray of shape (m, arms, times)
             The arms are in the order of ``categories_``.
         """
-        kind, times = self._kind, self._times(times)
+        kind, times = self._kind, self._kind.clock.times(times)
 
         def survival(z: np.ndarray, _: Any) -> np.ndarray:
             incidences = kind.hazards.incidences(risks_of(kind.hazards.surfaces, z))

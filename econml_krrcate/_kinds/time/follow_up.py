@@ -55,8 +55,11 @@ def _see(part: Partition) -> _Seen:
     copies = {
         name
         for name, own in (*table.x.items(), *table.w.items())
-        if np.array_equal(own, table.y)
-        or (own[:_GLANCE].nunique() <= len(labels) and (pd.factorize(own)[0] == codes).all())
+        if own.array.equals(table.y.array)
+        or (
+            own.head(_GLANCE).map(str).nunique() <= len(labels)
+            and (pd.factorize(own)[0] == codes).all()
+        )
     }
     return _Seen(bins, t, (table.t.name, part.beside.t.name), are_durations, copies)
 
@@ -140,7 +143,7 @@ def settle_clock(parts: Partitions, params: dict[str, Any]) -> Clock:
     (t_name, name), t = seen[0].names, reduce(lambda a, b: a.merge(b, "T"), (s.t for s in seen))
     with quietly():  # for its errors: the fit gives its warnings
         Treatment.describe(t_name, t, params["categories"], ROLES[1])
-    bins = pd.concat([own.bins for own in seen if len(own.bins)])
+    bins = pd.concat([own.bins for own in seen if len(own.bins)], ignore_index=True)
     bins = bins.groupby(_KEYS, sort=False, as_index=False).agg(_MERGED)
     labels = sorted(bins["label"].drop_duplicates().tolist(), key=str)
     ends = _read_ends(labels, params["cause"], params["censored"])

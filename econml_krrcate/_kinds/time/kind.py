@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
@@ -27,6 +28,7 @@ from ..._solver.rows import block_slices
 from ..._solver.study import Study
 from ..._warnings import quietly
 from ..arms.kind import Arms
+from .account import with_times
 from .clock import Clock, with_event
 from .curves import Curves
 from .doubts import find_doubts
@@ -53,16 +55,11 @@ def _complete(
     )
 
 
-def _with_outcome(arguments: Arguments, outcome: Any) -> Arguments:
-    """The arguments of a fit of arms."""
-    return {name: own for name, own in arguments.items() if name != "event"} | {"Y": outcome}
-
-
 def _completed(hazards: Hazards, schema: Schema, arguments: Arguments) -> Arguments:
     complete = partial(
         _complete, hazards, schema, (has_names(arguments["X"]), has_names(arguments["W"]))
     )
-    return _with_outcome(arguments, Partitions.of(arguments, "event").by_row(complete))
+    return arguments | {"Y": Partitions.of(arguments, "event").by_row(complete)}
 
 
 def _fit_effect(
@@ -95,7 +92,7 @@ class Time(Arms):
             "random_state": draw_seed(params["random_state"]),
             "truncation": clock.bound if is_auto(params["truncation"]) else params["truncation"],
         }
-        packed = _with_outcome(arguments, parts.by_row(clock.pack))
+        packed = arguments | {"Y": parts.by_row(clock.pack)}
         with quietly():  # the second fit gives the same warnings
             first = fitting.fit(packed, params, False, 0, "", partial(learn_hazards, clock))
         hazards, schema = first.model, first.schema
@@ -140,6 +137,9 @@ class Time(Arms):
             for k in ("Y", "event")
         )
         return replace(data, given=given, made_from=tuple(ranks)), store
+
+    def account(self, analysis: Any) -> Account:
+        return with_times(super().account(analysis), self)
 
     def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
         tables, lines = super().summary(alpha)

@@ -1,0 +1,37 @@
+"""What a report says of a study of censored times, beyond what it says of any arms."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from ..._analysis.account import Account, Exhibit
+from ..._analysis.numbers import percent
+from .clock import LOST
+
+
+def with_times(account: Account, kind: Any) -> Account:
+    clock, counts = kind.clock, kind.hazards.counts
+    shown = Exhibit(
+        f"The chance of being without {clock.event}, had all rows been given each treatment.",
+        kind.curves.table(clock, kind.words.labels, clock.times(None), 0.05).loc[kind.words.labels],
+        f"chance of being without {clock.event}",
+        is_curve=not clock.are_durations,
+        null=None,
+    )
+    lost = Exhibit(
+        f"Of all rows, {percent(counts[:, LOST].sum() / counts.sum())} were lost before the "
+        "horizon, and like rows stand in for them. Ask whether they left for reasons that foretell "
+        "the event: the more were lost, and the more the treatments differ in that, the more it "
+        "matters.",
+        kind.follow_up(),
+    )
+    return replace(
+        account,
+        assumption=f"{account.assumption} Rows that were lost before the horizon are like those "
+        "that stayed, given the treatment and the recorded columns.",
+        weakness=f"{account.weakness} The data cannot show why rows were lost.",
+        alarms=account.alarms + [own for own in kind.fit.model.doubts if "the horizon" in own],
+        answer=[*account.answer, shown],
+        fragility=[lost, *account.fragility],
+    )

@@ -11,6 +11,7 @@ from ._kinds.dose.estimator import KRRDose
 from ._kinds.offer.analysis import LateAnalysis
 from ._kinds.offer.estimator import KRRLate
 from ._kinds.panel.estimator import KRRPanel
+from ._kinds.time.estimator import KRRSurvival
 from ._older import paths as _paths
 from ._warnings import DataWarning, OverlapWarning
 
@@ -25,6 +26,7 @@ __all__ = [
     "KRRDose",
     "KRRLate",
     "KRRPanel",
+    "KRRSurvival",
     "LateAnalysis",
     "Overlap",
     "OverlapWarning",

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..._analysis.account import Account, Exhibit
 from ..._analysis.dataset import Dataset
-from ..._analysis.labels import outcome_text
+from ..._analysis.labels import Results, outcome_text
 from ..._analysis.numbers import pvalue
 from ..._analysis.results import limited, ratio_table
 from ..._analysis.scores import ScoreStore
@@ -229,7 +229,8 @@ class Panel(Kind):
         ] * bool(self.pretrend_pvalue < level)
 
     def event_study(self, alpha: float, uniform: bool) -> pd.DataFrame:
-        return limited(event_table(self.events, alpha, uniform), self.fit.schema.outcome.bound)
+        table = event_table(self.events, alpha, uniform)
+        return Results.of(limited(table, self.fit.schema.outcome.bound), {})
 
     @property
     def verdict(self) -> str:

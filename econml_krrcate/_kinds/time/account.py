@@ -6,15 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from ..._analysis.account import Account, Exhibit
+from ..._analysis.labels import Results, arm_texts
 from ..._analysis.numbers import percent
 from .clock import LOST
 
 
 def with_times(account: Account, kind: Any) -> Account:
     clock, counts = kind.clock, kind.hazards.counts
+    curves = kind.curves.table(clock, kind.words.labels, clock.times(None), 0.05)
     shown = Exhibit(
         f"The chance of being without {clock.event}, had all rows been given each treatment.",
-        kind.curves.table(clock, kind.words.labels, clock.times(None), 0.05).loc[kind.words.labels],
+        Results.of(curves.loc[kind.words.labels], {"curve": arm_texts(kind.fit.schema)}),
         f"chance of being without {clock.event}",
         is_curve=not clock.are_durations,
         null=None,

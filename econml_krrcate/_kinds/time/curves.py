@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from ..._analysis.dataset import Dataset
+from ..._analysis.labels import Results
 from ..._analysis.scores import BASELINE, EFFECT, Scores, ScoreStore
 from ..._solver.blocks import split_by_arm
 from ..._solver.rows import Rows, cluster_sums
@@ -97,7 +98,7 @@ class Curves:
         columns = {"point_estimate": point, "stderr": stderr, "ci_lower": lower, "ci_upper": upper}
         levels = [pd.Index(names, dtype=object), clock.shown(times)]
         index = pd.MultiIndex.from_product(levels, names=["curve", "time"])
-        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
+        return Results.of(pd.DataFrame({k: own.ravel() for k, own in columns.items()}, index), {})
 
 
 def between(clock: Clock, values: np.ndarray, times: np.ndarray) -> np.ndarray:

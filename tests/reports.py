@@ -83,11 +83,12 @@ def panel(n=400, seed=0, names=NAMES, varies=1.0, drift=0.0):
 
 
 def time(n=400, seed=0, names=NAMES, varies=1.0):
+    """The effect is added to a time that ends before the horizon, so is that on its mean."""
     rng, X, x, effect = _people(n, seed, names, varies)
-    t, seen = rng.integers(2, size=n), rng.uniform(0, 4, n)
-    life = rng.exponential(np.exp(0.3 * x + 0.7 * t * effect))
+    t, seen = rng.binomial(1, expit(0.5 * x)), rng.uniform(2, 30, n)
+    life = 3 + 0.5 * x + t * effect + rng.uniform(0, 4, n)
     given = _named(names, Y=np.minimum(life, seen), T=t) | {"event": life <= seen, "X": X}
-    return KRRSurvival(horizon=2), given
+    return KRRSurvival(horizon=11), given
 
 
 KINDS = {own.__name__: own for own in (arms, three_arms, dose, offer, panel, time)}

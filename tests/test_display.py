@@ -74,13 +74,14 @@ def test_looking_at_the_estimator_uses_up_no_warning():
 CRAMPED = {"max_columns": 2, "max_rows": 2, "width": 30, "max_colwidth": 6, "precision": 1}
 
 
-@pytest.mark.parametrize("kind", ["three_arms", "dose", "offer"])
+@pytest.mark.parametrize("kind", ["three_arms", "dose", "offer", "time", "panel"])
 def test_tables_print_whole_whatever_the_options(kind):
     est, given = reports.KINDS[kind]()
     analysis = reports.analyze(est.set_params(**FIXED, rank=30), given)
     tables = [analysis.average(["town", given["X"]["age"] > 45]), analysis.projection("age")]
-    own = {"three_arms": "sensitivity", "dose": "dose_response", "offer": "compliers"}[kind]
-    tables += [getattr(analysis, own)(), *([est.dose_response()] if kind == "dose" else [])]
+    for name in ("sensitivity", "dose_response", "compliers", "curves", "event_study"):
+        if name not in est._kind.words.refusals:
+            tables += [getattr(own, name)() for own in (est, analysis) if hasattr(own, name)]
     for table in tables:
         with pd.option_context(*(own for k, v in CRAMPED.items() for own in (f"display.{k}", v))):
             text, page, part = repr(table), table._repr_html_(), repr(table.iloc[:, :6])

@@ -19,7 +19,7 @@ from tests.reports import AWKWARD, KINDS, Page, analyze
 from tests.studies import FIXED, fixed, make_study
 
 NUMBER = r"(-?[\d,]+\.?\d*)"
-ESTIMATE = rf"{NUMBER}(?: [a-z]+)* \((?:95% interval )?{NUMBER} to {NUMBER}\)"
+ESTIMATE = rf"{NUMBER} \((?:95% interval )?{NUMBER} to {NUMBER}\)"
 ENDS = ["point_estimate", "ci_lower", "ci_upper"]
 PARTS = ["answer", "compared", "variation", "groups", "targeting", "fragility", "settings"]
 
@@ -88,6 +88,11 @@ def test_each_kind_shows_its_own_check():
     )
     est, analysis, page = study("dose")
     assert_shows(page.parts["answer"], analysis.average(), est.dose_response())
+    est, analysis, page = study("time")
+    assert_shows(page.parts["answer"].partition("in this plot")[2], est.curves().loc[[0, 1]])
+    est, analysis, page = study("panel")
+    assert_shows(page.parts["fragility"], est.event_study())
+    assert f"p = {est.pretrend_pvalue_:.3f}" in page.parts["fragility"]
     est, analysis, page = study("offer")
     assert f"F = {analysis.average()['strength'].item():.0f}," in page.parts["fragility"]
     assert f"by {analysis.average()['uptake'].item():.3f} on" in page.parts["fragility"]
@@ -122,7 +127,8 @@ def test_names_stay_text_and_nothing_is_loaded(kind):
     links = [own[key] for _, own in page.tags for key in ("src", "href", "onerror") if key in own]
     assert links == ["data:,"]
     assert all(own["aria-label"] for tag, own in page.tags if tag == "svg")
-    assert all(name in page.parts["groups"] for name in (AWKWARD["y"], *AWKWARD["towns"]))
+    assert all(name in page.parts["groups"] for name in AWKWARD["towns"])
+    assert AWKWARD["y"] in page.parts["answer"]
 
 
 def test_a_name_cannot_turn_the_numbers_round():

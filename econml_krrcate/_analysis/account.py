@@ -9,6 +9,8 @@ import pandas as pd
 
 from .numbers import percent
 
+OF_A_CHANCE = "changes in a chance, so 0.01 is one percentage point"
+
 
 @dataclass(frozen=True)
 class Exhibit:
@@ -28,10 +30,10 @@ class Exhibit:
 
 @dataclass(frozen=True)
 class Account:
-    """The answer is ``analysis.average()``, as "<cause> raises <outcome> by 2 <units> for <whom>".
+    """The answer is ``analysis.average()``, as "<cause> raises <outcome> for <whom>".
 
-    ``causes`` has a phrase for each effect. With no ``units``, they are the outcome's own, or a
-    chance's. The rest are whole sentences. ``assumption`` is what the answer rests on, and
+    ``causes`` has a phrase for each effect. ``units`` follows "Effects are", if they are not the
+    outcome's. The rest are whole sentences. ``assumption`` is what the answer rests on, and
     ``weakness`` the main doubt even when every check passes. ``alarms`` are the checks that failed,
     worst first: they stand above the answer. The exhibits go in the sections on the answer, on who
     was compared, and on fragility.

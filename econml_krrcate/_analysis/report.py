@@ -14,6 +14,7 @@ import numpy as np
 from .._inference.ratio import WEAK_F
 from .._model.fitting import progress
 from .._warnings import recording
+from .account import OF_A_CHANCE
 from .levels import levels_of
 from .page import template
 
@@ -122,6 +123,7 @@ def report(analysis: Any, by: Any, cost: Any, higher_is_better: bool, title: Any
         warnings=[*analysis._origin.warnings, *data.fit.model.doubts, *said],
         seen=analysis._leaks.seen,
         folds=analysis._folds,
+        of_a_chance=OF_A_CHANCE,
         cost=cost,
         higher_is_better=higher_is_better,
         title=title,

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ..._analysis.account import Account, Exhibit
+from ..._analysis.account import OF_A_CHANCE, Account, Exhibit
 from ..._analysis.labels import Results, arm_texts
 from ..._analysis.numbers import percent
 from .clock import LOST
 
 
-def with_times(account: Account, kind: Any) -> Account:
+def with_times(account: Account, kind: Any, Y: Any) -> Account:
     clock, counts = kind.clock, kind.hazards.counts
     curves = kind.curves.table(clock, kind.words.labels, clock.times(None), 0.05)
     shown = Exhibit(
@@ -26,10 +26,13 @@ def with_times(account: Account, kind: Any) -> Account:
         "horizon, and like rows stand in for them. Ask whether they left for reasons that foretell "
         "the event: the more were lost, and the more the treatments differ in that, the more it "
         "matters.",
-        kind.follow_up(),
+        kind.follow_up().set_axis(list(arm_texts(kind.fit.schema).values())),
     )
+    name = getattr(Y, "name", None) or "the recorded times"
+    of_time = "in seconds" if clock.are_durations else f"in the units of {name}, as is the horizon"
     return replace(
         account,
+        units=of_time if clock.target == "time" else OF_A_CHANCE,
         assumption=f"{account.assumption} Rows that were lost before the horizon are like those "
         "that stayed, given the treatment and the recorded columns.",
         weakness=f"{account.weakness} The data cannot show why rows were lost.",

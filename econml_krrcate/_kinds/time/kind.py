@@ -139,7 +139,7 @@ class Time(Arms):
         return replace(data, given=given, made_from=tuple(ranks)), store
 
     def account(self, analysis: Any) -> Account:
-        return with_times(super().account(analysis), self)
+        return with_times(super().account(analysis), self, analysis._data.given["Y"])
 
     def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:
         tables, lines = super().summary(alpha)

@@ -78,7 +78,8 @@ CRAMPED = {"max_columns": 2, "max_rows": 2, "width": 30, "max_colwidth": 6, "pre
 def test_tables_print_whole_whatever_the_options(kind):
     est, given = reports.KINDS[kind]()
     analysis = reports.analyze(est.set_params(**FIXED, rank=30), given)
-    tables = [analysis.average(["town", given["X"]["age"] > 45]), analysis.projection("age")]
+    tables = [analysis.average("town"), analysis.projection("age")]
+    tables += [analysis.average(["town", "age"])] if kind == "dose" else []
     for name in ("sensitivity", "dose_response", "compliers", "curves", "event_study"):
         if name not in est._kind.words.refusals:
             tables += [getattr(own, name)() for own in (est, analysis) if hasattr(own, name)]

@@ -27,7 +27,7 @@ PARTS = ["answer", "compared", "variation", "groups", "targeting", "fragility", 
 @cache
 def study(kind):
     est, given = KINDS[kind](names=AWKWARD)
-    analysis = analyze(est, given, folds=2)
+    analysis = analyze(est.set_params(rank=30), given, folds=2)
     return est, analysis, Page(analysis.report(by=AWKWARD["town"], cost=0.5))
 
 

@@ -58,5 +58,7 @@ def cells(table: pd.DataFrame, decimals: int = 0) -> pd.DataFrame:
         own = usual if name.startswith(_EFFECTS) else {"zstat": 2, "size": 0}.get(name)
         return column.map(lambda value: number(value, own))
 
-    usual = enough_decimals(table.get("stderr", table.get("point_estimate", 0.0) / 10), decimals)
+    sizes = table.get("stderr", table.get("point_estimate", 0.0) / 10)
+    widths = np.nan_to_num(table.get("ci_upper", 0.0) - table.get("ci_lower", 0.0), posinf=0)
+    usual = enough_decimals(np.fmax(np.abs(sizes), widths / 4), decimals)
     return pd.DataFrame(table).apply(write)

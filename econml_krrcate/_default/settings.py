@@ -23,6 +23,7 @@ class Settings:
     selection: str
     intercept: bool
     rank: int | str | None
+    balances: bool = True  # a kind may leave the adjustment to the outcome's model, with no score
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,7 @@ def check_parameters(params: dict[str, Any]) -> Settings:
         selection,
         bool(params["standardize"]),
         int(params["rank"]) if isinstance(params["rank"], Integral) else params["rank"],
+        params.get("balances", True),
     )
 
 

@@ -114,7 +114,7 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
 
 
 def fit_model(study: Study, settings: Settings, with_errors: bool) -> Model:
-    assignments, given = Assignments(study), Given.of(settings, study)
+    assignments, given = Assignments(study, settings.balances), Given.of(settings, study)
     test_functions = (
         study.once("tests", partial(make_test_functions, study)) if with_errors else None
     )

@@ -158,6 +158,7 @@ class Assignments:
     """What all the contrasts of a study share. Nothing is learned until it is asked for."""
 
     study: Study
+    balances: bool = True
 
     @cached_property
     def _rows(self) -> Rows:
@@ -182,7 +183,7 @@ class Assignments:
         arms = range(count == 2, count)
         if rows.propensity.shape[1]:
             return {arm: _known(rows, columns, arm) for arm in arms}
-        if not len(columns.warp.columns) and not columns.coded:
+        if not (self.balances and (len(columns.warp.columns) or columns.coded)):
             return {arm: Assignment(None) for arm in arms}
         return {arm: _learned(self.study, rows, columns, arm) for arm in arms}
 

@@ -38,6 +38,9 @@ _DESIGN = ("anticipation", "controls", "categories", "discrete_outcome", "positi
 _ROLES = ("change in the outcome Y", "treatment T")
 # Of the test of earlier trends: for a warning, which sound data must not get, and for a report.
 _PLAIN_LEVEL, _REPORT_LEVEL = 1e-3, 0.05
+# With fewer in either arm, a score is fitted to the same units again and again, and balancing it
+# adds more noise than it takes off bias. The model of the changes then adjusts alone.
+_MANY_CLUSTERS = 200
 NO_ESTIMAND = "DoWhy has no estimand for parallel trends: fit KRRPanel directly, and use analyze."
 _CHANGES = "A panel compares changes, and tells the effect on the treated alone"
 _REFUSALS = {
@@ -50,9 +53,15 @@ _REFUSALS = {
 }
 
 
-def _for_arms(params: Arguments, labels: list[Any]) -> Arguments:
-    """A change is a number, whatever the outcome is."""
-    return params | {"categories": labels, "discrete_outcome": False, "positive_class": None}
+def _for_arms(params: Arguments, changes: Changes) -> Arguments:
+    """A change is a number, whatever the outcome is. The cells are balanced by their weights."""
+    table, is_large = changes.rollout.table, effective_clusters(changes.rows) >= _MANY_CLUSTERS
+    return params | {
+        "categories": changes.rollout.treatment.labels,
+        "discrete_outcome": False,
+        "positive_class": None,
+        "balances": is_large and table.x.shape[1] + table.w.shape[1] > 0,
+    }
 
 
 def _shortage(changes: Changes) -> str:
@@ -118,7 +127,7 @@ class Panel(Kind):
         design = {name: params[name] for name in _DESIGN}
         changes, doubts = _read_changes(arguments, design)
         rollout, rows, given = changes.rollout, changes.rows, changes.arguments()
-        params = _for_arms(params, rollout.treatment.labels)
+        params = _for_arms(params, changes)
         arms = Arms.learn(given, params, inference or "auto", _ROLES)
         count, is_named = rows["since"].max() + 1, has_names(arguments["X"])
         fit = without_time(arms.fit, count, rollout.outcome, is_named, list(rollout.table.w))
@@ -197,10 +206,11 @@ class Panel(Kind):
         changes, doubts = _read_changes(arguments, design)
         for doubt in (own for own in doubts if own not in self.warnings):
             warn(doubt)
-        data = Dataset.read(self, self.arms.fit, _for_arms(params, labels), changes.arguments())
+        data = Dataset.read(self, self.arms.fit, _for_arms(params, changes), changes.arguments())
         as_asked = {
             "arguments": arguments,
             "given": arguments,
+            "params": params,
             "schema": replace(data.schema, covariates=self.fit.schema.covariates),
             "tables": [replace(own, x=own.x.iloc[:, :-1]) for own in data.tables],
         }

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._estimator.kind import Arguments
+from ..._inputs.limits import MIN_ROWS_PER_ARM
 from ..._inputs.outcome import Outcome
 from ..._inputs.schema import ROLES
 from ..._inputs.survey import Survey, kind_of
@@ -48,6 +50,8 @@ def _read_table(arguments: Arguments) -> Table:
             "rows, which may lie in any partition. Compute the Dask columns, or a sample of units."
         )
     table = Table.of(arguments)
+    if not len(table.y):
+        raise ValueError("There are no rows to fit: they are empty, or every sample_weight is 0.")
     if taken := [name for name in TIMES if name in table.x or name in table.w]:
         raise ValueError(
             f"X or W has a column named {taken[0]!r}, but a panel makes {list(TIMES)} itself, "
@@ -76,6 +80,8 @@ def _read_treatment(table: Table, categories: Any) -> Treatment:
             f"T must have two values, for untreated and treated rows, but has {survey.levels[:5]}. "
             "Recode it as 0 before a unit's start, and 1 from then on."
         )
+    # Too few treated rows are refused later, where their units can be named.
+    survey = replace(survey, counts=Counter(dict.fromkeys(survey.counts, MIN_ROWS_PER_ARM)))
     return Treatment.describe(table.t.name, survey, categories, ROLES[1])
 
 

@@ -145,6 +145,11 @@ def test_a_constant_effect_names_no_column():
     assert "do not count on targeting" in page.parts["targeting"]
 
 
+def test_groups_that_are_too_small_are_not_tested():
+    said = Page(study("arms")[1].report(by=(np.arange(400) // 8).astype(str))).parts["groups"]
+    assert "were not tested" in said and "p =" not in said
+
+
 def test_several_arms_allow_for_their_number(monkeypatch):
     kind = study("three_arms")[0]._kind
     for pvalues, varies in (([0.03, 0.9], False), ([0.9, 0.02], True)):

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.ratio import WEAK_F
 from .._model.fitting import progress
 from .._warnings import recording
 from .account import OF_A_CHANCE
@@ -66,12 +65,12 @@ class Report:
 
 
 def _groups(analysis: Any, by: Any) -> dict[str, Any]:
-    """``tests`` has each effect's p-value that all groups are equal, where that test holds."""
-    table, effects = analysis.average(by), len(analysis._data.arms)
-    counts = table["stderr"].notna().to_numpy().reshape(effects, -1).sum(axis=1)
-    compares = counts.min() > 1 and not np.any(table.get("strength", np.inf) < WEAK_F)
+    """``tests`` has each effect's p-value that all groups are equal, unless they drew a warning."""
+    with recording(doubts := list[str](), True):
+        table, effects = analysis.average(by), len(analysis._data.arms)
+    compares = len(table) > effects and not doubts
     tests = analysis.differences(by)["pvalue"].to_numpy().reshape(effects, -1) if compares else []
-    return {"table": table, "tests": [own[-1] for own in tests]}
+    return {"table": table, "tests": [own[-1] for own in tests], "doubts": doubts}
 
 
 def _explored(analysis: Any) -> dict[Any, Any]:
@@ -79,7 +78,7 @@ def _explored(analysis: Any) -> dict[Any, Any]:
     return {
         name: analysis.average([name])
         for name in data.kind.leading_columns.index[:_EXPLORED_COLUMNS]
-        if name in data.names and len(levels_of(data.column(name)).categories) <= _MOST_LEVELS
+        if np.isscalar(name) and len(levels_of(data.column(name)).categories) <= _MOST_LEVELS
     }
 
 

@@ -22,6 +22,7 @@ from .._model.prediction import Query, read_rows
 
 Arguments = dict[str, Any]  # those of ``fit``, or the estimator's parameters, by name
 _LEVEL, _LEADING_COLUMNS, LEAST_SHARE = 0.05, 5, 0.01
+_OF_THE_LARGEST = 0.1  # a column with less than this of the first one's share is likely noise
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,9 @@ class Kind(ABC):
         """Their shares of the variation. There are none without evidence that it is real."""
         names = self.fit.schema.covariates.given["X"]
         shares = pd.Series(self.importances if self.varies else 0.0, names, float)
-        return shares[shares >= LEAST_SHARE].nlargest(_LEADING_COLUMNS)
+        return shares[shares >= max(LEAST_SHARE, _OF_THE_LARGEST * shares.max())].nlargest(
+            _LEADING_COLUMNS
+        )
 
     @abstractmethod
     def summary(self, alpha: float) -> tuple[dict[str, pd.DataFrame], list[str]]:

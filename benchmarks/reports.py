@@ -74,7 +74,7 @@ def picture() -> None:
 
 
 def main() -> None:
-    parser = records.make_parser(__doc__, draws=20)
+    parser = records.make_parser(__doc__, draws=17)
     parser.add_argument("--picture", action="store_true", help="only redraw the README's picture")
     if (options := parser.parse_args()).picture:
         return picture()

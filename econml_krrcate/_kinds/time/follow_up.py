@@ -21,7 +21,7 @@ from .clock import EVENT, LOST, OTHER, Clock, read_events, read_given, read_time
 _FOLLOWED = 0.25  # of each arm, at an automatic horizon: no typical row then stands for over four
 _DROPPED_BITS = 12  # of single precision: bins are 1/2048 of their time wide, and so are few
 _MOST_EXACT = 128  # distinct times that each get a cell; every row costs one step for each cell
-_QUANTILES, _EVEN_STEPS = 128, 32  # else no cell holds more of the rows, or of the time, than these
+_QUANTILES, _EVEN_STEPS = 64, 32  # else no cell holds more of the rows, or of the time, than these
 _MOST_LABELS = 50  # an event with more is a measurement
 _GLANCE = 100  # rows that rule out most columns as copies of the events
 _MERGED = {"low": "min", "high": "max", "weight": "sum", "count": "sum"}

@@ -55,9 +55,15 @@ class Hazards:
 
         Both have shape (rows, cells). ``risks`` are those in ``arm``, of shape (ends, rows).
         """
-        own, other = (self.rates[end, arm] * risks[end, :, None] for end in (EVENT, OTHER))
-        free = np.exp(-(own + other).cumsum(axis=1))
-        return -np.expm1(-own) * np.insert(free[:, :-1], 0, 1, axis=1), free
+        sums = -np.insert(self.rates[:LOST].cumsum(axis=2), 0, 0, axis=2)
+        free = np.exp(
+            sums[EVENT, arm] * risks[EVENT, :, None] + sums[OTHER, arm] * risks[OTHER, :, None]
+        )
+        if not self.rates[OTHER].any():  # the same, in half the time
+            return free[:, :-1] - free[:, 1:], free[:, 1:]
+        return -np.expm1(-self.rates[EVENT, arm] * risks[EVENT, :, None]) * free[:, :-1], free[
+            :, 1:
+        ]
 
     def incidences(self, risks: np.ndarray) -> np.ndarray:
         """dF under every arm, of shape (arms, rows, cells)."""

@@ -168,7 +168,7 @@ def test_the_analysis_reads_the_completed_outcome(data, fitted):
 
 
 def test_the_horizon_is_named(data, fitted):
-    assert "time without the event up to 1" in str(fitted.summary())
+    assert "y without the event up to 1" in str(fitted.summary())
     assert "up to 1" in plot.effect(fitted, data[COLUMNS][:50], "age").get_ylabel()
     ax = plot.curves(fitted)
     assert "horizon of 1" in ax.get_xlabel()

@@ -25,6 +25,10 @@ def estimate(event="died", **init_params):
     )
 
 
+# DoWhy's p-value divides by the spread of its simulations, of which one is enough here.
+pytestmark = pytest.mark.filterwarnings("ignore:divide by zero:RuntimeWarning:dowhy.causal_refuter")
+
+
 @pytest.fixture(scope="module")
 def found():
     return estimate()

@@ -32,8 +32,6 @@ def curves(est: KRRSurvival, *, alpha: float = 0.05, ax: Axes | None = None) -> 
         ax.fill_between(clock.edges, lower, upper, color=line.get_color(), alpha=0.2)
     for text in ax.legend(ax.lines[-len(texts) :], texts.values()).get_texts():
         text.set(**AS_TYPED)
-    ax.set_xlabel(
-        f"{'seconds' if clock.are_durations else 'time'}, up to the horizon of {est.horizon_}"
-    )
+    ax.set_xlabel(f"{clock.unit}, up to the horizon of {clock.edges[-1]:.10g}", **AS_TYPED)
     ax.set_ylabel(f"chance of being without {clock.event}{with_intervals(alpha)}", **AS_TYPED)
     return ax

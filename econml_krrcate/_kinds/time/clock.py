@@ -76,6 +76,7 @@ class Clock:
 
     A time that many rows share has a cell of no width. ``ends`` maps each label of the events to
     how it ends a row's follow-up, and ``event`` is what messages call the one that is meant.
+    They call the times ``unit``.
     """
 
     edges: np.ndarray
@@ -83,6 +84,7 @@ class Clock:
     event: str
     target: str
     are_durations: bool
+    unit: str = "time"
 
     @property
     def horizon(self) -> float:
@@ -113,8 +115,7 @@ class Clock:
         """What the effects are on."""
         horizon = self.shown(self.horizon) if self.are_durations else f"{self.horizon:.10g}"
         if self.target == "time":
-            unit = "seconds" if self.are_durations else "time"
-            return f"{unit} without {self.event} up to {horizon}"
+            return f"{self.unit} without {self.event} up to {horizon}"
         return f"the chance of being without {self.event} at {horizon}"
 
     def times(self, given: Any) -> np.ndarray:

@@ -36,7 +36,7 @@ class _Seen(NamedTuple):
 
     bins: pd.DataFrame
     t: Survey
-    names: tuple[Hashable, Hashable]
+    names: tuple[Hashable, ...]
     are_durations: bool
     copies: set[Hashable]
 
@@ -61,7 +61,7 @@ def _see(part: Partition) -> _Seen:
             and (pd.factorize(own)[0] == codes).all()
         )
     }
-    return _Seen(bins, t, (table.t.name, part.beside.t.name), are_durations, copies)
+    return _Seen(bins, t, (table.y.name, table.t.name, part.beside.t.name), are_durations, copies)
 
 
 def _read_ends(labels: list[Hashable], cause: Any, censored: Any) -> dict[Hashable, int]:
@@ -140,7 +140,8 @@ def _edges(bins: pd.DataFrame, horizon: float) -> np.ndarray:
 def settle_clock(parts: Partitions, params: dict[str, Any]) -> Clock:
     check_choice(params["target"], "target", ("time", "survival"))
     seen = parts.each(_see)
-    (t_name, name), t = seen[0].names, reduce(lambda a, b: a.merge(b, "T"), (s.t for s in seen))
+    y_name, t_name, name = seen[0].names
+    t = reduce(lambda first, second: first.merge(second, "T"), (own.t for own in seen))
     with quietly():  # for its errors: the fit gives its warnings
         Treatment.describe(t_name, t, params["categories"], ROLES[1])
     bins = pd.concat([own.bins for own in seen if len(own.bins)], ignore_index=True)
@@ -161,4 +162,5 @@ def settle_clock(parts: Partitions, params: dict[str, Any]) -> Clock:
     are_durations = any(own.are_durations for own in seen)
     edges = _edges(bins, _horizon(bins, params["horizon"], are_durations))
     event = "the event" if OTHER not in ends.values() else f"the event {params['cause']!r}"
-    return Clock(edges, list(ends.items()), event, params["target"], are_durations)
+    unit = "seconds" if are_durations else "time" if y_name == "Y0" else str(y_name)
+    return Clock(edges, list(ends.items()), event, params["target"], are_durations, unit)

@@ -82,13 +82,12 @@ class Hazards:
         Its mean is the true dF_s if either G or the events' hazards are right. If no row is ever
         lost, it is [event in s].
         """
-        rows, n_cells = np.arange(len(arm)), len(self.clock.edges)
-        own = risks[:, arm, rows]
+        own = risks[:, arm, np.arange(len(arm))]
         incidence, free = self._unfold(own, arm)
         followed = np.exp(-self.rates[LOST].cumsum(axis=1)[arm] * own[LOST, :, None])
         after = 1 / followed.clip(_LEAST_FOLLOWED)
         before = np.insert(after[:, :-1], 0, 1, axis=1)
-        past = slots[:, None] - (len(ENDS) * np.arange(n_cells) + LOST)
+        past = slots[:, None] - np.arange(LOST, self.clock.n_slots, len(ENDS))
         passed_on = (((past >= 0) * before - (past > 0) * after) / free.clip(1e-200)).cumsum(axis=1)
         completed = incidence * np.insert(passed_on[:, :-1], 0, 0, axis=1)
         weighted = (past == EVENT - LOST) * before
@@ -98,11 +97,10 @@ class Hazards:
         self, z: np.ndarray, arm: np.ndarray, times: np.ndarray, slots: np.ndarray
     ) -> np.ndarray:
         """The completed outcome, of shape (rows,). A row's own event counts at its exact time."""
-        clock = self.clock
         completed, weight = self.complete(risks_of(self.surfaces, z), arm, slots)
-        costs = clock.cost(clock.middles)
-        exact = clock.cost(times) - np.append(costs, 0)[slots // len(ENDS)]
-        return clock.bound - completed @ costs - weight * exact
+        costs = self.clock.cost(self.clock.middles)
+        exact = self.clock.cost(times) - np.append(costs, 0)[slots // len(ENDS)]
+        return self.clock.bound - completed @ costs - weight * exact
 
 
 @dataclass(frozen=True, repr=False)

@@ -38,7 +38,6 @@ from .search import learn_hazards
 
 # The outcomes that are fitted are of our making, and the user's were checked as times.
 _OF_MADE_OUTCOMES = {"discrete_outcome": False, "positive_class": None, "checks_outcome": False}
-_COUNTS = ["events", "other events", "lost", "reached the horizon"]
 
 
 def _complete(
@@ -146,7 +145,11 @@ class Time(Arms):
         return tables | {"Follow-up": self.follow_up()}, lines
 
     def follow_up(self) -> pd.DataFrame:
-        table = pd.DataFrame(self.hazards.counts, list(map(str, self.words.labels)), _COUNTS)
+        table = pd.DataFrame(
+            self.hazards.counts,
+            list(map(str, self.words.labels)),
+            ["events", "other events", "lost", "reached the horizon"],
+        )
         return table if table["other events"].any() else table.drop(columns="other events")
 
 

@@ -21,7 +21,7 @@ from .clock import EVENT, LOST, OTHER, Clock, read_events, read_given, read_time
 _FOLLOWED = 0.25  # of each arm, at an automatic horizon: no typical row then stands for over four
 _DROPPED_BITS = 12  # of single precision: bins are 1/2048 of their time wide, and so are few
 _MOST_EXACT = 128  # distinct times that each get a cell; every row costs one step for each cell
-_QUANTILES, _EVEN_STEPS = 128, 32  # else no cell holds more of the rows, or of the time, than these
+_QUANTILES, _EVEN_STEPS = 64, 32  # else no cell holds more of the rows, or of the time, than these
 _MOST_LABELS = 50  # an event with more is a measurement
 _GLANCE = 100  # rows that rule out most columns as copies of the events
 _MERGED = {"low": "min", "high": "max", "weight": "sum", "count": "sum"}
@@ -36,7 +36,7 @@ class _Seen(NamedTuple):
 
     bins: pd.DataFrame
     t: Survey
-    names: tuple[Hashable, Hashable]
+    names: tuple[Hashable, ...]
     are_durations: bool
     copies: set[Hashable]
 
@@ -61,7 +61,7 @@ def _see(part: Partition) -> _Seen:
             and (pd.factorize(own)[0] == codes).all()
         )
     }
-    return _Seen(bins, t, (table.t.name, part.beside.t.name), are_durations, copies)
+    return _Seen(bins, t, (table.y.name, table.t.name, part.beside.t.name), are_durations, copies)
 
 
 def _read_ends(labels: list[Hashable], cause: Any, censored: Any) -> dict[Hashable, int]:
@@ -140,7 +140,8 @@ def _edges(bins: pd.DataFrame, horizon: float) -> np.ndarray:
 def settle_clock(parts: Partitions, params: dict[str, Any]) -> Clock:
     check_choice(params["target"], "target", ("time", "survival"))
     seen = parts.each(_see)
-    (t_name, name), t = seen[0].names, reduce(lambda a, b: a.merge(b, "T"), (s.t for s in seen))
+    y_name, t_name, name = seen[0].names
+    t = reduce(lambda first, second: first.merge(second, "T"), (own.t for own in seen))
     with quietly():  # for its errors: the fit gives its warnings
         Treatment.describe(t_name, t, params["categories"], ROLES[1])
     bins = pd.concat([own.bins for own in seen if len(own.bins)], ignore_index=True)
@@ -161,4 +162,5 @@ def settle_clock(parts: Partitions, params: dict[str, Any]) -> Clock:
     are_durations = any(own.are_durations for own in seen)
     edges = _edges(bins, _horizon(bins, params["horizon"], are_durations))
     event = "the event" if OTHER not in ends.values() else f"the event {params['cause']!r}"
-    return Clock(edges, list(ends.items()), event, params["target"], are_durations)
+    unit = "seconds" if are_durations else "time" if y_name == "Y0" else str(y_name)
+    return Clock(edges, list(ends.items()), event, params["target"], are_durations, unit)

@@ -36,7 +36,7 @@ class OverTime(Model):
         """What the shared loadings leave out is taken to be the same in all of a unit's periods."""
         shared, roots = np.zeros(()), np.zeros((2, len(z)))
         for own in (Model.loadings(self, *own) for own in self._terms(z, move)):
-            shared, roots = shared + own.shared, roots + np.sqrt([own.own, own.bias])
+            shared, roots = shared + own.shared, roots + np.sqrt(np.vstack([own.own, own.bias]))
         return Loadings(shared, *roots**2)
 
     def unexplained_correlation(self, z: np.ndarray) -> float:
@@ -65,4 +65,4 @@ def without_time(
         for own in (fit.model, *fit.replicas)
     )
     schema = replace(fit.schema, covariates=covariates, outcome=replace(outcome, scale=scale))
-    return replace(fit, schema=schema, model=model, replicas=replicas)
+    return replace(fit, schema=schema, model=model, replicas=list(replicas))

@@ -23,7 +23,6 @@ from ..._inputs.checks import check_choice, check_count
 from ..._inputs.limits import FEW_CLUSTERS, MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
 from ..._inputs.tables import as_series, has_names
 from ..._model import saving
-from ..._model.fitting import Fit
 from ..._model.model import Move
 from ..._model.parameters import check_parameters
 from ..._warnings import quietly, warn
@@ -173,7 +172,7 @@ class Panel(Kind):
         return replace(self, since=asked.to_numpy(int)[:, None])
 
     def _over_time(self, move: Move) -> Move:
-        since, shares = self.since, 1.0
+        since, shares = self.since, np.ones(1)
         if since is None:
             since, shares = self.events[-1].since[None], self.events[-1].weight
         weights, since = np.broadcast_arrays(move.weights * shares / np.sum(shares), since)
@@ -235,8 +234,8 @@ class Panel(Kind):
     def trend_doubts(self, level: float) -> list[str]:
         return [
             "The treated units and their controls were already moving apart before the start "
-            f"({pvalue(self.pretrend_pvalue, 'p')}), so the effects may be that drift. Look at the event "
-            "study; then adjust for what drives it, or allow for anticipation."
+            f"({pvalue(self.pretrend_pvalue, 'p')}), so the effects may be that drift. Look at "
+            "the event study; then adjust for what drives it, or allow for anticipation."
         ] * bool(self.pretrend_pvalue < level)
 
     def event_study(self, alpha: float, uniform: bool) -> pd.DataFrame:

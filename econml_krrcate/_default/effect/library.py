@@ -18,7 +18,7 @@ from ..search.shapes import STEP
 from ..search.smooth import stretched_features
 from ..search.surface import Features, Part, Points, line_from
 from ..search.terms import Sum
-from .evidence import Evidence, Structure, WorkingModel, plausible, total_odds
+from .evidence import Evidence, Structure, WorkingModel, likeliest, plausible, total_odds
 from .linked import Completion, FittedBaseline
 
 EVIDENCE_ROWS = 100_000  # bounds the memory; the selector hears the other rows
@@ -31,12 +31,13 @@ ADDITIVE = 1.0  # an effect added after a link
 _REST = 0.7  # a rest beside terms
 CHOICE = 1.4  # a shape's kind, a step's cut, a weight in an index, a product, or a share
 
-CONSTANT, LINEAR, SMOOTH, TERMS, SHARE = (
+CONSTANT, LINEAR, SMOOTH, TERMS, SHARE, NOISE = (
     "constant",
     "linear",
     "smooth",
     "terms",
     "share of the baseline",
+    "shape of the noise",
 )
 # Each name's features, or its part if that is not to follow the anchor; and its charge.
 Options = dict[str, tuple[Features | Part, float]]
@@ -107,7 +108,8 @@ def structures(
         title = " and ".join(names) or CONSTANT
         found.append(Structure(title, known, None, charge - _CONSTANT * (not names)))
         for name, (_, cost) in rests.items():
-            cost = _REST if TERMS in names else cost  # the terms have paid for the columns
+            # The terms have paid for the columns, but not for the noise's.
+            cost = _REST if TERMS in names and name != NOISE else cost
             found.append(Structure(" and ".join([*names, name]), known, parts[name], charge + cost))
     return found
 
@@ -132,7 +134,10 @@ def weigh_effect(
     rank: int,
     completion: Completion,
 ) -> Effect:
-    """Weigh the plain structures at each anchor; then all, with a kernel that follows the best."""
+    """Weigh the plain structures at each anchor; then all, with a kernel that follows the best.
+
+    They are weighed last at the noise of the rows that speak for the likeliest.
+    """
     read = min(EVIDENCE_ROWS / len(sample), 1)  # a search of more rows flatters these less
     sample, width = sample.first(EVIDENCE_ROWS), len(warp.columns)
     fit, t = findings.fit.first(len(sample)), sample.t
@@ -147,6 +152,8 @@ def weigh_effect(
 
     # The options. ``knowns`` act in the outcome's units, and ``linked`` before any link.
     rests: Options = {LINEAR: (warp, 0.0)} if width else {}
+    if findings.precision:  # an effect that only some rows feel adds noise where it is large
+        rests[NOISE] = findings.precision.terms, 2 * CHOICE
     knowns, linked = searched(findings.added), searched(findings.effect)
     if width:  # from an anchor at either end, a share would also undo the baseline's shrinkage
         share = FittedBaseline.as_features(baseline.surface, completion, sample.z)
@@ -171,4 +178,6 @@ def weigh_effect(
     if width:
         smooth, weights = stretched_features(pilot, warp, sample.z, rank)
         rests[SMOOTH] = smooth, columns_charge(weights)
+    constant, *others = weigh(by)
+    model.inflation = model.inflation_along(constant, likeliest(others or [constant]))
     return Effect(model, plausible(weigh(by)), anchor, by, variance, amplitudes, warp, weights)

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from .bins import Bins
+from .gaussian import robust_variance
 from .indices import refit_index
-from .shapes import CURVE, LEVELS, STEP, choose, fit_shape, weigh_levels
+from .shapes import LEVELS, STEP, choose, fit_shape, weigh_levels
 from .terms import Factor, Term, is_by_level, product
 
 _LEAST_ROWS = 10  # on each side of a step
@@ -106,16 +107,15 @@ class TermRegression:
     def _robust_variance(self, direction: np.ndarray, kind: str) -> float:
         """Of direction . residual, for a unit direction.
 
-        Each row's residual is from a fit to the others (HC3), so an outlier cannot vouch for
-        itself, while a few rows that agree can vouch for each other. A shape is fitted as if rows
-        were independent, and can follow each cluster's error, so clusters keep their whole
-        residuals. Effects by level are shrunk already, and would never pass that test.
+        A shape is fitted as if rows were independent, and can follow each cluster's error, so
+        clusters keep their whole residuals. Effects by level are shrunk already, and would never
+        pass that test.
         """
         scores, leverage = direction * self.residual, direction**2
         if (clusters := self._clusters) is not None:
             scores, leverage = np.bincount(clusters, scores), np.bincount(clusters, leverage)
         if clusters is None or kind == LEVELS:
-            scores = (scores - scores.sum() * leverage) / (1 - leverage).clip(_COLLINEAR)
+            return robust_variance(scores, leverage)
         return float(scores @ scores)
 
     def _gain(self, term: Term, direction: np.ndarray, rank: int) -> float:
@@ -143,23 +143,11 @@ class TermRegression:
         pairs = zip(self.terms, self.coefficients[self._fixed.shape[1] :], strict=True)
         return sum((product(term, c) for term, c in pairs), np.zeros(len(self._target)))
 
-    def _merge_curves(self) -> None:
-        """Keep a column's first curve alone. A second only makes up for the first's shrinkage."""
-        kept: dict[Term | int, Term] = {}
-        for term in self.terms:
-            shape = term[0].shape
-            is_plain = len(term) == 1 and shape.kind == CURVE and not shape.index
-            kept.setdefault(int(shape.column) if is_plain else term, term)
-        if len(kept) < len(self.terms):
-            self.terms = list(kept.values())
-            self._refit(prune=False)
-
     def polish(self, turns: bool = True) -> None:
         """Choose each factor's shape again, given all the others; then prune.
 
         With ``turns``, an index's direction is chosen again too.
         """
-        self._merge_curves()
         coefficients = self.coefficients[self._fixed.shape[1] :]
         for factor in dict.fromkeys(factor for term in self.terms for factor in term):
             scaled = sum(

@@ -27,11 +27,21 @@ _SLACK = 3.0
 _MOST_REFUSALS = 4  # outliers can put a few columns ahead of a real one
 _SCANS_AT_ONCE = 2  # fixed, so that the result does not depend on the number of threads
 _OFFER_COST = 6.0  # for a term's coefficient, and for a shape that was fitted to something else
-_TERM_COST = 8.0  # about what a term must gain to enter, in log odds
-# No line, step or curve costs more. Past this, its gain exceeds its scan's only for being large.
+TERM_COST = 8.0  # about what a term must gain to enter, in log odds
+# No line, step or curve costs more. A large curve's cost is counted at the scan's noise, and would
+# outweigh its gain at the far greater robust variance that a sharp rise in a few rows leaves.
 _MOST_COST = 25.0
 _SETTLING_SWEEPS = 2  # until curves fit, an index would turn towards what the others leave
-_CLEAR_Z = 2.0  # by which one sum of terms beats another
+_CLEAR_Z = 2.0  # by which one fit beats another
+
+
+def is_clear(gains: np.ndarray, price: float, clusters: np.ndarray | None) -> bool:
+    """Whether the rows' ``gains`` in log likelihood repay a ``price``, beyond their own error.
+
+    That error is the root of their sum of squares, so no one row or cluster can decide.
+    """
+    gains = gains if clusters is None else np.bincount(clusters, gains)
+    return bool(gains.sum() - price > _CLEAR_Z * np.linalg.norm(gains) + 1e-6)
 
 
 @dataclass(frozen=True)
@@ -80,8 +90,10 @@ class Stepwise(TermRegression):
         G, H, least = self._working(product(parent.term, self._multiplier), self.residual)
         best = Choice(-np.inf, 0, STEP)
         width = max(len(bins.columns) + len(self._coded), 1)
-        # Half of the prior is for single columns; the rest is shared by the parents.
-        cost = np.log(width) + np.log(2 * n_parents if used else 1)
+        # Half of the prior is for single columns; the rest is shared by the parents. The more
+        # columns have mattered, the likelier is one more (Scott and Berger, 2010).
+        count = len({j for term in self.terms for j in columns_of(term)})
+        cost = np.log(width * 2 * n_parents if used else max(width / (count + 1), 1))
         if parent.only is not None:
             best = choose(bins, bins.sums(G, H, parent.only), np.array([parent.only]), least)
             cost = 2 * np.log(2 * width)
@@ -215,7 +227,7 @@ class Stepwise(TermRegression):
     def price(self) -> float:
         shapes = {factor: factor.shape for term in self.terms for factor in term}.values()
         indexed = sum(len(shape.columns) for shape in shapes if shape.index)
-        return _TERM_COST * len(self.terms) + COLUMN_COST * indexed
+        return TERM_COST * len(self.terms) + COLUMN_COST * indexed
 
     def _with_terms(self, terms: list[Term]) -> Stepwise:
         rival = copy(self)
@@ -226,9 +238,7 @@ class Stepwise(TermRegression):
     def _or(self, rival: Stepwise) -> Stepwise:
         """The rival, if it fits clearly better for its price."""
         gains = (self.residual**2 - rival.residual**2) / (2 * rival._noise)
-        gains = gains if self._clusters is None else np.bincount(self._clusters, gains)
-        net = gains.sum() + self.price() - rival.price()
-        return rival if net > _CLEAR_Z * np.linalg.norm(gains) + 1e-6 else self
+        return rival if is_clear(gains, rival.price() - self.price(), self._clusters) else self
 
     def or_with_indices(self) -> Stepwise:
         """Start again from curves in indices, with no more terms. Return the better search."""
@@ -241,7 +251,7 @@ class Stepwise(TermRegression):
         if (room := len(self.terms) - len(rival.terms)) > 0:
             rival.advance(room)
         # An index holds many columns, so it may lead only because this search was paused.
-        room = int((rival.price() - self.price()) / _TERM_COST)
+        room = int((rival.price() - self.price()) / TERM_COST)
         if room > 0 and self._or(rival) is rival:
             self.advance(room)
         return self._or(rival)

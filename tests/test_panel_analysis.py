@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from econml_krrcate import DataWarning
 from econml_krrcate._analysis.queues import Queue
 from tests.panels import COLUMNS, arguments, fit, make_panel
 
@@ -109,6 +110,11 @@ def test_another_panel_gets_its_own_average(est):
     row = est.analyze(**arguments(new, sample_weight="wt", groups="g")).average().iloc[0]
     assert agrees(row, mean(new.effect[new.t == 1], new[new.t == 1]))
     assert row.point_estimate != est.att_
+
+
+def test_leaving_out_the_fits_clusters_is_noticed(est):
+    with pytest.warns(DataWarning, match="fitted with groups"):
+        est.analyze(**GIVEN | {"groups": None})
 
 
 def test_the_report_states_parallel_trends(analysis):

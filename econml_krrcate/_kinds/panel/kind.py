@@ -123,7 +123,8 @@ class Panel(Kind):
         check_count(params["anticipation"], "anticipation", 0)
         check_choice(params["controls"], "controls", ("not yet", "never"))
         check_parameters(params)
-        design = {name: params[name] for name in _DESIGN}
+        passed = [name for name in ("groups", "sample_weight") if arguments[name] is not None]
+        design = {name: params[name] for name in _DESIGN} | {"passed": passed}
         changes, doubts = _read_changes(arguments, design)
         rollout, rows, given = changes.rollout, changes.rows, changes.arguments()
         params = _for_arms(params, changes)
@@ -203,6 +204,12 @@ class Panel(Kind):
         labels, classes = self.words.labels, self.fit.schema.outcome.classes or [None]
         design = self.design | {"categories": labels, "positive_class": classes[-1]}
         changes, doubts = _read_changes(arguments, design)
+        doubts += [
+            f"The model was fitted with {name}, but analyze was not given the same, so its "
+            "estimates and errors do without. Pass what you passed to fit."
+            for name in design["passed"]
+            if arguments[name] is None
+        ]
         for doubt in (own for own in doubts if own not in self.warnings):
             warn(doubt)
         data = Dataset.read(self, self.arms.fit, _for_arms(params, changes), changes.arguments())

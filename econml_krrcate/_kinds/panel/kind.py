@@ -123,7 +123,8 @@ class Panel(Kind):
         check_count(params["anticipation"], "anticipation", 0)
         check_choice(params["controls"], "controls", ("not yet", "never"))
         check_parameters(params)
-        design = {name: params[name] for name in _DESIGN}
+        passed = [name for name in ("groups", "sample_weight") if arguments[name] is not None]
+        design = {name: params[name] for name in _DESIGN} | {"passed": passed}
         changes, doubts = _read_changes(arguments, design)
         rollout, rows, given = changes.rollout, changes.rows, changes.arguments()
         params = _for_arms(params, changes)
@@ -172,7 +173,7 @@ class Panel(Kind):
         return replace(self, since=asked.to_numpy(int)[:, None])
 
     def _over_time(self, move: Move) -> Move:
-        since, shares = self.since, 1.0
+        since, shares = self.since, np.ones(1)
         if since is None:
             since, shares = self.events[-1].since[None], self.events[-1].weight
         weights, since = np.broadcast_arrays(move.weights * shares / np.sum(shares), since)
@@ -203,6 +204,12 @@ class Panel(Kind):
         labels, classes = self.words.labels, self.fit.schema.outcome.classes or [None]
         design = self.design | {"categories": labels, "positive_class": classes[-1]}
         changes, doubts = _read_changes(arguments, design)
+        doubts += [
+            f"The model was fitted with {name}, but analyze was not given the same, so its "
+            "estimates and errors do without. Pass what you passed to fit."
+            for name in design["passed"]
+            if arguments[name] is None
+        ]
         for doubt in (own for own in doubts if own not in self.warnings):
             warn(doubt)
         data = Dataset.read(self, self.arms.fit, _for_arms(params, changes), changes.arguments())
@@ -234,8 +241,8 @@ class Panel(Kind):
     def trend_doubts(self, level: float) -> list[str]:
         return [
             "The treated units and their controls were already moving apart before the start "
-            f"({pvalue(self.pretrend_pvalue, 'p')}), so the effects may be that drift. Look at the event "
-            "study; then adjust for what drives it, or allow for anticipation."
+            f"({pvalue(self.pretrend_pvalue, 'p')}), so the effects may be that drift. Look at "
+            "the event study; then adjust for what drives it, or allow for anticipation."
         ] * bool(self.pretrend_pvalue < level)
 
     def event_study(self, alpha: float, uniform: bool) -> pd.DataFrame:

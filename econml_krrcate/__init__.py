@@ -2,6 +2,7 @@
 
 from . import datasets, kernels, plot
 from ._analysis.questions import Analysis
+from ._analysis.report import Report
 from ._kinds.arms.estimator import KRRCate
 from ._kinds.arms.overlap import Overlap
 from ._kinds.arms.paper import paper_settings
@@ -9,6 +10,8 @@ from ._kinds.dose.analysis import DoseAnalysis
 from ._kinds.dose.estimator import KRRDose
 from ._kinds.offer.analysis import LateAnalysis
 from ._kinds.offer.estimator import KRRLate
+from ._kinds.panel.estimator import KRRPanel
+from ._kinds.time.estimator import KRRSurvival
 from ._older import paths as _paths
 from ._warnings import DataWarning, OverlapWarning
 
@@ -22,9 +25,12 @@ __all__ = [
     "KRRCate",
     "KRRDose",
     "KRRLate",
+    "KRRPanel",
+    "KRRSurvival",
     "LateAnalysis",
     "Overlap",
     "OverlapWarning",
+    "Report",
     "datasets",
     "kernels",
     "paper_settings",

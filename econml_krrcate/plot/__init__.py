@@ -3,13 +3,17 @@
 from ._analysis import calibration, groups, policy, ranking, sensitivity
 from ._fit import balance, effect, importances, refutation, selection
 from ._kinds import compliers, dose_response
+from ._panel import event_study
+from ._time import curves
 
 __all__ = [
     "balance",
     "calibration",
     "compliers",
+    "curves",
     "dose_response",
     "effect",
+    "event_study",
     "groups",
     "importances",
     "policy",

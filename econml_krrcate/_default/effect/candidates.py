@@ -10,12 +10,13 @@ from ...kernels._base import Sum, add_kernels
 from ..candidate import Candidate
 from ..search.smooth import features_of
 from ..search.surface import Part, kernel_of
-from .evidence import Evidence, Structure
+from .evidence import Evidence, Structure, total_odds
 from .library import LEVEL_SCALE, TERMS, Effect
 from .linked import Completion, LinkedEffect
 
 _GIVEN_RANK = 150  # enough to weigh the evidence for a user's contrast kernel
 _PILOT_PENALTY = 1e-3  # a fit through a link is shrunk already, so stage two sets its size freely
+_PROPOSAL_PENALTY = 2.0  # refitting a faint effect to its own rows would undo its shrinkage
 
 
 def kernel_of_parts(parts: list[Part]) -> Sum:
@@ -60,6 +61,15 @@ def learned_candidates(
             penalty = Penalty(np.array([noise]), False)
             candidates.append(Candidate(name, prior_kernel(own), True, penalty, odds, rank))
     return candidates
+
+
+def proposed_candidate(name: str, kernel: Kernel, effect: Effect, noise: float) -> Candidate:
+    """Its evidence is of another likelihood, so it starts level with all the others together."""
+    penalty, odds = (
+        Penalty(np.array([_PROPOSAL_PENALTY * noise]), False),
+        total_odds(effect.evidence),
+    )
+    return Candidate(name, kernel, False, penalty, np.array([odds]), 1, is_proposed=True)
 
 
 def given_candidate(

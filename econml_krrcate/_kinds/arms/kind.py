@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
 from ..._analysis.labels import comparison_text
 from ..._analysis.results import limited, ratio_table
@@ -26,6 +27,7 @@ from ..._model.model import Move
 from ..._model.prediction import Query, read_rows
 from ..._warnings import warn_of_overlap
 from ...kernels import Constant
+from .account import account
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,9 @@ class Arms(Kind):
         data = Dataset.read(self, self.fit, params, arguments)
         return data, ScoreStore(data)
 
+    def account(self, analysis: Any) -> Account:
+        return account(analysis)
+
     def average(self, arm: int, target: str) -> Ratio:
         """Its error is NaN if the fit has none."""
         fit, k, stderr = self.fit, AVERAGES.index(target), np.nan
@@ -193,7 +198,7 @@ class Arms(Kind):
         rows = {key: None if arguments[key] is None else arguments[key][target] for key in "XW"}
         query = self.queries(read_rows(self.fit.schema.covariates, rows), n_jobs)[arm - 1]
         warn_of_overlap(self.doubts(query.move, self.extrapolated(query)))
-        return fitting.average_over(self.fit, arm, arguments, target, n_jobs)
+        return fitting.average_over(self.fit, arm, self.as_fitted(arguments), target, n_jobs)
 
     def exposure(self, t: pd.Series, T0: Any, T1: Any) -> np.ndarray:
         return np.select([t.to_numpy() == T1, t.to_numpy() == T0], [1.0, 0.0], np.nan)

@@ -95,8 +95,9 @@ class Curves:
         reach = np.maximum(z * stderr, least / (1 + is_arm))
         point, lower, upper = np.clip([point, centre - reach, centre + reach], is_arm - 1, 1)
         columns = {"point_estimate": point, "stderr": stderr, "ci_lower": lower, "ci_upper": upper}
-        levels = [pd.Index(names, dtype=object), clock.shown(times)]
-        index = pd.MultiIndex.from_product(levels, names=["curve", "time"])
+        index = pd.MultiIndex.from_product(
+            [pd.Index(names, dtype=object), clock.shown(times)], names=["curve", "time"]
+        )
         return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
 
 

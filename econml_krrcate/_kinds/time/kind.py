@@ -95,9 +95,10 @@ class Time(Arms):
         with quietly():  # the second fit gives the same warnings
             first = fitting.fit(packed, params, False, 0, "", partial(learn_hazards, clock))
         hazards, schema = first.model, first.schema
-        completed = _completed(hazards, schema, arguments)
         effect = partial(_fit_effect, hazards, schema.treatment.labels)
-        fit = fitting.fit(completed, params, *read_inference(inference), effect)
+        fit = fitting.fit(
+            _completed(hazards, schema, arguments), params, *read_inference(inference), effect
+        )
         outcome = replace(fit.schema.outcome, name=clock.outcome)
         kind = cls(replace(fit, schema=replace(fit.schema, outcome=outcome)), hazards)
         if not fit.model.has_errors or "clock" in params:

@@ -132,9 +132,9 @@ def lottery_tables(draws: int, jobs: int) -> None:
     found = records.collect("ablation", measure, cases, jobs)
     rows = [_curve_row(found, name) for name in PARTS]
     note = f"{len(found)} studies of {ROWS[0]} to {ROWS[1]:,} rows."
-    records.publish("ablation", rows, note)
+    records.show(rows, note)
     names = [WHOLE, *(name for name, part in PARTS.items() if part.changes_errors)]
-    records.publish("ablation-errors", [_errors_row(found, name) for name in names])
+    records.show([_errors_row(found, name) for name in names])
 
 
 def _need_row(found: pd.DataFrame, problem: str, name: str) -> dict[str, Any]:
@@ -152,7 +152,7 @@ def needs_table(folder: Path | None, jobs: int) -> None:
     cases = [{"problem": own, "draw": k} for own, (draws, _) in needs.items() for k in range(draws)]
     found = records.collect("ablation-needs", partial(measure_need, folder=folder), cases, jobs)
     rows = [_need_row(found, own, name) for own, (_, names) in needs.items() for name in names]
-    records.publish("ablation-needs", rows)
+    records.show(rows)
 
 
 def main() -> None:

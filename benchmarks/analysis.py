@@ -271,7 +271,7 @@ def main() -> None:
         if not options.peers_only:
             ours = records.collect(f"analysis_{name}", item.measure, cases, options.jobs)
             results = results.merge(ours, on=["problem", "draw"])
-            records.publish(f"analysis_{name}", *item.report(results))
+            records.show(*item.report(results))
 
 
 if __name__ == "__main__":

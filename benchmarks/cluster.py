@@ -65,7 +65,7 @@ def main() -> None:
         "RMSE": f"{np.sqrt(np.mean((steady.effect(test.X) - test.effect) ** 2)):.3f}",
         "Largest change in an interval's end": f"{np.abs(np.subtract(*intervals)).max():.1g}",
     }
-    records.publish("cluster", [row])
+    records.show([row])
 
 
 if __name__ == "__main__":

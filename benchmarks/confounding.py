@@ -30,7 +30,7 @@ def _calibration(results: pd.DataFrame) -> str:
     return f"{z:.2f}, {covered(results):.1%} ({results['stderr'].mean():.3f})"
 
 
-def calibration_table(name: str, draws: dict[str, int], jobs: int) -> None:
+def calibration_table(draws: dict[str, int], jobs: int) -> None:
     counts = {(p, learner): count for p, count in draws.items() for learner in (OURS, LINEAR)}
     found = run(counts | {(p, BOOSTING): min(n, BOOSTING_DRAWS) for p, n in draws.items()}, jobs)
     rows = []
@@ -52,7 +52,7 @@ def calibration_table(name: str, draws: dict[str, int], jobs: int) -> None:
                 "Warned": int(ours["warned"].sum()),
             }
         )
-    records.publish(name, rows)
+    records.show(rows)
 
 
 def blocked(rng: np.random.Generator) -> dict[str, Any]:
@@ -104,14 +104,14 @@ def designs_table(draws: int, jobs: int) -> None:
         f"On `nwA`, `att_` covers {1 - misses.mean():.1%}. In the blocked trials, our RMSE is "
         f"{ratio:.2f} times that of the blocks' own differences."
     )
-    records.publish("designs", rows, note)
+    records.show(rows, note)
 
 
 def main() -> None:
     options = records.make_parser(__doc__, draws=2).parse_args()
     designs_table(SMALL_DRAWS * options.draws, options.jobs)
     draws = {problem: count * options.draws for problem, count in CONFOUNDED.items()}
-    calibration_table("confounded", draws, options.jobs)
+    calibration_table(draws, options.jobs)
 
 
 if __name__ == "__main__":

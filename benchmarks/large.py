@@ -21,7 +21,7 @@ STEP_SIZES, STEP_TEST_ROWS = [10**5, 10**6], 200_000
 LEVELS, LEVEL_ROWS, LEVEL_COLUMNS = 990, 200_000, 20
 
 
-def accuracy(name: str, names: list[str], draws: int, jobs: int) -> None:
+def accuracy(names: list[str], draws: int, jobs: int) -> None:
     counts = {OURS: draws, BOOSTING: PEER_DRAWS, LINEAR: PEER_DRAWS}
     found = run({(p, own): k for p in names for own, k in counts.items()}, jobs)
     rows, ratios = [], []
@@ -38,7 +38,7 @@ def accuracy(name: str, names: list[str], draws: int, jobs: int) -> None:
         last["Time over boosting's"] = f"{ours['seconds'].mean() / boosting['seconds'].mean():.1f}"
         rows.append({"Problem": problem} | rmse | last)
     note = f"{draws} draws. Geometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f}."
-    records.publish(name, rows, note)
+    records.show(rows, note)
 
 
 def growth(draws: int, jobs: int) -> None:
@@ -52,7 +52,7 @@ def growth(draws: int, jobs: int) -> None:
         {"Rows": f"{n:,}"} | {family: cell(found[f"{family}-{n}", OURS]) for family in GROWING}
         for n in SIZES
     ]
-    records.publish("growth", rows, f"{draws} draws.")
+    records.show(rows, f"{draws} draws.")
 
 
 def measure_shift(problem: str, draw: int) -> dict[str, Any]:
@@ -68,7 +68,7 @@ def shift(draws: int, jobs: int) -> None:
     cases = [{"problem": problem, "draw": k} for problem in GROWING for k in range(draws)]
     found = records.collect("shift", measure_shift, cases, jobs).groupby("problem")["move"].max()
     row = {"Rows": f"{SHIFT_ROWS:,}"} | {name: f"{found[name]:.0e}" for name in GROWING}
-    records.publish("shift", [row])
+    records.show([row])
 
 
 def measure_steps(n: int, draw: int) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def steps(draws: int, jobs: int) -> None:
     cases = [{"n": n, "draw": k} for n in STEP_SIZES for k in range(draws)]
     found = records.collect("steps", measure_steps, cases, jobs).groupby("n")["rmse"]
     rows = [{"Rows": f"{n:,}", "Draws": len(own), "RMSE": f"{own.mean():.4f}"} for n, own in found]
-    records.publish("steps", rows)
+    records.show(rows)
 
 
 def measure_levels(count: int) -> dict[str, Any]:
@@ -106,14 +106,14 @@ def levels() -> None:
         f"A category of {LEVELS} levels": f"{own['category']:.1f} s",
         f"{LEVEL_COLUMNS} numeric columns": f"{own['numeric']:.1f} s",
     }
-    records.publish("levels", [row])
+    records.show([row])
 
 
 def main() -> None:
     parser = records.make_parser(__doc__, draws=2)
     items = {
-        "accuracy": lambda: accuracy("large", PROBLEMS, options.draws, options.jobs),
-        "awkward": lambda: accuracy("large-awkward", awkward.LARGE, options.draws, options.jobs),
+        "accuracy": lambda: accuracy(PROBLEMS, options.draws, options.jobs),
+        "awkward": lambda: accuracy(awkward.LARGE, options.draws, options.jobs),
         "growth": lambda: growth(GROWTH_DRAWS * options.draws, options.jobs),
         "shift": lambda: shift(options.draws, options.jobs),
         "steps": lambda: steps(options.draws, options.jobs),

@@ -16,6 +16,8 @@ from econml_krrcate import KRRCate
 from econml_krrcate._model.saving import FORMAT
 from tests.doses import dose_to_save
 from tests.offers import late_to_save
+from tests.panels import panel_to_save
+from tests.survival import survival_to_save
 
 GRADES = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
 ROWS = pd.DataFrame(
@@ -93,10 +95,27 @@ def other_answers(late, dose):
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
+def timed_answers(survival, panel):
+    """``survival`` and ``panel`` are each a learner and rows to predict at."""
+    figures = ["point_estimate", "stderr"]
+    found = {
+        "survival intervals": survival[0].effect_interval(survival[1]),
+        "survival": [survival[0].ate_, survival[0].ate_stderr_],
+        "curves": survival[0].curves([0.3, 0.8])[figures],
+        "panel intervals": panel[0].effect_interval(panel[1]),
+        "panel": [panel[0].att_, panel[0].att_stderr_, panel[0].pretrend_pvalue_],
+        "event study": panel[0].event_study()[figures],
+    }
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+def write(name, saved, expected):
+    path = Path(__file__).parent / "fixtures" / f"format_{FORMAT}{name}"
+    path.with_suffix(".pickle").write_bytes(pickle.dumps(saved))
+    path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
 if __name__ == "__main__":
-    path, models = Path(__file__).parent / "fixtures" / f"format_{FORMAT}", make()
-    path.with_suffix(".pickle").write_bytes(pickle.dumps(models))
-    path.with_suffix(".json").write_text(json.dumps(list(map(answers, models))) + "\n")
-    path, others = path.with_name(f"{path.name}_others"), (late_to_save(), dose_to_save())
-    path.with_suffix(".pickle").write_bytes(pickle.dumps(others))
-    path.with_suffix(".json").write_text(json.dumps(other_answers(*others)) + "\n")
+    write("", models := make(), list(map(answers, models)))
+    write("_others", others := (late_to_save(), dose_to_save()), other_answers(*others))
+    write("_timed", timed := (survival_to_save(), panel_to_save()), timed_answers(*timed))

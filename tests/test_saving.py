@@ -54,7 +54,7 @@ def saved_in(name):
     return pickle.loads((FIXTURES / f"{name}.pickle").read_bytes()), expected
 
 
-@pytest.mark.parametrize("number", [2, 3])
+@pytest.mark.parametrize("number", [2, 3, 4])
 def test_a_model_saved_in_a_later_format_opens_whole(number):
     for est, expected in zip(*saved_in(f"format_{number}"), strict=True):
         for name, values in saved_models.answers(est).items():
@@ -67,9 +67,17 @@ def test_format_2_holds_indices_slopes_by_level_and_trees():
     assert first.splines[0].score.trees
 
 
-def test_an_instrument_and_a_dose_saved_in_format_3_open_whole():
-    saved, expected = saved_in("format_3_others")
-    for name, values in saved_models.other_answers(*saved).items():
+@pytest.mark.parametrize(
+    "fixture, answers",
+    [
+        ("format_3_others", saved_models.other_answers),
+        ("format_4_others", saved_models.other_answers),
+        ("format_4_timed", saved_models.timed_answers),
+    ],
+)
+def test_the_other_kinds_open_whole(fixture, answers):
+    saved, expected = saved_in(fixture)
+    for name, values in answers(*saved).items():
         assert_allclose(values, expected[name], atol=1e-7, err_msg=name)
 
 

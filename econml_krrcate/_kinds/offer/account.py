@@ -47,7 +47,7 @@ def account(analysis: Any) -> Account:
                 "The instrument changes "
                 + (f"the chance of {name} = {labels[1]}" if labels else f"{name}")
                 + f" by {number(row.uptake)} on average ({strength}). The interval holds at any "
-                f"strength. If {offer} also changed the outcome directly, each 1 of that would "
+                f"strength. If {offer} also changed the outcome directly, by 1, that would "
                 f"bias the answer by {number(1 / row.uptake if row.uptake else float('inf'))}."
             )
         ],

@@ -283,8 +283,8 @@ class Panel(Kind):
             [Exhibit(f"{self.counts} Each unit's change is from its own mean before that start.")],
             [
                 Exhibit(
-                    "The fit's effect by the periods since the start, which is 0. Before it, there "
-                    f"should be none, and no slope. {self.verdict}",
+                    "The effect in each period, counted from a unit's start. Before period 0, it "
+                    f"should stay near zero. {self.verdict}",
                     self.event_study(_REPORT_LEVEL, False).drop(columns="pvalue"),
                     f"effect on {outcome}",
                     is_curve=True,

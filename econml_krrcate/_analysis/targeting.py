@@ -70,10 +70,10 @@ class TargetingMethods:
         happens once. New rows get the fitted model's effects. Several arms give a column each. Rows
         of zero weight get NaN.
         """
-        effects = self._held_out.effects[:, : len(self._data.arms)]
-        if len(self._held_out.by_model) > 1:
-            self._leaks.handed_out["effects"] = effects
-        return self._for_given_rows(effects, ["effect"])
+        shown = self._for_given_rows(self._held_out.effects[:, : len(self._data.arms)], ["effect"])
+        if len(self._held_out.by_model) > 1:  # as they will be read if the user passes them back
+            self._leaks.handed_out["effects"] = self._data.values(shown, "effects").to_numpy()
+        return shown
 
     def _own(self, part: Part, arm: int, sign: int = 1) -> OutOfFold:
         own = self._held_out[part.chosen]

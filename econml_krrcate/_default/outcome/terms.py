@@ -71,6 +71,9 @@ def find_terms(
     found = first, rival = [search(link, some, of_all) for link in links]
     gains = first.fit.losses() - rival.fit.losses()
     best = int(is_clear(gains, rival.price - first.price, some.clusters))
+    # A fit that lies further beyond a true floor than the mean is above it has chased a wild row.
+    if (link := links[0]).bends and ((rival.fit.eta - link.floor) / link.span).min() < -1:
+        best = 0
     has_w = len(of_x.bins.columns) + len(of_x.coded) < len(of_all.bins.columns) + len(of_all.coded)
     return found[best] if some is sample and not has_w else search(links[best], sample)
 

@@ -144,6 +144,17 @@ def test_the_level_and_the_noise_of_zero_inflated_amounts():
     assert np.log((fit.root / fit.slope * mean) ** 2).std() < 0.3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_score_that_flattens_at_both_ends_keeps_its_effects_covered(seed):
+    rng, n = np.random.default_rng(seed), 2000
+    X, T = rng.normal(size=(n, 4)), rng.integers(2, size=n)
+    before, after = (expit(2 * X[:, 0] + X[:, 1] + a * (1 + X[:, 2])) for a in (0, 1))
+    est = KRRCate().fit(rng.binomial(10, np.where(T, after, before)), T, X=X)
+    (low, high), effect = est.effect_interval(X), 10 * (after - before)
+    assert rms(est.effect(X) - effect) < 0.2 * effect.std()
+    assert np.mean((low <= effect) & (effect <= high)) > 0.9
+
+
 def test_uneven_noise_is_found_and_even_noise_is_left_alone():
     rng, n = np.random.default_rng(0), 10_000
     z, noise = rng.normal(size=(n, 5)), rng.normal(size=n)

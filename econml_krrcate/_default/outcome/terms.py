@@ -103,7 +103,7 @@ def _search(
 
     def reweigh(left: np.ndarray) -> LogLinear | None:
         """Weight the rows by the precision that the working residuals ``left`` show."""
-        if link.kind == LOGIT:  # an event's chance settles its variance
+        if link.kind == LOGIT:  # between two bounds, the mean settles the variance
             return None
         found = fit_precision(sample, left * fit.slope / np.sqrt(fit.link.variance(fit.eta)), of_x)
         fit.weight = sample.weight * (found(sample.z) if found else 1)

@@ -39,12 +39,15 @@ class Link:
     power: float = 1.0
 
     @classmethod
-    def bounded(cls, y: np.ndarray, weight: np.ndarray) -> Link:
-        """The logit for two values; else the log, from the end that the values crowd towards."""
+    def bounded(cls, y: np.ndarray, weight: np.ndarray, reach: float = 0.0) -> Link:
+        """The logit for two values, or if both ends lie within ``reach`` of the mean.
+
+        Else the log, from the end that the values crowd towards.
+        """
         least, most, mean = float(y.min()), float(y.max()), float(np.average(y, weights=weight))
         if not least < mean < most:
             return cls()
-        if ((y == least) | (y == most)).all():
+        if ((y == least) | (y == most)).all() or max(mean - least, most - mean) <= reach:
             level = float(logit((mean - least) / (most - least)))
             ends = min(level, 0) - _RANGE, max(level, 0) + _RANGE
             return cls(LOGIT, least, most - least, level, *ends)

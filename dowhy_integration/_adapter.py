@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,14 @@ from econml_krrcate._bridge import (
     check_positive,
     choose_arms,
     is_auto,
+    is_listed,
     levels,
     numbers,
     outcome_of,
     propensity_by_label,
     read_numbers,
     recording,
+    require,
     warn,
     warn_of_baseline,
 )
@@ -54,10 +56,6 @@ _OUR_KEYS = {
 }
 _FIT_KEYS = {*ROW_PARAMETERS, "inference"}
 _CLASS_PATH_KEYS = ("dowhy_integration_estimator", "econml_krrcate_estimator")
-
-
-def _is_listed(categories: Any) -> bool:
-    return isinstance(categories, Iterable) and not isinstance(categories, str | set | dict)
 
 
 def _counted(column: pd.Series, weight: Any) -> pd.Series:
@@ -123,10 +121,12 @@ class Adapter(KeepsDraws):
             self._target_estimand.treatment_variable[0],
             self._options.get("discrete_treatment", "auto"),
         )
-        if is_discrete not in (True, False, "auto"):
-            raise ValueError(
-                f"discrete_treatment must be True, False or 'auto', not {is_discrete!r}."
-            )
+        require(
+            is_discrete in (True, False, "auto"),
+            "discrete_treatment",
+            "be True, False or 'auto'",
+            is_discrete,
+        )
         if is_auto(is_discrete):
             column = _counted(
                 named_columns(data, [name], "The estimand")[name],
@@ -254,7 +254,7 @@ class Adapter(KeepsDraws):
         """The arms before any control is chosen. A refit keeps the order of its origin's."""
         if not hasattr(self._template, "categories"):
             return []
-        if _is_listed(self._template.categories) and not self._origin:
+        if is_listed(self._template.categories) and not self._origin:
             return list(self._template.categories)
         data = self._read(self._fitted_data)
         seen = levels(_counted(data[self._columns["T"]], self._row_values(data, "sample_weight")))
@@ -331,7 +331,7 @@ class Adapter(KeepsDraws):
     def _fit_learner(self) -> None:
         categories = getattr(self._template, "categories", None)
         # The learner refuses any other categories.
-        if not self._is_number and (is_auto(categories) or _is_listed(categories)):
+        if not self._is_number and (is_auto(categories) or is_listed(categories)):
             categories = sorted(self._labels, key=lambda label: label != self._baseline)
         self.estimator = self._new_learner(categories)
 

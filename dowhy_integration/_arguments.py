@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from econml_krrcate._bridge import numbers
+from econml_krrcate._bridge import numbers, require
 
 
 def refuse_unknown(keys: Iterable[str], known: Collection[str], where: str) -> None:
@@ -21,14 +21,14 @@ def refuse_unknown(keys: Iterable[str], known: Collection[str], where: str) -> N
 
 
 def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"confidence_level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    require(0 < level < 1, "confidence_level", "lie between 0 and 1, such as 0.95", level)
 
 
 def check_method(name: str, method: Any, has_errors: bool) -> None:
     """Check a choice of how to get errors, intervals or a p-value."""
-    if method not in (None, True, "default", "bootstrap"):
-        raise ValueError(f"{name} must be 'default' or 'bootstrap', not {method!r}.")
+    require(
+        method in (None, True, "default", "bootstrap"), name, "be 'default' or 'bootstrap'", method
+    )
     if method != "bootstrap" and not has_errors:
         raise ValueError("The fit has inference=None: refit without it for errors and intervals.")
 

@@ -13,7 +13,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import scale
 
 from econml_krrcate import KRRCate, KRRDose, KRRLate
-from econml_krrcate._bridge import levels, numbers, outcome_of, study_of
+from econml_krrcate._bridge import cluster_correlation, levels, numbers, outcome_of, study_of
 
 from ._arguments import named_columns, numeric_frame
 from ._baseline import fit_baseline
@@ -34,19 +34,12 @@ class _Null:
     clusters: np.ndarray
     classes: list[object]
 
-    def _shared_variance(self) -> float:
-        """The share of a latent normal that a cluster must share, to match the residuals."""
-        sums, sizes = np.bincount(self.clusters, self.residual), np.bincount(self.clusters)
-        if not (pairs := sizes @ (sizes - 1)):
-            return 0.0
-        squares = self.residual @ self.residual
-        correlation = (sums @ sums - squares) / pairs / max(squares / len(self.residual), 1e-300)
-        return float(np.sin(np.pi / 2 * np.clip(correlation, 0, 1)))
-
     def draw(self, outcome: pd.Series, rng: np.random.Generator) -> pd.Series:
         count = self.clusters.max() + 1
         if self.classes:
-            drawn, shared = outcome.copy(), self._shared_variance()
+            # A cluster shares enough of a latent normal to match the residuals.
+            correlation = np.clip(cluster_correlation(self.clusters, self.residual), 0, 1)
+            drawn, shared = outcome.copy(), np.sin(np.pi / 2 * correlation)
             latent = np.sqrt(shared) * rng.standard_normal(count)[self.clusters]
             latent += np.sqrt(1 - shared) * rng.standard_normal(len(self.mean))
             drawn.iloc[self.rows] = [self.classes[int(k)] for k in norm.cdf(latent) < self.mean]

@@ -16,7 +16,7 @@ from dowhy.causal_refuter import CausalRefutation, CausalRefuter
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from econml_krrcate._bridge import check_positive, draw_seed
+from econml_krrcate._bridge import check_positive, draw_seed, require
 
 from ._arguments import refuse_unknown
 from ._estimator import KrrcateEstimator
@@ -144,8 +144,7 @@ class CateRefuter(CausalRefuter):
         }
         for name, value in self._options.items():
             check_positive(name, value)
-            if value >= 1 and name != "max_change":
-                raise ValueError(f"{name} must be below 1, not {value!r}.")
+            require(value < 1 or name == "max_change", name, "be below 1", value)
         self._refit = Refit(
             fitted.get_new_estimator_object(identified_estimand),
             list(fitted._effect_modifier_names),

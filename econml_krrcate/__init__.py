@@ -36,3 +36,8 @@ __all__ = [
     "paper_settings",
     "plot",
 ]
+
+
+for _member in map(globals().get, __all__):
+    if isinstance(_member, type):
+        _member.__module__ = __name__  # so that saved models name no private module

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._checks import check_positive, is_auto, is_listed, require
+from ._default.search.gaussian import cluster_correlation
 from ._estimator.econml_private import whole_treatment
 from ._estimator.kind import Kind
 from ._inference.ratio import Ratio
@@ -19,13 +21,12 @@ from ._inputs.label_order import warn_if_unlikely_baseline
 from ._inputs.limits import MAX_ARMS
 from ._inputs.outcome import Outcome
 from ._inputs.propensity import chances_by_arm
-from ._inputs.survey import Survey, as_numbers, kind_of
+from ._inputs.survey import Survey, numbers
 from ._inputs.tables import Table, as_frame
 from ._inputs.treatment import Treatment
-from ._model.parameters import draw_seed, is_auto
+from ._model.parameters import draw_seed
 from ._model.prediction import read_rows
 from ._warnings import recording, warn
-from .kernels._base import check_positive
 
 __all__ = [
     "MAX_ARMS",
@@ -33,8 +34,10 @@ __all__ = [
     "as_frame",
     "check_positive",
     "choose_arms",
+    "cluster_correlation",
     "draw_seed",
     "is_auto",
+    "is_listed",
     "levels",
     "numbers",
     "outcome_of",
@@ -42,6 +45,7 @@ __all__ = [
     "read_numbers",
     "read_rows",
     "recording",
+    "require",
     "study_of",
     "warn",
     "warn_of_baseline",
@@ -53,12 +57,6 @@ __all__ = [
 def levels(column: pd.Series) -> list[Hashable]:
     """A column's distinct values, in the order that the learner would give them."""
     return Survey.of(column, np.ones(len(column)), str(column.name), as_levels=True).levels
-
-
-def numbers(column: pd.Series) -> np.ndarray | None:
-    """A column of numbers, dates or durations, as the learner reads it; None if it holds labels."""
-    kind = kind_of(column, str(column.name))
-    return None if kind in ("text", "category") else as_numbers(column, kind)
 
 
 def choose_arms(labels: list[Hashable], control: Any, treated: Any) -> tuple[Hashable, Hashable]:
@@ -81,10 +79,7 @@ def propensity_by_label(
     ``baseline``. Rows of zero weight get NaN.
     """
     table = Table.of(arguments)
-    if table.propensity.shape[1] == 1:
-        order = sorted(labels, key=lambda label: label != baseline)
-    else:
-        order = labels
+    order = sorted(labels, key=lambda label: table.propensity.shape[1] == 1 and label != baseline)
     chances = np.full((len(table.kept), len(labels)), np.nan)
     chances[table.kept] = chances_by_arm(table.propensity, order)[:, list(map(order.index, labels))]
     return pd.DataFrame(chances, arguments["T"].index, pd.Index(labels, dtype=object))

@@ -6,8 +6,10 @@ import inspect
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 _QUIET = ContextVar("quiet", default=False)
 _RECORDS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("records", default=())
@@ -29,43 +31,39 @@ def _on_dask_worker() -> bool:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def quietly() -> AbstractContextManager[None]:
     """Hold back our own warnings in this thread, for a refit that the user never sees."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
+    return setting(_QUIET, True)
 
 
-@contextmanager
-def recording(messages: list[str], holds_back: bool = False) -> Iterator[None]:
+def recording(messages: list[str], holds_back: bool = False) -> AbstractContextManager[None]:
     """Add our warnings in this thread to a list. The innermost call says if they are given too."""
-    token = _RECORDS.set((*_RECORDS.get(), (messages, holds_back)))
-    try:
-        yield
-    finally:
-        _RECORDS.reset(token)
+    return setting(_RECORDS, (*_RECORDS.get(), (messages, holds_back)))
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn at the user's own line, however deep the call."""
+def warn(*messages: str, category: type[Warning] = DataWarning) -> None:
+    """Give each at the user's own line, however deep the call."""
     held_back = _QUIET.get()
-    for messages, holds_back in () if held_back else _RECORDS.get():
-        messages.append(message)
+    for record, holds_back in () if held_back else _RECORDS.get():
+        record += messages
         held_back = holds_back
-    if held_back:
-        return
-    if _on_dask_worker():
-        sys.modules["distributed"].warn(message, category)  # which passes it on to the client
-        return
     libraries = ("econml_krrcate", "dowhy_integration", "econml", "dowhy", "contextlib")
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in libraries:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    for message in () if held_back else messages:
+        if _on_dask_worker():
+            sys.modules["distributed"].warn(message, category)  # which passes it on to the client
+        else:
+            warnings.warn(message, category, stacklevel=level)
 
 
-def warn_of_overlap(messages: list[str]) -> None:
-    for message in messages:
-        warn(message, OverlapWarning)
+warn_of_overlap = partial(warn, category=OverlapWarning)

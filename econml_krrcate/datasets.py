@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from importlib import import_module
 
 import numpy as np
 import pandas as pd
+
+from ._checks import optional, require
 
 __all__ = [
     "Sample",
@@ -122,8 +123,7 @@ def load_lalonde(*, controls: str = "cps") -> pd.DataFrame:
         The treatment ``treat``, 1978 earnings ``re78`` in dollars, and the covariates ``age``,
         ``educ``, ``black``, ``hisp``, ``marr``, ``nodegree``, ``re74`` and ``re75``.
     """
-    if controls not in ("cps", "nsw"):
-        raise ValueError(f"controls must be 'cps' or 'nsw', not {controls!r}.")
+    require(controls in ("cps", "nsw"), "controls", "be 'cps' or 'nsw'", controls)
     table = _from_causaldata("nsw_mixtape")
     if controls == "cps":
         table = pd.concat([table[table["treat"] == 1], _from_causaldata("cps_mixtape")])
@@ -132,12 +132,9 @@ def load_lalonde(*, controls: str = "cps") -> pd.DataFrame:
 
 
 def _from_causaldata(name: str) -> pd.DataFrame:
-    try:
-        return import_module(f"causaldata.{name}").load_pandas().data
-    except ImportError as error:
-        raise ImportError(
-            "These data need the causaldata package: pip install causaldata"
-        ) from error
+    return (
+        optional(f"causaldata.{name}", "These data need the causaldata package").load_pandas().data
+    )
 
 
 def load_nhefs() -> pd.DataFrame:

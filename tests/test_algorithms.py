@@ -170,17 +170,16 @@ def test_rounding_does_not_decide_the_landmarks(seed):
     assert_allclose(first.landmarks, second.landmarks)
 
 
-@pytest.mark.parametrize("size", [1, 128, 129, 517])
+@pytest.mark.parametrize("size", [1, 128, 517])
 @pytest.mark.parametrize("noise", [1.0, 1e-6, 1e-9])
-def test_inverting_by_halves_matches_a_plain_solve(size, noise):
+def test_inverting_in_place_matches_a_plain_solve(size, noise):
     rng = np.random.default_rng(size)
     matrix = gp.RBF(2)(rng.standard_normal((size, 3))) + noise * np.eye(size)
     inverse = np.tril(matrix)
-    log_determinant = invert_in_place(inverse, noise)
+    invert_in_place(inverse)
     expected = np.linalg.inv(matrix)
     rounding = 1e-15 * np.linalg.cond(matrix)
     assert np.abs(inverse - np.tril(expected)).max() <= rounding * np.abs(expected).max()
-    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=size * rounding)
 
 
 def test_landmarks_approach_the_exact_fit():

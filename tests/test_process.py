@@ -83,7 +83,7 @@ def test_lapack_with_64_bit_integers(monkeypatch):
     assert lapack._integer() == np.int64
     root = np.random.default_rng(0).standard_normal((200, 200))
     inverse = (matrix := root @ root.T + np.eye(200)).copy()
-    assert lapack.invert_in_place(inverse, 1.0) == pytest.approx(np.linalg.slogdet(matrix)[1])
+    lapack.invert_in_place(inverse)
     assert_allclose(np.tril(inverse), np.tril(np.linalg.inv(matrix)), atol=1e-10)
 
 

@@ -52,7 +52,8 @@ def test_effects_by_level_match_a_dense_gaussian_model():
     codes = np.arange(120) % 20
     y = rng.normal(size=20)[codes] + rng.normal(size=120)
     y -= y.mean()
-    odds, shape, variance = weigh_levels(0, codes, 20, y, np.ones(120))
+    odds, shape = weigh_levels(0, codes, 20, y, np.ones(120))
+    variance = shape.spread[0] ** 2  # a level with no rows keeps its prior's
     covariance = variance * np.equal.outer(codes, codes)
     mean = covariance @ np.linalg.solve(covariance + np.eye(120), y)
     assert_allclose(shape.values[codes + 1], mean, atol=1e-10)

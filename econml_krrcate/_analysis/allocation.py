@@ -4,32 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._checks import is_real, require
 from .._inputs.tables import has_names
 from .columns import finite_numbers
 
 
-def check_budget(budget: Any, argument: str) -> float:
-    if isinstance(budget, bool) or not isinstance(budget, Real) or not 0 <= float(budget) <= 1:
-        raise ValueError(
-            f"{argument} is the largest share of the rows to treat, so must lie between 0 and 1, "
-            f"not {budget!r}."
-        )
-    return float(budget)
-
-
-def check_spend(spend: Any, argument: str) -> float:
-    if isinstance(spend, bool) or not isinstance(spend, Real) or not float(spend) >= 0:
-        raise ValueError(
-            f"{argument} is the most to spend for each row, treated or not, so must be 0 or more, "
-            f"not {spend!r}."
-        )
-    return float(spend)
+def read_limit(limit: Any, argument: str, in_money: bool) -> float:
+    """A ``spend`` is in money, and a budget is a share."""
+    most, meaning, wanted = (
+        (np.inf, "most to spend for each row, treated or not", "be 0 or more")
+        if in_money
+        else (1, "largest share of the rows to treat", "lie between 0 and 1")
+    )
+    require(
+        is_real(limit) and 0 <= limit <= most, f"{argument} is the {meaning}, so", wanted, limit
+    )
+    return float(limit)
 
 
 def _is_by_arm(cost: Any, labels: list[Hashable], n: int) -> bool:

@@ -10,14 +10,15 @@ from scipy import stats
 
 from .._inference.overlap import EXTRAPOLATION_LIMIT
 from .._inference.ratio import WEAK_F, Ratio
-from .._warnings import OverlapWarning, warn
+from .._inputs.tables import row_names
+from .._warnings import warn, warn_of_overlap
 from .columns import Groups
 from .dataset import ByRow, Dataset
 from .estimates import Estimates, Question, estimate
 from .events import unseen_errors, warn_of_no_events, without_events
 from .labels import Results
 from .recognition import has_training_totals
-from .results import comparison, inference_table, limited, ratio_table
+from .results import inference_table, limited, ratio_table
 from .scores import BASELINE, EFFECT, RowTerms, ScoreStore
 from .subsets import may_gain, scores_for
 from .words import TARGETS
@@ -29,17 +30,16 @@ _SAME_AVERAGE = 1e-4  # in standard errors: what rounding can do to the fit's ow
 def _listed(labels: pd.Index) -> str:
     if len(labels) == 1 and labels[0] in TARGETS:  # with no groups, the target is the label
         return "this average"
-    names = [repr(own) if isinstance(own, str) else str(own) for own in labels[:5].tolist()]
-    return ", ".join(names) + ", ..." * (len(labels) > 5)
+    return ", ".join(row_names(labels, slice(5))) + ", ..." * (len(labels) > 5)
 
 
 def warn_if_extrapolated(data: Dataset, arm: int, labels: pd.Index, shares: np.ndarray) -> None:
     if (lacking := shares > EXTRAPOLATION_LIMIT).any():
-        warn(
-            f"For {_listed(labels[lacking])}, the effect of {comparison(data, arm)} rests on "
-            f"extrapolation: up to {shares[lacking].max():.0%} of the rows have no counterpart in "
-            "the other arm. Leave such rows out, or use average(target='overlap').",
-            OverlapWarning,
+        warn_of_overlap(
+            f"For {_listed(labels[lacking])}, the effect of {data.words.comparisons[arm - 1]} "
+            f"rests on extrapolation: up to {shares[lacking].max():.0%} of the rows have no "
+            "counterpart in the other arm. Leave such rows out, or use "
+            "average(target='overlap')."
         )
 
 
@@ -56,7 +56,7 @@ def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
         fewest = np.minimum(*(own.to_numpy() for own in by_arm))
     if not arm:  # a numeric treatment, which must vary
         fewest = fewest * (pd.Series(data.amounts)[inside].groupby(codes).nunique().to_numpy() > 1)
-    what, one = comparison(data, arm), "arm" if arm else "dose"
+    what, one = data.words.comparisons[arm - 1], "arm" if arm else "dose"
     faults = {
         f"one {one} only, so the effect of {what} cannot be told there": fewest == 0,
         "a single cluster, so the error cannot be told there": (clusters == 1) & (fewest > 0),
@@ -70,13 +70,12 @@ def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
                     arm and (fewest[found] == 0).any()
                 )
                 raise ValueError(f"{message}. Widen the groups or the subset{hint}.")
-            warn(f"{message}, and the result is NaN. Merge groups.", OverlapWarning)
+            warn_of_overlap(f"{message}, and the result is NaN. Merge groups.")
     if (few := usable & (fewest < FEW_UNITS)).any():
-        warn(
+        warn_of_overlap(
             f"The rows of {_listed(groups.labels[few])} hold under {FEW_UNITS} rows or clusters"
             + f" of one arm of {what}" * bool(arm)
-            + ": expect intervals that are too narrow. Widen the groups or the subset.",
-            OverlapWarning,
+            + ": expect intervals that are too narrow. Widen the groups or the subset."
         )
     return usable
 
@@ -180,19 +179,20 @@ def _ratios(data: Dataset, found: GroupEstimates, alpha: float) -> pd.DataFrame:
             "The ratio's denominator, the mean outcome under the baseline, is negative, so a ratio "
             "above 1 means a lower outcome. Use scale='difference'."
         )
-    ends = ["point_estimate", "ci_lower", "ci_upper"]
-    table[ends] = table[ends].clip(0 if data.schema.outcome.classes else -np.inf)
-    return table.assign(zstat=ratio.zstat(1.0), pvalue=ratio.pvalue(1.0))
+    return limited(table, np.inf, data.schema.outcome.floor).assign(
+        zstat=ratio.zstat(1.0), pvalue=ratio.pvalue(1.0)
+    )
 
 
 def average(
     data: Dataset, arm: int, found: GroupEstimates, target: str, scale: str, alpha: float
 ) -> pd.DataFrame:
     groups = found.groups
-    if scale == "ratio":
-        table = _ratios(data, found, alpha)
-    else:
-        table = limited(ratio_table(found.ratio, groups.labels, alpha), data.bound)
+    table = (
+        _ratios(data, found, alpha)
+        if scale == "ratio"
+        else limited(ratio_table(found.ratio, groups.labels, alpha), data.bound)
+    )
     arms, sizes = data.essentials["arm"].to_numpy(), found.estimates.bottoms[: found.usable.sum()]
     counted = (groups.codes >= 0) & {"att": arms == arm, "atc": arms == 0}.get(target, True)
     return table.assign(
@@ -244,6 +244,5 @@ def differences(store: ScoreStore, arm: int, groups: Groups, alpha: float) -> Re
 def row_scores(store: ScoreStore, arm: int, target: str = "ate") -> RowTerms:
     """Scores whose ratio over all rows is the overall average, as the penalty leaves it short."""
     data, own = store.data, store.by_row(scores := store.get(arm, target))
-    everyone = ByRow(data.places, np.zeros(len(data), int), 1)
-    lacking = estimate(data, [Question(scores, everyone)]).sums[0] - data.weight @ own.scores
+    lacking = estimate(data, [Question(scores)]).sums[0] - data.weight @ own.scores
     return replace(own, scores=own.scores + lacking * own.sizes / (data.weight @ own.sizes))

@@ -15,17 +15,24 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
+from .._checks import require
 from .results import inference_table
 
 
 def bias_factor(c_y: Any, c_t: Any, rho: Any) -> float:
     for name, value in (("c_y", c_y), ("c_t", c_t)):
-        if not isinstance(value, Real) or not 0 <= float(value) < 1:
-            raise ValueError(
-                f"{name} is a share of variance, so must be at least 0 and below 1, not {value!r}."
-            )
-    if not isinstance(rho, Real) or not -1 <= float(rho) <= 1:
-        raise ValueError(f"rho is a correlation, so must lie between -1 and 1, not {rho!r}.")
+        require(
+            isinstance(value, Real) and 0 <= float(value) < 1,
+            f"{name} is a share of variance, so",
+            "be at least 0 and below 1",
+            value,
+        )
+    require(
+        isinstance(rho, Real) and -1 <= float(rho) <= 1,
+        "rho is a correlation, so",
+        "lie between -1 and 1",
+        rho,
+    )
     return float(abs(float(rho)) * np.sqrt(c_y * c_t / (1 - c_t)))
 
 
@@ -73,7 +80,9 @@ class Exposure:
         factor, z = bias_factor(c_y, c_t, rho), norm.isf(alpha / 2)
         margin = factor * self.scale
         of_nearer = self._variance_at(-np.sign(self.point) * margin)
-        return inference_table(self.point, of_nearer, index, alpha, margin).assign(
+        nearer = np.sign(self.point) * (np.abs(self.point) - margin).clip(0)
+        return inference_table(nearer, of_nearer, index, alpha).assign(
+            point_estimate=self.point,
             stderr=np.sqrt(self.variance),
             ci_lower=self.end(factor, z, -1),
             ci_upper=self.end(factor, z, 1),

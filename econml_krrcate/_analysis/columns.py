@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inputs.survey import as_numbers, kind_of
+from .._inputs.survey import numbers
+from .._inputs.tables import as_series
 from .dataset import Dataset
 from .given import read_given
 from .labels import level_texts
@@ -41,16 +42,12 @@ def read_columns(data: Dataset, value: Any, argument: str, vet: Vet | None = Non
 
 
 def one_column(data: Dataset, value: Any, argument: str, vet: Vet | None = None) -> pd.Series:
-    frame = read_columns(data, value, argument, vet)
-    if frame.shape[1] != 1:
-        raise ValueError(f"{argument} has {frame.shape[1]} columns, but must have one.")
-    return frame.iloc[:, 0]
+    return as_series(read_columns(data, value, argument, vet), argument)
 
 
 def finite_numbers(column: pd.Series, label: str, allow_missing: bool = False) -> np.ndarray:
-    if is_labels(column):
+    if (values := numbers(column)) is None:
         raise ValueError(f"{label} holds labels, such as {column.iloc[0]!r}, but must be numbers.")
-    values = as_numbers(column, kind_of(column, label))
     if count := (np.isinf(values) if allow_missing else ~np.isfinite(values)).sum():
         raise ValueError(f"{label} has {count} missing or infinite values: fill them in.")
     if np.isnan(values).all():
@@ -106,7 +103,9 @@ class Groups:
         _check_width(len(cells), "by")
         codes = np.full(len(data), -1)
         codes[chosen] = inverse.ravel()
-        names = _distinct([str(k).replace("by0", "group") if _is_unnamed(k) else k for k in frame])
+        names = _distinct(
+            [str(k).replace("by0", "group") if str(k).split(" ")[0] == "by0" else k for k in frame]
+        )
         parts = [own.categories[k] for own, k in zip(levels, cells.T, strict=True)]
         # A comparison keeps its column's name, as X["age"] > 40 does, so only a flag is named.
         flags = [
@@ -133,10 +132,6 @@ class Groups:
             for level in levels
         ]
         return [", ".join(own) for own in zip(*parts, strict=True)]
-
-
-def _is_unnamed(name: Hashable) -> bool:
-    return str(name).split(" ")[0] == "by0"
 
 
 def read_terms(

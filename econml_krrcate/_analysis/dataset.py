@@ -118,18 +118,12 @@ def _essentials(schema: Schema, table: Table) -> pd.DataFrame:
     return pd.DataFrame(columns | ({} if table.groups is None else {"cluster": table.groups.array}))
 
 
-def _column(argument: str, position: int, table: Table) -> pd.Series:
-    return (table.x if argument == "X" else table.w).iloc[:, position]
-
-
 def _in_steady_order(fresh: Table, steady: Table, piece: Any, argument: str) -> pd.DataFrame:
     """``piece`` is in the order of ``fresh``, which Dask may change from pass to pass."""
     frame = as_frame(piece, argument)
     check_rows_agree({}, {"Y": fresh.kept, argument: frame})
-    order = np.empty(len(fresh.y), int)
     then, now = (np.argsort(row_hashes(own), kind="stable") for own in (steady, fresh))
-    order[then] = now
-    return frame[fresh.kept].iloc[order]
+    return frame[fresh.kept].iloc[now[np.argsort(then)]]
 
 
 @dataclass(frozen=True)
@@ -269,7 +263,8 @@ class Dataset:
     def column(self, name: Hashable) -> pd.Series:
         given = self.schema.covariates.given
         argument = "X" if name in given["X"] else "W"
-        values = self.gather(partial(_column, argument, given[argument].index(name)))
+        position = given[argument].index(name)
+        values = self.gather(lambda table: getattr(table, argument.lower()).iloc[:, position])
         return values.infer_objects().rename(name)
 
     def values(self, value: Any, argument: str) -> pd.DataFrame:

@@ -36,16 +36,20 @@ class Elsewhere:
     prior: np.ndarray
 
 
+def one_group(block: Block) -> np.ndarray:
+    return np.ones((len(block.rows), 1))
+
+
 @dataclass(frozen=True)
 class Question:
-    """``features`` gives t, of shape (rows, k).
+    """``features`` gives t, of shape (rows, k); by default, all rows are one group.
 
     If ``population``, the effects' spread around their projection on t counts as sampling error.
     ``spread`` gives rows' parts of that error directly.
     """
 
     scores: Scores
-    features: RowFunction
+    features: RowFunction = one_group
     population: bool = False
     spread: RowFunction | None = None
     elsewhere: Elsewhere | None = None
@@ -108,11 +112,11 @@ def _solve(question: Question, totals: _Totals) -> _Solved:
     whole = totals.whole if scores.average is None else scores.average * size
     sums = totals.scores @ centring + means * whole + scores.offset * totals.gram[-1, :-1]
     own, shared = right_hand_sides(solver.space, totals.imbalance)
-    own, shared = [side @ centring for side in own], None if shared is None else shared @ centring
+    own, shared = [side @ centring for side in own], shared @ centring
     if other := question.elsewhere:
         more, more_shared = right_hand_sides(solver.space, other.features)
         own, sums = [a + b for a, b in zip(own, more, strict=True)], sums + other.effect
-        shared = None if shared is None else shared + more_shared
+        shared = shared + more_shared
     slopes = np.linalg.lstsq(totals.gram[:-1, :-1], sums, rcond=None)[0]
     return _Solved(question, totals, sums, means, slopes, solver.functions(own, shared))
 
@@ -132,13 +136,13 @@ def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
     question, scores = solved.question, solved.question.scores
     request, (s_0, s_1) = scores.nuisances.request, scores.signs
     t, e = question.features(block), scores.nuisances.residuals(block)[:, None]
-    aimed = t * scores.target(block)[:, None] * (question.elsewhere is None)
+    b, bottom, totals = scores.target(block), scores.bottoms(block), solved.totals
+    aimed = t * b[:, None] * (question.elsewhere is None)
     weights = t * scores.weights(block)[:, None]
     if block.a is not None:
         weights += solved.r.at(block, block.a)
     # A given spread comes with scores that are centred already.
     level = scores.offset - t @ solved.slopes * (question.spread is None)
-    b, bottom, totals = scores.target(block), scores.bottoms(block), solved.totals
     influence = weights * e + t * (level * (bottom - b))[:, None]
     mean_bottom = np.nan_to_num(_share(totals.gram[-1], totals.sizes)[:-1])
     of_bottom = t * (bottom[:, None] - b[:, None] * mean_bottom)
@@ -181,8 +185,7 @@ def _bias(solved: _Solved, sums: _ErrorSums) -> np.ndarray:
     parts = [
         prior.whiten(own)[:, :-1] for prior, own in zip(request.priors, imbalances, strict=True)
     ]
-    if request.term_variances is not None and solved.r.coefficients is not None:
-        assert scores.r.coefficients is not None
+    if request.term_variances is not None:
         coefficients = solved.r.coefficients + scores.r.coefficients * solved.means
         parts.append(coefficients.T * space.term_diagonals * np.sqrt(request.term_variances))
     missed = scores.nuisances.missed * (scores.signs == EFFECT)

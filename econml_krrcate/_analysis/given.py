@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._inputs.tables import as_frame, has_names, is_lazy
+from .._inputs.tables import as_frame, given_index, has_names, is_lazy
 from .dataset import Dataset
 
 
@@ -41,11 +41,6 @@ def fitted_names(data: Dataset, value: Any, argument: str) -> list[Hashable]:
     return names
 
 
-def given_index(arguments: dict[str, Any]) -> pd.Index | None:
-    indexed = (own for own in arguments.values() if isinstance(own, pd.Series | pd.DataFrame))
-    return next((own.index for own in indexed), None)
-
-
 def _is_on_dask(data: Dataset) -> bool:
     return any(map(is_lazy, data.arguments.values()))
 
@@ -57,8 +52,7 @@ def given_table(data: Dataset) -> Any:
         frames = [own.to_frame() if own.ndim == 1 else own for own in parts.values()]
         table, *more = frames
         return table.assign(**{k: own[k] for own in more for k in own.columns if k not in table})
-    index = given_index(data.arguments)
-    index = pd.RangeIndex(len(as_frame(data.arguments["T"], "T"))) if index is None else index
+    index = given_index(data.arguments, pd.RangeIndex(len(as_frame(data.arguments["T"], "T"))))
     frames = [as_frame(own, name).set_axis(index) for name, own in parts.items()]
     table = pd.concat([pd.DataFrame(index=index), *frames], axis=1)
     return table.loc[:, ~table.columns.duplicated()]

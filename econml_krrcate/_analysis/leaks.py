@@ -85,10 +85,6 @@ class Leaks:
         stride = -(-len(self.data) // _SAMPLE_ROWS)
         return self.data.gather(partial(_predictions, self.data.kind, stride)).to_numpy()
 
-    @property
-    def _variation_is_real(self) -> bool:
-        return any(own < _REAL_VARIATION for own in self.data.kind.pvalues)
-
     def _follows(
         self, column: pd.Series, orders: Iterator[np.ndarray], at: np.ndarray, is_of_x: bool
     ) -> bool:
@@ -107,7 +103,7 @@ class Leaks:
                 continue
             # Where the effect really has steps, sound groups fall between them.
             has_steps = cells * ROWS_PER_LEVEL <= len(codes) or lie_apart(codes, values)
-            if not (self._variation_is_real and has_steps):
+            if not (has_steps and any(own < _REAL_VARIATION for own in self.data.kind.pvalues)):
                 return True
         return False
 

@@ -9,7 +9,7 @@ from .averages import GroupEstimates, indicators, usable_groups, warn_if_extrapo
 from .columns import Groups
 from .estimates import Question, estimate
 from .events import unseen_errors
-from .results import inference_table
+from .results import inference_table, limited
 from .scores import BASELINE, EFFECT, ScoreStore
 from .subsets import scores_for
 
@@ -31,10 +31,11 @@ def means(store: ScoreStore, groups: Groups, alpha: float) -> pd.DataFrame:
         variance += unseen_errors(data, arm, t.values, k) ** 2
         level = found.expand(adding @ point) + outcome.centre
         table = inference_table(level, found.expand(variance), groups.labels, alpha)
-        if outcome.classes:
-            ends = ["point_estimate", "ci_lower", "ci_upper"]
-            table[ends] = table[ends].clip(0, 1)
-        tables.append(table.assign(size=np.bincount(groups.codes[groups.chosen])))
+        tables.append(
+            limited(table, outcome.bound, outcome.floor).assign(
+                size=np.bincount(groups.codes[groups.chosen])
+            )
+        )
         if arm:
             shares = found.estimates.extrapolated[arm * k : (arm + 1) * k]
             warn_if_extrapolated(data, arm, groups.labels[usable], shares)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from .._inputs.survey import as_numbers, kind_of
+from .._inputs.survey import numbers
 from .._solver.rows import uniform_hash
 from .dataset import Dataset
 from .given import about_the_outcome
@@ -26,14 +26,9 @@ def changes_along(codes: np.ndarray, values: np.ndarray) -> int:
     return int((np.diff(codes[order]) != 0).sum())
 
 
-def changes_by_chance(codes: np.ndarray) -> float:
-    return len(codes) - float((np.bincount(codes) ** 2.0).sum()) / len(codes)
-
-
 def are_cuts(codes: np.ndarray, changes: float) -> bool:
-    return changes <= 2 * len(np.unique(codes)) and changes < _RARE_CHANGES * changes_by_chance(
-        codes
-    )
+    by_chance = len(codes) - float((np.bincount(codes) ** 2.0).sum()) / len(codes)
+    return changes <= 2 * len(np.unique(codes)) and changes < _RARE_CHANGES * by_chance
 
 
 def fewest_changes_along_a_column(
@@ -41,12 +36,11 @@ def fewest_changes_along_a_column(
 ) -> float:
     """``codes`` are those of the rows ``at``."""
 
-    def changes(column: pd.Series) -> int:
-        if is_labels(column):
-            return changes_along(codes, pd.factorize(column)[0])
-        return changes_along(codes, as_numbers(column, kind_of(column, str(column.name))))
-
-    return min((changes(data.column(name)[at]) for name in data.names), default=np.inf)
+    columns = (data.column(name)[at] for name in data.names)
+    orders = (
+        pd.factorize(own)[0] if (values := numbers(own)) is None else values for own in columns
+    )
+    return min((changes_along(codes, own) for own in orders), default=np.inf)
 
 
 def lie_apart(codes: np.ndarray, values: np.ndarray) -> bool:

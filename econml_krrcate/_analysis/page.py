@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import optional
 from . import numbers
 from .labels import Results
 
@@ -47,10 +48,7 @@ def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def template() -> Any:
-    try:
-        import jinja2
-    except ImportError as error:
-        raise ImportError("A report needs Jinja, of the plot extra: pip install jinja2") from error
+    jinja2 = optional("jinja2", "A report needs Jinja, of the plot extra")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,

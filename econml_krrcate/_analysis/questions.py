@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._inputs.checks import benefit_sign, check_alpha, check_choice
+from .._checks import benefit_sign, check_alpha, check_choice
+from ..kernels._base import once
 from . import averages, sensitivity
 from .averages import GroupEstimates
 from .bounds import Exposure, bias_factor
 from .columns import Groups, read_terms
-from .dataset import Dataset
 from .given import fitted_names
 from .labels import Results, arm_texts
 from .means import means
 from .projection import projection
-from .report import Origin, Report, report
+from .report import Report, report
 from .results import for_each_arm, limited
-from .scores import ScoreStore
 from .targeting import TargetingMethods
 from .transport import transport
 from .words import TARGETS
@@ -40,12 +38,6 @@ class Analysis(TargetingMethods):
     Effects are against the baseline; with several arms, the arm is the index's first level.
     The index holds exact values, and is printed in words; the table's ``labelled()`` gives those.
     """
-
-    __module__ = "econml_krrcate"
-
-    def __init__(self, data: Dataset, store: ScoreStore, folds: int) -> None:
-        self._data, self._store, self._folds, self._origin = data, store, folds, Origin()
-        self._benchmarks: dict[frozenset[Hashable], list[np.ndarray]] = {}
 
     def __repr__(self) -> str:
         effects = "; ".join(self._data.words.comparisons)
@@ -257,11 +249,13 @@ class Analysis(TargetingMethods):
 
     def _benchmark(self, arm: int, benchmark: Any) -> tuple[float, float]:
         names = fitted_names(self._data, benchmark, "benchmark")
-        if (key := frozenset(names)) not in self._benchmarks:
+
+        def without() -> list[np.ndarray]:
             short = sensitivity.scores_without(self._data, names)
-            self._benchmarks[key] = [sensitivity.mean_squares(short, k) for k in self._data.arms]
-        whole = sensitivity.mean_squares(self._store, arm)
-        return sensitivity.strength_between(self._benchmarks[key][arm - 1], whole)
+            return [sensitivity.mean_squares(short, k) for k in self._data.arms]
+
+        short = once(self._benchmarks, frozenset(names), without)[arm - 1]
+        return sensitivity.strength_between(short, sensitivity.mean_squares(self._store, arm))
 
     def sensitivity(
         self,

@@ -41,8 +41,6 @@ class Report:
         The whole page.
     """
 
-    __module__ = "econml_krrcate"
-
     html: str = field(repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> Path:

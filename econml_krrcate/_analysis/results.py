@@ -7,25 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 from .._inference.ratio import Ratio
 from .dataset import Dataset
 from .labels import Results, Texts, arm_texts
 
 
-def inference_table(
-    point: Any, variance: Any, index: Any, alpha: float, margin: Any = 0.0
-) -> pd.DataFrame:
-    """Normal tests of zero, and intervals, for estimates that may be biased by up to ``margin``."""
-    point, stderr = np.asarray(point, float), np.sqrt(np.clip(variance, 0, None))
-    excess = np.sign(point) * (np.abs(point) - margin).clip(0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        zstat = np.where(excess == 0, 0.0, excess / stderr)
-    reach = margin + norm.isf(alpha / 2) * stderr
-    columns = {"point_estimate": point, "stderr": stderr, "zstat": zstat}
-    columns |= {"pvalue": 2 * norm.sf(np.abs(zstat))}
-    return pd.DataFrame(columns | {"ci_lower": point - reach, "ci_upper": point + reach}, index)
+def inference_table(point: Any, variance: Any, index: Any, alpha: float) -> pd.DataFrame:
+    """Normal tests of zero, and intervals."""
+    return ratio_table(Ratio.normal(np.asarray(point, float), np.asarray(variance)), index, alpha)
 
 
 def ratio_table(ratio: Ratio, index: Any, alpha: float) -> pd.DataFrame:
@@ -33,32 +23,27 @@ def ratio_table(ratio: Ratio, index: Any, alpha: float) -> pd.DataFrame:
 
     If some interval is two rays, ``gap_lower`` and ``gap_upper`` give what lies between them.
     """
-    names = (
-        "point_estimate",
-        "stderr",
-        "zstat",
-        "pvalue",
-        "ci_lower",
-        "ci_upper",
-        "gap_lower",
-        "gap_upper",
+    columns = {
+        "point_estimate": ratio.point,
+        "stderr": ratio.stderr,
+        "zstat": ratio.zstat(),
+        "pvalue": ratio.pvalue(),
+    }
+    columns |= zip(
+        ("ci_lower", "ci_upper", "gap_lower", "gap_upper"),
+        (*ratio.interval(alpha), *ratio.gap(alpha)),
+        strict=True,
     )
-    values = (
-        ratio.point,
-        ratio.stderr,
-        ratio.zstat(),
-        ratio.pvalue(),
-        *ratio.interval(alpha),
-        *ratio.gap(alpha),
-    )
-    table = pd.DataFrame(dict(zip(names, map(np.ravel, values), strict=True)), index)
+    table = pd.DataFrame({name: np.ravel(own) for name, own in columns.items()}, index)
     return table if table["gap_lower"].notna().any() else table.iloc[:, :-2]
 
 
-def limited(table: pd.DataFrame, bound: float) -> pd.DataFrame:
-    """Keep effects within the bound, such as 1 for differences of probability."""
+def limited(table: pd.DataFrame, bound: float, floor: float | None = None) -> pd.DataFrame:
+    """Keep effects within the bound, such as 1 for differences of probability; or above a floor."""
     names = ["point_estimate", "ci_lower", "ci_upper", "bound_lower", "bound_upper"]
-    return table.assign(**{k: table[k].clip(-bound, bound) for k in names if k in table})
+    return table.assign(
+        **{k: table[k].clip(-bound if floor is None else floor, bound) for k in names if k in table}
+    )
 
 
 def for_each_arm(
@@ -73,7 +58,3 @@ def for_each_arm(
         return Results.of(tables[0], texts)
     table = pd.concat(tables, keys=labels, names=["treatment", *tables[0].index.names])
     return Results.of(table, {"treatment": arm_texts(data.schema)} | texts)
-
-
-def comparison(data: Dataset, arm: int) -> str:
-    return data.words.comparisons[arm - 1]

@@ -32,6 +32,7 @@ from .._model.targets import error_request, restore_nuisances
 from .._solver.blocks import Block, Passes, Remembered
 from .._solver.regressions import ArmFunctions, ArmRegressions, Solver, Space
 from .._solver.rows import Rows, Source
+from ..kernels._base import Memo, once
 from .dataset import ByRow, Dataset, Places
 from .recognition import repeats_the_fit
 
@@ -43,12 +44,7 @@ LEAST_SIZE = 1e-100  # what is divided by a row's b is multiplied by it again
 
 def feature_sums(space: Space, block: Block, columns: list[np.ndarray]) -> list[ImputedSums]:
     """sum_a sum_i w_i columns[a]_i F(x_i, a), as ``representer`` takes it, for features F."""
-    sums = []
-    for a, basis in enumerate(space.bases):
-        weighted = (2 * a - 1) * block.weighted(columns[a])
-        terms = space.terms.at(block, a).transposed_times(weighted) if space.terms else None
-        sums.append(ImputedSums(weighted.T @ block.similarities(basis), weighted.sum(0), terms))
-    return sums
+    return [ImputedSums.of(space, block, a, (2 * a - 1) * columns[a]) for a in (0, 1)]
 
 
 def combine(f: ArmFunctions, signs: Signs, block: Block) -> np.ndarray:
@@ -124,13 +120,12 @@ class Nuisances:
     @classmethod
     def restore(cls, data: Dataset, arm: int) -> Nuisances:
         contrast = data.fit.model.contrasts[arm - 1]
-        assert contrast.uncertainty
         with data.open() as (source, threads):
-            own = restore_nuisances(contrast, Passes(source, arm), threads)
-            whole = Statistic(_everyone, ALL_SPLITS, own.of_averages.solver, None)
-            request = error_request(contrast, arm, data.schema.arm_count, whole, own.of_noise, 1)
+            of_noise, own = restore_nuisances(contrast, Passes(source, arm), threads)
+            whole = Statistic(_everyone, ALL_SPLITS, own.solver, None)
+            request = error_request(contrast, arm, data.schema.arm_count, whole, of_noise)
         lacks = Remembered(partial(_lacks, contrast.uncertainty))
-        return cls(own.of_averages, request, contrast.uncertainty.missed_confounding, lacks)
+        return cls(own, request, contrast.uncertainty.missed_confounding, lacks)
 
 
 def _imputed(space: Space, signs: Signs, target: RowFunction, block: Block) -> list[ImputedSums]:
@@ -226,8 +221,7 @@ class ScoreStore:
 
     def __init__(self, data: Dataset) -> None:
         self.data = data
-        self._nuisances: dict[int, Nuisances] = {}
-        self._scores: dict[tuple[int, str, Signs], Scores] = {}
+        self._found: Memo = {}
         self._last_subset: dict[bytes, dict[Any, Any]] = {}
 
     def _fitted_average(self, arm: int, target: str, signs: Signs) -> float | None:
@@ -239,9 +233,7 @@ class ScoreStore:
     def make(self, arm: int, target: str, signs: Signs) -> Scores:
         """A kind with other scores than those of arms replaces this."""
         b = _target(self.data, arm, target)
-        if arm not in self._nuisances:
-            self._nuisances[arm] = Nuisances.restore(self.data, arm)
-        own = self._nuisances[arm]
+        own = once(self._found, arm, partial(Nuisances.restore, self.data, arm))
         with self.data.open() as (source, _):
             r = _representer(Passes(source, arm), own.fit.solver, signs, b)
         return Scores(arm, own, signs, b, r, self._fitted_average(arm, target, signs))
@@ -249,9 +241,7 @@ class ScoreStore:
     def get(self, arm: int, target: str = "ate", signs: Signs = EFFECT) -> Scores:
         """The target "ate" is the kind's overall average, which may be over the treated alone."""
         target = self.data.words.target(target) if target == "ate" else target
-        if (key := (arm, target, signs)) not in self._scores:
-            self._scores[key] = self.make(*key)
-        return self._scores[key]
+        return once(self._found, key := (arm, target, signs), partial(self.make, *key))
 
     def of_subset(self, chosen: np.ndarray) -> dict[Any, Any]:
         """A place for what is known of a subset, until another is asked about."""
@@ -265,8 +255,8 @@ class ScoreStore:
         if (key := (arm, target, signs)) not in known:
             with self.data.open() as (source, threads):
                 passes = Passes(_Subset(source, inside), arm)
-                own = restore_nuisances(self.data.fit.model.contrasts[arm - 1], passes, threads)
-                r = _representer(passes, own.of_averages.solver, signs, whole.target)
+                _, own = restore_nuisances(self.data.fit.model.contrasts[arm - 1], passes, threads)
+                r = _representer(passes, own.solver, signs, whole.target)
             known[key] = replace(whole, signs=signs, r=r, average=None, is_local=True)
         return known[key]
 

@@ -13,7 +13,7 @@ from .._inputs.tables import as_frame, has_names, is_lazy
 from .._warnings import quietly, warn
 from .averages import GroupEstimates
 from .bounds import Exposure
-from .dataset import ByRow, Dataset
+from .dataset import Dataset
 from .estimates import Question, estimate
 from .scores import ScoreStore
 
@@ -48,8 +48,7 @@ def _arguments_without(data: Dataset, names: list[Hashable]) -> dict[str, Any]:
 
 def mean_squares(store: ScoreStore, arm: int) -> np.ndarray:
     """Of the residuals in y's units, and of the Riesz representer in the treatment's."""
-    everyone = ByRow(store.data.places, np.zeros(len(store.data), int), 1)
-    own = estimate(store.data, [Question(store.get(arm), everyone)])
+    own = estimate(store.data, [Question(store.get(arm))])
     return np.array([own.noise[0] * store.data.per**2, own.squared_weights[0] / store.data.per**2])
 
 

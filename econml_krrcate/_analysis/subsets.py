@@ -7,8 +7,11 @@ that of the same rows as a group.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
+from ..kernels._base import once
 from .dataset import ByRow, Dataset
 from .estimates import Estimates, Question, estimate
 from .scores import EFFECT, Scores, ScoreStore, Signs
@@ -48,8 +51,6 @@ def scores_for(
     if chosen.all():
         return store.get(arm, target, signs)
     inside, known = ByRow(store.data.places, chosen), store.of_subset(chosen)
-    if (arm, target) not in known:
-        known[arm, target] = _gains_by_own_weights(store, arm, target, inside)
-    if known[arm, target]:
+    if once(known, (arm, target), partial(_gains_by_own_weights, store, arm, target, inside)):
         return store.within(inside, arm, target, signs)
     return store.get(arm, target, signs)

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inputs.checks import benefit_sign, check_alpha, check_count
+from .._checks import benefit_sign, check_alpha, check_count
+from .._inputs.tables import given_index
 from .._warnings import recording
-from .allocation import Terms, check_budget, check_spend, read_costs
+from ..kernels._base import Memo
+from .allocation import Terms, read_costs, read_limit
 from .averages import FEW_UNITS
 from .calibration import calibration
 from .columns import read_priority, read_subset
 from .dataset import Dataset
-from .given import given_index
 from .labels import Results
 from .leaks import Leaks
 from .out_of_fold import OutOfFold
@@ -33,14 +34,9 @@ _BUDGETS = np.arange(1, 11) / 10
 
 
 class TargetingMethods:
-    _data: Dataset
-    _folds: int
-    _store: ScoreStore
-    _origin: Origin
-
-    @cached_property
-    def _leaks(self) -> Leaks:
-        return Leaks(self._data)
+    def __init__(self, data: Dataset, store: ScoreStore, folds: int) -> None:
+        self._data, self._store, self._folds, self._origin = data, store, folds, Origin()
+        self._leaks, self._benchmarks = Leaks(data), Memo()
 
     @cached_property
     def _held_out(self) -> OutOfFold:
@@ -251,9 +247,12 @@ class TargetingMethods:
         if sum(own is not None for own in (budgets, spend, rule)) > 1:
             raise ValueError("budgets, spend and rule each say who is treated: pass only one.")
         name, given = ("budgets", budgets) if spend is None else ("spend", spend)
-        check = check_budget if spend is None else check_spend
         listed = _BUDGETS if given is None else np.ravel(given).tolist()
-        if not len(limits := np.unique([check(own, f"Each of {name}") for own in listed])):
+        if not len(
+            limits := np.unique(
+                [read_limit(own, f"Each of {name}", spend is not None) for own in listed]
+            )
+        ):
             raise ValueError(f"{name} is empty: pass at least one value, or None.")
         store, paid = self._choices()
         part, by_row = self._part(subset, "policy", store), partial(data.values, argument="cost")

@@ -8,7 +8,6 @@ does better: the nuisances' own weights for those rows.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -26,9 +25,9 @@ from .._solver.dask_source import DaskSource
 from .._solver.ridge import gram, ridge_inverse
 from .._solver.rows import LocalSource, Rows, Source, uniform_hash
 from .._solver.threads import Threads
-from .._warnings import OverlapWarning, warn
+from .._warnings import warn, warn_of_overlap
 from .averages import warn_if_extrapolated
-from .estimates import Elsewhere, Question, estimate
+from .estimates import Elsewhere, Question, estimate, one_group
 from .results import inference_table, limited
 from .scores import EFFECT, Scores, ScoreStore, combine, feature_sums
 from .subsets import CLEAR_GAIN
@@ -71,26 +70,14 @@ def _source(fit: Fit, arguments: dict[str, Any], threads: Threads) -> Source:
     return DaskSource(parts, expand.expand, parts, fit.schema.arm_count)
 
 
-def _gram(basis: Basis, rows: Rows) -> np.ndarray:
-    return gram(basis.features(rows.z), rows.weight)
-
-
 def _leverage(features: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     return (features @ inverse * features).sum(axis=1)
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """``tallies`` count rows, those without overlap and unusual ones; and sum tau and tau^2."""
-
-    elsewhere: Elsewhere
-    features: np.ndarray
-    tallies: np.ndarray
-
-
 def _sums(
     scores: Scores, support: Support, basis: Basis, inverse: np.ndarray, usual: float, rows: Rows
-) -> _Sums:
+) -> list[Any]:
+    """Also the features' sums; and those of 1, [no overlap], [unusual], tau and tau^2."""
     block, own, ones = Block(rows, None), scores.nuisances, np.ones((len(rows), 1))
     elsewhere = Elsewhere(
         feature_sums(own.fit.solver.space, block, [-ones, ones]),
@@ -100,15 +87,7 @@ def _sums(
     features, effects = basis.features(rows.z), scores.effects(block)
     lacks, unusual = support.lacks(rows.z), _leverage(features, inverse) > usual
     tallies = np.sum([ones[:, 0], lacks, unusual, effects, effects**2], axis=1)
-    return _Sums(elsewhere, features.sum(axis=0), tallies)
-
-
-def _predict(function: Any, block: Block) -> np.ndarray:
-    return block.predict(function)[:, None]
-
-
-def _nothing(block: Block) -> np.ndarray:
-    return np.zeros((len(block.rows), 1))
+    return [elsewhere, features.sum(axis=0), tallies]
 
 
 def _columns_explain_chances(sample: Rows, arm: int, features: np.ndarray) -> bool:
@@ -129,17 +108,22 @@ def transport(
     support = data.fit.model.uncertainties[arm - 1].support
     with data.open() as (source, threads):
         basis = exact_basis(support.score.kernel, support.score.landmarks, True)
-        inverse = ridge_inverse(source.sum(partial(_gram, basis)), _DIAGONAL)
+        inverse = ridge_inverse(
+            source.sum(lambda rows: gram(basis.features(rows.z), rows.weight)), _DIAGONAL
+        )
         features = basis.features((sample := source.sample(_SAMPLE_PER_ARM)).z)
         leverage = _leverage(features, inverse)
         job = partial(_sums, scores, support, basis, inverse, np.quantile(leverage, _USUAL))
         if (sums := _source(data.fit, arguments, threads).sum(job)) is None:
             raise ValueError("X has no rows: pass at least one.")
-    count, index = sums.tallies[0], pd.Index(["transported"])
-    lacks, unusual, mean, square = sums.tallies[1:] / count
-    t = partial(_predict, basis.expansion(inverse @ sums.features))
+    (elsewhere, totals, (count, *tallies)), index = sums, pd.Index(["transported"])
+    lacks, unusual, mean, square = np.divide(tallies, count)
+    t = basis.expansion(inverse @ totals)
     is_explained = _columns_explain_chances(sample, arm, features)
-    questions = [Question(scores, own, elsewhere=sums.elsewhere) for own in (t, _nothing)]
+    questions = [
+        Question(scores, own, elsewhere=elsewhere)
+        for own in (lambda block: block.predict(t)[:, None], lambda block: 0 * one_group(block))
+    ]
     found = estimate(data, questions)
     variances = found.covariance.diagonal()
     chosen = [int(is_explained and variances[0] > CLEAR_GAIN * variances[1])]
@@ -154,10 +138,9 @@ def transport(
         variance += (square - mean**2) * data.schema.outcome.scale**2 / (count - 1)
     warn_if_extrapolated(data, arm, index, np.array([lacks]))
     if unusual > EXTRAPOLATION_LIMIT:
-        warn(
+        warn_of_overlap(
             f"The transported average rests on extrapolation: {unusual:.0%} of its rows are unlike "
-            "any that were analysed. Leave them out, or check their columns' units.",
-            OverlapWarning,
+            "any that were analysed. Leave them out, or check their columns' units."
         )
     table = limited(inference_table(point, variance, index, alpha), data.bound)
     return table.assign(size=int(count), extrapolated=max(lacks, unusual))

@@ -82,14 +82,9 @@ def for_refit(fold: Fold, n: int) -> Fold:
 
 def wanted_splits(plan: Plan, given: Given) -> list[tuple[tuple[int, ...], bool]]:
     """Each fold's splits, and whether it trains the candidates."""
-    wanted: list[tuple[tuple[int, ...], bool]] = [
-        (ALL_SPLITS, not plan.selects or given.selection == "refit")
-    ]
-    if plan.selects and given.selection == "single":
-        wanted += [((0,), True), ((1,), False)]
-    elif plan.selects:
-        wanted += [((split,), True) for split in ALL_SPLITS]
-    return wanted
+    trains = [True, False] if given.selection == "single" else [True] * len(ALL_SPLITS)
+    of_all = ALL_SPLITS, not plan.selects or given.selection == "refit"
+    return [of_all, *(((split,), own) for split, own in enumerate(trains * plan.selects))]
 
 
 def _kernel_folds(study: Study, given: Given, plan: Plan, arm: int) -> list[Fold]:
@@ -114,11 +109,11 @@ def make_folds(study: Study, given: Given, plan: Plan, arm: int) -> tuple[list[F
     """Return the curve's folds, and the fold of the averages' nuisances."""
     folds = _kernel_folds(study, given, plan, arm)
     terms, precision = plan.nuisances.terms, plan.nuisances.precision
-    of_curve, of_averages = terms.diagonals().T if terms else (None, None)
-    space = Space(folds[0].space.bases, terms, of_averages)
-    average = Fold(ALL_SPLITS, space, plan.nuisances.average_penalty, [])
+    bases = folds[0].space.bases
+    average = Fold(ALL_SPLITS, Space(bases), plan.nuisances.average_penalty, [])
     if terms:
-        bases = space.bases
+        of_curve, of_averages = terms.diagonals().T
+        average = replace(average, space=Space(bases, terms, of_averages))
         if precision:  # its sums are its own anyway; a level beside a link's would only add noise
             bases = [replace(basis, intercept=False) for basis in bases]
         space = Space(bases, terms, of_curve, precision, terms.centres())

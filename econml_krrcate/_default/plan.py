@@ -63,7 +63,7 @@ def make_plan(
 ) -> tuple[Plan, Beliefs | None]:
     """Every step runs at every size. Rows set only the sizes of samples and of ranks."""
     study = assignments.study
-    if given.is_complete and not with_errors:
+    if given.nuisance_kernel and given.candidates and not with_errors:
         return Plan(given_nuisances(study, given, arm), given.candidates), None
 
     # 1. How were the rows assigned?
@@ -82,7 +82,8 @@ def make_plan(
     rank = given.rank or rank_for(len(sample), is_faint=True)
     effect = weigh_effect(sample, findings, baseline, of_x.warp, rank, completion)
     surface = effect.model.surface(effect.evidence)  # the baseline plus the structures' mean
-    if beyond_x := study.has_w or balance.has_known_chances:  # the arms may differ by more than X
+    # With W or known chances, the arms may differ by more than X.
+    if beyond_x := study.has_w or any(own.known for own in completion.scores):
         surface = widened(surface, baseline, sample, findings.fit, study.n)
 
     # 4. Hand all that to the two stages, but for what the user has fixed.
@@ -92,7 +93,7 @@ def make_plan(
         return Plan(given_nuisances(study, given, arm), candidates, None, noise), beliefs
     nuisances = learned_nuisances(balance, surface, noise, given, arm)
     v = StageTwoWeights.of(nuisances.precision, effect.anchor, beyond_x) if given.nothing else None
-    return Plan(nuisances, candidates, v, noise, balance.doubts()), beliefs
+    return Plan(nuisances, candidates, v, noise, list(balance.doubts())), beliefs
 
 
 def _candidates(study: Study, given: Given, beliefs: Beliefs, arm: int) -> list[Candidate]:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._method.folds import Penalty
 from .._solver.study import Study
 from ..kernels import Kernel
@@ -13,22 +11,8 @@ from .candidate import Candidate
 
 
 @dataclass(frozen=True)
-class Settings:
-    """Checked parameters. None stands for "auto", except that ``rank`` is as the user gave it."""
-
-    nuisance_kernel: Kernel | None
-    nuisance_penalty: float | None
-    contrast_kernels: list[Kernel] | None
-    penalties: np.ndarray | None
-    selection: str
-    intercept: bool
-    rank: int | str | None
-    balances: bool = True  # a kind may leave the adjustment to the outcome's model, with no score
-
-
-@dataclass(frozen=True)
 class Given:
-    """The settings, with kernels bound to a study's columns. ``rank`` is None if "auto"."""
+    """Checked parameters. None, or no ``contrasts``, stands for "auto"."""
 
     nuisance_kernel: Kernel | None
     nuisance_penalty: float | None
@@ -37,18 +21,15 @@ class Given:
     selection: str
     intercept: bool
     rank: int | None
+    balances: bool = True  # a kind may leave the adjustment to the outcome's model, with no score
 
-    @classmethod
-    def of(cls, settings: Settings, study: Study) -> Given:
-        kernel, rank = settings.nuisance_kernel, settings.rank
-        return cls(
-            kernel and kernel._bind(study.context),
-            settings.nuisance_penalty,
-            [(repr(own), own._bind(study.x_context)) for own in settings.contrast_kernels or []],
-            None if settings.penalties is None else Penalty(settings.penalties, True),
-            settings.selection,
-            settings.intercept,
-            None if isinstance(rank, str) else min(rank or study.n, study.n),
+    def bound_to(self, study: Study) -> Given:
+        """With kernels on the study's columns, and a rank of at most its rows."""
+        return replace(
+            self,
+            nuisance_kernel=self.nuisance_kernel and self.nuisance_kernel._bind(study.context),
+            contrasts=[(name, own._bind(study.x_context)) for name, own in self.contrasts],
+            rank=self.rank and min(self.rank, study.n),
         )
 
     @property
@@ -61,10 +42,6 @@ class Given:
         """The user's, if they gave both kernels and penalties."""
         penalty = self.penalty
         return [Candidate(*named, self.intercept, penalty) for named in self.contrasts if penalty]
-
-    @property
-    def is_complete(self) -> bool:
-        return bool(self.nuisance_kernel and self.candidates)
 
     def with_penalties(self, candidates: list[Candidate]) -> list[Candidate]:
         if not self.penalty:

@@ -14,10 +14,10 @@ from sklearn.exceptions import NotFittedError
 
 from .._analysis.questions import Analysis
 from .._analysis.report import Origin
-from .._inputs.checks import check_alpha, check_count
+from .._checks import check_alpha, check_count
 from .._model import saving
 from .._model.prediction import read_rows
-from .._warnings import OverlapWarning, recording, warn
+from .._warnings import recording, warn_of_overlap
 from .econml_private import BaseCateEstimator, DiscreteDoWhyWrapper, read_inference
 from .explain import explain
 from .kind import Arguments, Kind
@@ -86,7 +86,7 @@ class Base(BaseCateEstimator, BaseEstimator):
         """That some average rests on extrapolation is said only once."""
         for message in messages:
             if (subject := message.rpartition("extrapolation:")[0]) not in self._warned:
-                warn(message, OverlapWarning)
+                warn_of_overlap(message)
                 self._warned |= {subject} - {""}
 
     def _by_effect(self, values: Any) -> float | pd.Series:

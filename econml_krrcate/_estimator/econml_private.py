@@ -18,8 +18,8 @@ from econml.inference._inference import (
     PopulationSummaryResults,
 )
 
+from .._checks import is_auto, require
 from .._inputs.tables import as_series, check_indexes_agree
-from .._model.parameters import is_auto
 from .._warnings import warn
 
 __all__ = [
@@ -126,11 +126,12 @@ def read_inference(inference: Any) -> tuple[bool, int, str]:
         return inference is not None, 0, ""
     if inference == "bootstrap":
         inference = BootstrapInference()
-    if not isinstance(inference, BootstrapInference):
-        raise ValueError(
-            "inference must be 'auto', 'bootstrap', a BootstrapInference or None, not "
-            f"{inference!r}."
-        )
+    require(
+        isinstance(inference, BootstrapInference),
+        "inference",
+        "be 'auto', 'bootstrap', a BootstrapInference or None",
+        inference,
+    )
     count, kind = inference._n_bootstrap_samples, inference._bootstrap_type
     if count < 2 or kind not in ("pivot", "percentile", "normal"):
         raise ValueError(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.checks import check_alpha
+from .._checks import check_alpha
 from .._inputs.lazy import no_rows_like, pieces_of, predict_lazily
 from .._inputs.tables import as_series, check_indexes_agree, is_lazy
 from .._model.model import Move
@@ -26,10 +26,6 @@ Asked = tuple[list[Query], tuple[int, ...]]
 
 def _on_partition(kind: Kind, move: Move, X: Any) -> Query:
     return kind.query(read_rows(kind.fit.schema.covariates, {"X": X}), move, 1)
-
-
-def _partition_effect(kind: Kind, move: Move, X: Any) -> np.ndarray:
-    return _on_partition(kind, move, X).values
 
 
 def _partition_sums(kind: Kind, move: Move, X: Any) -> np.ndarray:
@@ -147,7 +143,7 @@ class Estimator(Base):
             return self._values(self._between(X, T0, T1))
         kind, move = self._kind, self._lazy_move(X, T0, T1)
         self._warn(kind.doubts(move, np.zeros(1)) if kind.warns_of_rows else [])
-        return predict_lazily(X, partial(_partition_effect, kind, move))
+        return predict_lazily(X, lambda rows: _on_partition(kind, move, rows).values)
 
     def effect_inference(
         self, X: Any = None, *, T0: Any = None, T1: Any = None

@@ -65,9 +65,9 @@ class Kind(ABC):
         """For each effect, the move of one unit: at the treatment T, or else overall."""
 
     @property
-    @abstractmethod
     def t_shape(self) -> tuple[int, ...]:
         """EconML's axis for the treatment in a marginal effect, if it has one."""
+        return (len(self.words.effects),)
 
     def query(self, compact: np.ndarray, move: Move, n_jobs: int | None) -> Query:
         return Query(self.fit, compact, move, n_jobs)

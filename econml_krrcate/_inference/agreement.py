@@ -71,11 +71,9 @@ def _mean_effect_spread(agreement: Agreement, imputed: list[ImputedSums]) -> flo
     own, shared = right_hand_sides(agreement.solver.space, imputed)
     for a, moments in enumerate(agreement.moments):
         own[a] += (2 * a - 1) * moments.own.gram[:, -1:]
-        if shared is not None and moments.between is not None:
-            shared += (2 * a - 1) * moments.between[:, -1:]
+        shared += (2 * a - 1) * moments.between[:, -1:]
     b, c = agreement.solver.coefficients(own, shared)
-    form = np.vdot(own[0], b[0]) + np.vdot(own[1], b[1])
-    form += 0 if c is None or shared is None else np.vdot(shared, c)
+    form = np.vdot(own[0], b[0]) + np.vdot(own[1], b[1]) + np.vdot(shared, c)
     return float(np.sqrt(agreement.noise * max(form, 0)))
 
 

@@ -27,34 +27,28 @@ class ImputedSums:
 
     similarities: np.ndarray
     total: np.ndarray
-    terms: np.ndarray | None
+    terms: np.ndarray
+
+    @classmethod
+    def of(cls, space: Space, block: Block, a: int, t: np.ndarray) -> ImputedSums:
+        """A block's part for the arm a, for t of shape (rows, estimates)."""
+        weighted = block.weighted(t)
+        terms = space.terms.at(block, a).transposed_times(weighted)
+        return cls(weighted.T @ block.similarities(space.bases[a]), weighted.sum(axis=0), terms)
 
 
 def imputed_sums(space: Space, block: Block, t: np.ndarray) -> list[ImputedSums | None]:
     """A block's part of each nuisance's sums, for t of shape (rows, estimates)."""
-    weighted = block.weighted(t)
-    return [
-        None
-        if a == block.a
-        else ImputedSums(
-            weighted.T @ block.similarities(basis),
-            weighted.sum(axis=0),
-            space.terms.at(block, a).transposed_times(weighted) if space.terms else None,
-        )
-        for a, basis in enumerate(space.bases)
-    ]
+    return [None if a == block.a else ImputedSums.of(space, block, a, t) for a in (0, 1)]
 
 
-def right_hand_sides(
-    space: Space, sums: list[ImputedSums]
-) -> tuple[list[np.ndarray], np.ndarray | None]:
+def right_hand_sides(space: Space, sums: list[ImputedSums]) -> tuple[list[np.ndarray], np.ndarray]:
     """For each arm's own features and for the shared terms, of shape (features, estimates)."""
     own = [
         (2 * a - 1) * basis.whiten(sums[a].similarities, sums[a].total).T
         for a, basis in enumerate(space.bases)
     ]
-    untreated, treated = sums[0].terms, sums[1].terms
-    return own, None if untreated is None or treated is None else treated - untreated
+    return own, sums[1].terms - sums[0].terms
 
 
 def representer(solver: Solver, sums: list[ImputedSums]) -> ArmFunctions:

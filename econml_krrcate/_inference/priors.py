@@ -6,11 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._default.effect.candidates import (
-    is_through_link,
-    kernel_of_parts,
-    prior_kernel,
-)
+from .._default.effect.candidates import is_through_link, kernel_of_parts
 from .._default.effect.evidence import shares_of
 from .._default.effect.library import TERMS
 from .._default.effect.linked import LinkedError
@@ -20,6 +16,7 @@ from .._default.outcome.at_rows import Terms
 from .._default.plan import Beliefs
 from .._default.search.surface import Part, spans_of
 from .._solver.basis import Basis, landmark_basis
+from .._solver.ridge import covariance_root
 from .._solver.study import Study
 from ..kernels import Kernel
 from ..kernels._base import ZERO, add_kernels
@@ -72,11 +69,13 @@ def _linked_error(beliefs: Beliefs, x: np.ndarray) -> Kernel:
     """The posterior covariance of the effect through the link, in its leading directions."""
     effect = beliefs.effect
     evidence = [own for own in effect.evidence if is_through_link(effect, own)]
-    values, vectors = np.linalg.eigh(effect.model.covariance(evidence))
-    root = vectors * np.sqrt(values.clip(0))
-    whole = LinkedError(effect.model.surface(evidence), beliefs.completion, root)._at(x, {})
+    surface, root = (
+        effect.model.surface(evidence),
+        covariance_root(effect.model.covariance(evidence)),
+    )
+    whole = LinkedError(surface, beliefs.completion, root)._at(x, {})
     directions = np.linalg.eigh(whole.T @ whole)[1][:, -_LINK_DIRECTIONS:]
-    return LinkedError(effect.model.surface(evidence), beliefs.completion, root @ directions)
+    return LinkedError(surface, beliefs.completion, root @ directions)
 
 
 def _effect_prior(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
@@ -85,7 +84,10 @@ def _effect_prior(study: Study, beliefs: Beliefs, x: np.ndarray) -> Kernel:
         return ZERO
     effect, shares = beliefs.effect, shares_of(beliefs.effect.evidence)
     linked = np.array([is_through_link(effect, own) for own in effect.evidence])
-    kernels = [*map(prior_kernel, effect.evidence), remainder(study, beliefs, x)]
+    kernels = [
+        *(kernel_of_parts(own.settled) for own in effect.evidence),
+        remainder(study, beliefs, x),
+    ]
     kernels.append(_linked_error(beliefs, x) if linked.any() else ZERO)
     return add_kernels(kernels, [*shares * ~linked, 1.0, shares @ linked])
 

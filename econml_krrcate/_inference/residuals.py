@@ -16,19 +16,16 @@ _LEAST_KEPT = 0.2
 _LEAST_CLUSTER_KEPT = 0.02  # the share of its error that a cluster is taken to show, at least
 
 
-def _hat_factors(solver: Solver, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _hat_factors(solver: Solver, block: Block, a: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return features F, F A for the inverse A of the normal equations, and the diagonals.
 
     F has the block's own arm's features and then the shared terms: shape (rows, features).
     """
-    assert block.a is not None
-    space, basis = solver.space, solver.space.bases[block.a]
+    space, basis = solver.space, solver.space.bases[a]
     own = basis.whiten(block.similarities(basis))
-    solved = own @ solver.inverses[block.a]
-    diagonals = np.append(np.full(basis.rank, solver.diagonals[block.a]), 0)
-    if not space.terms or solver.schur is None or space.term_diagonals is None:
-        return own, solved, diagonals
-    terms, coupling = space.terms.at(block, block.a).whole(), solver.couplings[block.a]
+    solved = own @ solver.inverses[a]
+    diagonals = np.append(np.full(basis.rank, solver.diagonals[a]), 0)
+    terms, coupling = space.terms.at(block, a).whole(), solver.couplings[a]
     of_terms = (terms - own @ coupling.T) @ solver.schur
     solved = np.hstack([solved - of_terms @ coupling, of_terms])
     return np.hstack([own, terms]), solved, np.append(diagonals, space.term_diagonals)
@@ -44,17 +41,16 @@ def noise_residuals(
     assert block.a is not None
     rows, space, a = block.rows, fit.solver.space, block.a
     residuals = rows.y - fit.functions.at(block, a)
-    n_terms = 0 if space.term_diagonals is None else len(space.term_diagonals)
-    size = space.bases[a].rank + n_terms * arm_count[a] / arm_count.sum()
+    size = space.bases[a].rank + len(space.term_diagonals) * arm_count[a] / arm_count.sum()
     cluster = rows.clusters()
     if cluster is None and arm_count[a] > _ROWS_PER_COEFFICIENT * size + _LEAST_ROWS:
         return residuals / np.sqrt(1 - size / arm_count[a])
-    (features, solved, diagonals), weight = _hat_factors(fit.solver, block), space.weight(block)
+    (features, solved, diagonals), weight = _hat_factors(fit.solver, block, a), space.weight(block)
     if cluster is not None:
         # A cluster's rows absorb their shared error together: restore it as leaving it out would.
         # What levels absorb is no error where treatments are compared within the cluster.
         # Elsewhere, as in matched pairs, they take a known share of its variance.
-        levels = space.terms.at(block, a).levels if space.terms else None
+        levels = space.terms.at(block, a).levels
         dense, count = slice(None if levels is None else -levels.shape[1]), np.bincount(cluster)
         products = cluster_sums(cluster, weight[:, None] * solved) * cluster_sums(cluster, features)
         of_dense, of_all = (

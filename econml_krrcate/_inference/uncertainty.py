@@ -10,10 +10,13 @@ from scipy.linalg import block_diag
 
 from .._method.oracle import Regression
 from .._solver.basis import Expansion
+from .._solver.ridge import covariance_root
 from .._solver.study import Study
 from ..kernels import Kernel
+from ..kernels._base import once
 from .averages import Averages, Lead
 from .overlap import Support, find_support
+from .priors import Priors
 from .variance import Request, measure_errors
 
 # A direction of which the penalty leaves less than this share is counted as bias, not as noise.
@@ -75,40 +78,25 @@ def smoother_features(regression: Regression, weights: np.ndarray) -> Expansion:
 
 
 @dataclass(frozen=True)
-class Extras:
-    """Errors that the implied weights do not show, and what the test needs of the search.
+class Estimates:
+    """One contrast's averages, its curve's smoother features, and both as linear statistics.
 
     ``gap`` is the curve's mean less the ATE, and ``plain_variance`` that of a difference of means.
     """
 
-    missed_confounding: float
+    averages: Averages
+    smoothers: list[Expansion]
+    request: Request
+    priors: Priors
+    lead: Lead | None
     gap: float
     plain_variance: float
-    spread: Kernel | None
-    lead: Lead | None
-    searched: bool
 
     @property
     def level_error(self) -> float:
         """A gap that is larger than plain noise lies where the ATE extrapolates, not everywhere."""
         gap = min(abs(self.gap), _MOST_GAP * np.sqrt(self.plain_variance))
-        return float(np.hypot(gap, self.missed_confounding))
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """One contrast's averages, its curve's smoother features, and both as linear statistics."""
-
-    averages: Averages
-    smoothers: list[Expansion]
-    request: Request
-    extras: Extras
-
-
-def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """Return R with R R' = covariance."""
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(values.clip(0))
+        return float(np.hypot(gap, self.priors.missed))
 
 
 def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncertainty]:
@@ -128,8 +116,8 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
     found = []
     for estimates, own, start, noise_root in zip(contrasts, errors, starts, roots, strict=False):
         (baseline, effect), averages = estimates.request.priors, estimates.averages
-        own_covariance, extras = covariance[start:, start:], estimates.extras
-        arm = estimates.request.arm
+        own_covariance, arm = covariance[start:, start:], estimates.request.arm
+        support, outside = once(study.shared, ("support", arm), partial(find_support, study, arm))
         found.append(
             Uncertainty(
                 estimates.smoothers,
@@ -137,16 +125,17 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 effect.expansion(np.eye(effect.rank + 1, effect.rank)),
                 own.effect_response[len(averages.weights) :],
                 baseline.expansion(np.zeros(baseline.rank + 1)),
-                np.hypot(averages.stderr(own_covariance, own), extras.missed_confounding),
-                averages.varying_pvalue(own_covariance, own, extras.lead, extras.searched),
-                *study.once(("support", arm), partial(find_support, study, arm)),
+                np.hypot(averages.stderr(own_covariance, own), estimates.priors.missed),
+                averages.varying_pvalue(own_covariance, own, estimates.lead, study.x_varies),
+                support,
+                outside,
                 own.effective_rows,
                 averages.column_means,
                 own.weighted_means,
                 True,
-                extras.level_error,
-                extras.spread,
-                extras.missed_confounding,
+                estimates.level_error,
+                estimates.priors.spread,
+                estimates.priors.missed,
                 estimates.request.noise,
                 estimates.request.term_variances,
                 mean_noise=float(own.strength[1] / own.strength[0]),

@@ -18,7 +18,7 @@ from .._solver.basis import Basis
 from .._solver.blocks import Block, split_by_arm
 from .._solver.mixed import column_sums
 from .._solver.regressions import ArmFunctions, ArmRegressions, Solver
-from .._solver.rows import Rows, Source, add_up, cluster_sums
+from .._solver.rows import Rows, Source, add_up, cluster_gram
 from .implied import implied_weights, imputed_sums, representer
 from .residuals import noise_residuals
 
@@ -100,20 +100,17 @@ class _Balance:
 
 @dataclass(frozen=True)
 class _BiasSums:
-    """The first three fields of :class:`Errors` before whitening, and each arm's balance."""
+    """The first three fields of :class:`Errors` before whitening, and each arm's balance.
+
+    A block of other arms adds only to the ``target``.
+    """
 
     target: np.ndarray
-    baseline: np.ndarray | None = None
-    response: np.ndarray | None = None
-    balance: list[_Balance | None] | None = None
-    strength: np.ndarray | None = None
-    strength_gram: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class _ErrorSums:
-    covariance: np.ndarray
-    bias: list[_BiasSums]
+    baseline: Any = None
+    response: Any = None
+    balance: Any = None
+    strength: Any = None
+    strength_gram: Any = None
 
 
 def _bias_sums(request: Request, block: Block, weights: np.ndarray) -> _BiasSums:
@@ -160,7 +157,8 @@ def _influence(
 
 def _error_sums(
     requests: list[Request], representers: list[list[ArmFunctions]], rows: Rows
-) -> _ErrorSums:
+) -> list[Any]:
+    """The covariance of all estimates' noise, and each contrast's :class:`_BiasSums`."""
     columns, bias = [], []
     for request, own in zip(requests, representers, strict=True):
         masks, blocks = zip(*split_by_arm(rows, request.arm), strict=True)
@@ -168,11 +166,9 @@ def _error_sums(
         influences, sums, terms = zip(*found, strict=True)
         order = np.argsort(np.concatenate([np.flatnonzero(mask) for mask in masks]))
         columns.append(influences[0] if len(masks) == 1 else np.vstack(influences)[order])
-        by_cluster = cluster_sums(rows.group, np.vstack(terms)[order])
-        total = sums[0] if len(sums) == 1 else add_up(sums)
-        bias.append(replace(total, strength_gram=by_cluster.T @ by_cluster))
-    influence = cluster_sums(rows.group, columns[0] if len(columns) == 1 else np.hstack(columns))
-    return _ErrorSums(influence.T @ influence, bias)
+        gram = cluster_gram(rows.group, np.vstack(terms)[order])
+        bias.append(replace(sums[0] if len(sums) == 1 else add_up(sums), strength_gram=gram))
+    return [cluster_gram(rows.group, columns[0] if len(columns) == 1 else np.hstack(columns)), bias]
 
 
 def _term_bias(request: Request, representers: list[ArmFunctions]) -> list[np.ndarray]:
@@ -185,29 +181,27 @@ def _term_bias(request: Request, representers: list[ArmFunctions]) -> list[np.nd
     imbalances = [
         r.coefficients[used].T * statistic.solver.space.term_diagonals[used]
         for statistic, r in zip(request.statistics, representers, strict=True)
-        if r.coefficients is not None and statistic.solver.space.term_diagonals is not None
     ]
     return [np.vstack(imbalances) * np.sqrt(request.term_variances[used])]
 
 
 def _errors(request: Request, representers: list[ArmFunctions], sums: _BiasSums) -> Errors:
-    assert sums.baseline is not None and sums.response is not None and sums.balance
-    (baseline, effect), arms = request.priors, [own for own in sums.balance if own]
+    (baseline, effect), arms = request.priors, sums.balance
     return Errors(
         np.hstack([baseline.whiten(sums.baseline)[:, :-1], *_term_bias(request, representers)]),
         effect.whiten(sums.response)[:, :-1],
         effect.whiten(sums.target)[:, :-1],
         np.array([own.total**2 / own.squares for own in arms]),
         np.array([own.columns / own.total[:, None] for own in arms]),
-        np.asarray(sums.strength),
-        np.asarray(sums.strength_gram),
+        sums.strength,
+        sums.strength_gram,
     )
 
 
 def _without_inverses(request: Request) -> Request:
     """The passes do not use the statistics' solves, so need not carry them to workers."""
     light = [
-        replace(s, solver=replace(s.solver, inverses=[], couplings=[], schur=None))
+        replace(s, solver=replace(s.solver, inverses=[], couplings=[], schur=np.zeros(0)))
         for s in request.statistics
     ]
     return replace(request, statistics=light)
@@ -223,6 +217,6 @@ def measure_errors(
         [representer(s.solver, sums) for s, sums in zip(request.statistics, own, strict=True)]
         for request, own in zip(requests, imputed, strict=True)
     ]
-    sums = source.sum(partial(_error_sums, light, representers))
-    errors = [_errors(*own) for own in zip(requests, representers, sums.bias, strict=True)]
-    return sums.covariance * n_clusters / (n_clusters - 1), errors
+    covariance, sums = source.sum(partial(_error_sums, light, representers))
+    errors = [_errors(*own) for own in zip(requests, representers, sums, strict=True)]
+    return covariance * n_clusters / (n_clusters - 1), errors

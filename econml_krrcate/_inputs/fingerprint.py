@@ -8,6 +8,8 @@ rows, so no outcome can be read from them.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.linalg import hadamard
 
@@ -18,15 +20,22 @@ _CHECKS = 8  # sums that are enough to tell whether two tables are the same
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
+def mixed_hashes(columns: Iterable[np.ndarray], n: int) -> np.ndarray:
+    """One hash for each of n rows, from some columns of unsigned integers."""
+    hashes = np.zeros(n, np.uint64)
+    for column in columns:
+        hashes = (hashes ^ column) * _MIXER
+        hashes ^= hashes >> np.uint64(29)
+    return hashes
+
+
 def content_hashes(z: np.ndarray, last: np.ndarray) -> np.ndarray:
     """A number in [0, 1) for each row of z and one more column, blind to digits past the 7th."""
-    hashes = np.zeros(len(z), np.uint64)
-    for column in (*z.T, last):
-        with np.errstate(over="ignore"):
-            single = np.where(np.isnan(column), np.nan, column + 0.0).astype(np.float32)
-        hashes = (hashes ^ single.view(np.uint32)) * _MIXER
-        hashes ^= hashes >> np.uint64(29)
-    return uniform_hash(hashes, 0)
+    columns = (
+        np.where(np.isnan(own), np.nan, own + 0.0).astype(np.float32) for own in (*z.T, last)
+    )
+    with np.errstate(over="ignore"):
+        return uniform_hash(mixed_hashes((own.view(np.uint32) for own in columns), len(z)), 0)
 
 
 def slots(z: np.ndarray) -> np.ndarray:
@@ -48,8 +57,3 @@ def fingerprint(rows: Rows) -> np.ndarray:
     sums = signed_sums(slots(rows.z), [np.ones(len(rows)), rows.y, mixed])
     sums[2] = np.resize(sums[2, :_CHECKS], SUMS)
     return sums
-
-
-def to_save(sums: np.ndarray, n: int) -> np.ndarray:
-    """No more than one sum for every two of the n rows."""
-    return sums[:, : n // 2].copy()

@@ -14,7 +14,7 @@ import pandas as pd
 from .._solver.rows import Rows
 from .._warnings import warn
 from .dose import Dose
-from .fingerprint import fingerprint, to_save
+from .fingerprint import fingerprint
 from .group_codes import warn_of_group_codes
 from .schema import Schema
 from .survey import as_numbers
@@ -59,8 +59,10 @@ class Glimpse:
         )
 
     def sign(self, schema: Schema) -> Schema:
-        """The schema, with these rows' fingerprint."""
-        return replace(schema, fingerprint=to_save(self.fingerprint, schema.arm_count.sum()))
+        """The schema, with these rows' fingerprint: no more than one sum for every two rows."""
+        return replace(
+            schema, fingerprint=self.fingerprint[:, : schema.arm_count.sum() // 2].copy()
+        )
 
     def raise_doubts(self, schema: Schema, of_outcome: bool) -> None:
         """Each column gets at most one warning. An outcome that a kind made needs none."""

@@ -112,5 +112,10 @@ class Outcome:
         """Of a difference between two outcomes' means: 1 for probabilities."""
         return 1.0 if self.classes else np.inf
 
+    @property
+    def floor(self) -> float:
+        """Of a mean, or of a ratio of two."""
+        return 0.0 if self.classes else -np.inf
+
     def limit(self, effects: Any) -> Any:
         return np.clip(effects, -self.bound, self.bound)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .lazy import lazy_tables
-from .tables import Table, as_frame, is_lazy
+from .tables import Table, as_frame, given_index, is_lazy
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,7 @@ class Partitions:
         beside = {own: arguments[own] for own in ("Y", "sample_weight")} | {"X": others}
         if not any(map(is_lazy, arguments.values())):
             table, column = Table.of(arguments), as_frame(arguments[name], name)
-            indexes = (own.index for own in beside.values() if hasattr(own, "iloc"))
-            column = column.set_axis(next(indexes, column.index))
+            column = column.set_axis(given_index(beside, column.index))
             return cls(record(table, Table.of(beside | {"T": column})))
         from dask import delayed
 

@@ -11,11 +11,11 @@ import zlib
 import numpy as np
 import pandas as pd
 
+from .fingerprint import mixed_hashes
 from .tables import Table
 
 # A column computed by a reduction differs between passes in its last bits, which the hash ignores.
 _IGNORED_BITS = 24
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def _hash(series: pd.Series) -> np.ndarray:
@@ -29,12 +29,7 @@ def row_hashes(table: Table) -> np.ndarray:
     columns = [table.y, table.t, pd.Series(table.weight)]
     columns += [] if table.groups is None else [table.groups]
     columns += [own for frame in (table.x, table.w, table.propensity) for _, own in frame.items()]
-    hashes = np.zeros(len(table.y), np.uint64)
-    for series in columns:
-        hashes ^= _hash(series)
-        hashes *= _MIXER
-        hashes ^= hashes >> np.uint64(29)
-    return hashes
+    return mixed_hashes(map(_hash, columns), len(table.y))
 
 
 def checksum(hashes: np.ndarray) -> int:
@@ -53,6 +48,4 @@ def in_first_order(table: Table, first: np.ndarray, first_checksum: int) -> Tabl
             "computed, as after an unseeded random step, or when the inputs are shuffled apart. "
             "Take them all from one frame.persist(), or write it to Parquet and read that."
         )
-    order = np.empty(len(hashes), int)
-    order[then] = now
-    return table.take(order)
+    return table.take(now[np.argsort(then)])

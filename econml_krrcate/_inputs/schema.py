@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._solver.rows import Rows, signature
+from .._solver.rows import Rows, signature, uniform_hash
 from .column import describe_column
 from .covariates import Covariates
 from .outcome import Outcome
 from .propensity import chances_by_arm
-from .splits import Clusters, assign_splits, cluster_strata, find_twins, is_repeat, uniform_hash
+from .splits import Clusters, assign_splits, cluster_strata, find_twins, is_repeat
 from .survey import Survey, factorize
 from .tables import Table
 from .treatment import Treatment

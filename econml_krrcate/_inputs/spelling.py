@@ -7,6 +7,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from itertools import combinations
+from os.path import commonprefix
 
 _NUMBER = re.compile(
     r"\s*[-+(]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?\s*[%€$£)]?\s*", re.IGNORECASE
@@ -46,17 +47,12 @@ def _plain(level: Hashable) -> Hashable:
     return re.sub(r"[\s_'\u2019\ufeff\u200b\u0300-\u036f]|-(?=[^\W\d])|\.(?!\d)", "", text)
 
 
-def _shared_start(a: str, b: str) -> int:
-    shortest = min(len(a), len(b))
-    return next((k for k in range(shortest) if a[k] != b[k]), shortest)
-
-
 def _one_slip_apart(a: str, b: str) -> bool:
     """Whether one letter was added, dropped or changed, or two were swapped."""
     if abs(len(a) - len(b)) > 1 or (a[:2] != b[:2] and a[-2:] != b[-2:]):
         return False
-    start = _shared_start(a, b)
-    end = _shared_start(a[start:][::-1], b[start:][::-1])
+    start = len(commonprefix([a, b]))  # noqa: RUF071 - of letters, not paths
+    end = len(commonprefix([a[start:][::-1], b[start:][::-1]]))  # noqa: RUF071 - of letters, not paths
     left, right = a[start : len(a) - end], b[start : len(b) - end]
     is_slip = max(len(left), len(right)) == 1 or (len(left) == 2 and left == right[::-1])
     if not is_slip or not (left + right).isalpha():

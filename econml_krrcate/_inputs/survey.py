@@ -67,6 +67,12 @@ def as_numbers(series: pd.Series, kind: str) -> np.ndarray:
     return series.to_numpy(dtype=float, na_value=np.nan)
 
 
+def numbers(column: pd.Series) -> np.ndarray | None:
+    """A column of numbers, dates or durations, as the learner reads it; None if it holds labels."""
+    kind = kind_of(column, str(column.name))
+    return None if kind in ("text", "category") else as_numbers(column, kind)
+
+
 def factorize(series: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     """Codes, with -1 for a missing value, and the plain Python values that they stand for."""
     codes, values = pd.factorize(series)

@@ -115,6 +115,14 @@ def as_series(value: Any, argument: str) -> pd.Series:
     raise ValueError(f"{argument} has {frame.shape[1]} columns, but must have one. {cure}")
 
 
+def given_index(arguments: dict[str, Any], otherwise: Any = None) -> Any:
+    """That of the first argument that has one. It names the rows."""
+    return next(
+        (own.index for own in arguments.values() if isinstance(own, pd.Series | pd.DataFrame)),
+        otherwise,
+    )
+
+
 def check_rows_agree(arguments: dict[str, Any], frames: dict[str, Any]) -> None:
     lengths = {name: len(frame) for name, frame in frames.items()}
     if len(set(lengths.values())) > 1:
@@ -166,8 +174,7 @@ class Table:
         if "propensity" in parts and not parts["propensity"].shape[1]:
             raise ValueError("propensity has no columns: pass the chances, or None.")
         check_rows_agree(arguments, parts)
-        indexed = (own for own in arguments.values() if isinstance(own, pd.DataFrame | pd.Series))
-        parts["Y"] = parts["Y"].set_axis(next(indexed, parts["Y"]).index)  # which names the rows
+        parts["Y"] = parts["Y"].set_axis(given_index(arguments, parts["Y"].index))
         weight = (
             _weights(parts["sample_weight"])
             if "sample_weight" in parts

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from .._solver.blocks import Block, Passes
 from .._solver.regressions import ArmMoments, ArmRegressions, Space
@@ -13,15 +13,8 @@ from .._solver.threads import Threads
 from .folds import ALL_SPLITS, Fold
 
 
-@dataclass(frozen=True)
-class _Sums:
+def _split_moments(spaces: list[tuple[tuple[int, ...], Space]], block: Block) -> list[Any]:
     """Each split's weight, and moments indexed by space, arm and split."""
-
-    weights: list[float]
-    moments: list[list[list[ArmMoments | None]]]
-
-
-def _split_moments(spaces: list[tuple[tuple[int, ...], Space]], block: Block) -> _Sums:
     weights = [block.rows.weight.sum() * (split == block.split) for split in ALL_SPLITS]
     moments = [
         [
@@ -33,7 +26,7 @@ def _split_moments(spaces: list[tuple[tuple[int, ...], Space]], block: Block) ->
         ]
         for own, space in spaces
     ]
-    return _Sums(weights, moments)
+    return [weights, moments]
 
 
 class Data:
@@ -52,18 +45,18 @@ class Data:
             if not any(own.space.same_features(fold.space) for own in self._summed):
                 self._summed.append(fold)
         spaces = [(fold.splits, fold.space) for fold in self._summed]
-        self._sums = passes.sum(partial(_split_moments, spaces))
+        self._weights, self._moments = passes.sum(partial(_split_moments, spaces))
 
     def size(self, fold: Fold) -> float:
         """The paper's n: the fold's rows in all arms, by weight."""
-        return sum(self._sums.weights[split] for split in fold.splits)
+        return sum(self._weights[split] for split in fold.splits)
 
     def moments(self, fold: Fold) -> list[ArmMoments]:
         index = [own.space.same_features(fold.space) for own in self._summed].index(True)
         splits = self._summed[index].splits
         moments: list[ArmMoments] = [
             add_up(arm[splits.index(split)] for split in fold.splits)
-            for arm in self._sums.moments[index]
+            for arm in self._moments[index]
         ]
         return self._of_both_arms(moments)
 

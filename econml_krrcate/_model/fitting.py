@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._default.settings import Settings
+from .._checks import is_auto
+from .._default.settings import Given
 from .._inference.ratio import Ratio
 from .._inputs.schema import ROLES, Roles, Schema
 from .._inputs.tables import Table, is_lazy
@@ -22,11 +23,11 @@ from .._solver.memory import Memory
 from .._solver.rows import LocalSource, Source
 from .._solver.study import SAMPLE_PER_ARM, Study, large_sample_per_arm
 from .._solver.threads import Threads, use_threads
-from .._warnings import warn
+from .._warnings import setting, warn
 from ..kernels._base import Context
 from .loading import load, resample
 from .model import Model
-from .parameters import check_parameters, draw_seed, is_auto
+from .parameters import check_parameters, draw_seed
 from .procedure import fit_model
 from .targets import average_over_targets
 
@@ -52,11 +53,8 @@ def on_the_same_rows() -> Iterator[None]:
 
     They may differ only in Y, and in a factor of the weights that depends on X and W alone.
     """
-    token = _SHARED.set({})
-    try:
+    with setting(_SHARED, {}):
         yield
-    finally:
-        _SHARED.reset(token)
 
 
 @contextmanager
@@ -75,17 +73,16 @@ def progress(
 
 
 def _study(
-    schema: Schema, source: Source, settings: Settings, truncation: Any, threads: Threads
+    schema: Schema, source: Source, given: Given, params: dict[str, Any], threads: Threads
 ) -> Study:
     n, covariates = int(schema.arm_count.sum()), schema.covariates
     per_arm = SAMPLE_PER_ARM
-    if not is_auto(settings.rank):
-        landmarks = min(settings.rank, n) if isinstance(settings.rank, int) else n
-        n_kernels = len(settings.contrast_kernels) if settings.contrast_kernels else _LIBRARY_SIZE
-        refuse_oversized(landmarks, n_kernels, settings.rank)
+    if given.rank:
+        landmarks = min(given.rank, n)
+        refuse_oversized(landmarks, len(given.contrasts) or _LIBRARY_SIZE, params["rank"])
         per_arm = max(per_arm, 3 * landmarks)
     wanted = large_sample_per_arm(len(covariates.moments), len(schema.arm_count))
-    large = source.sample(per_arm if settings.nuisance_kernel else max(per_arm, wanted))
+    large = source.sample(per_arm if given.nuisance_kernel else max(per_arm, wanted))
     sample = large if schema.arm_count.max() <= per_arm else large.sample(per_arm)
     schema.refuse_leaks(sample)
     if isinstance(source, LocalSource):
@@ -115,8 +112,12 @@ def _study(
         x_coded,
         ranks,
     )
-    bound = schema.outcome.range if is_auto(truncation) else truncation or np.inf
-    bound = min(bound, 1.0 if schema.outcome.classes else np.inf) / schema.outcome.scale
+    bound = (
+        schema.outcome.range
+        if is_auto(truncation := params["truncation"])
+        else truncation or np.inf
+    )
+    bound = min(bound, schema.outcome.bound) / schema.outcome.scale
     return Study(
         source,
         sample,
@@ -138,12 +139,12 @@ def fit(
     with_errors: bool,
     n_replicas: int,
     bootstrap_type: str,
-    procedure: Callable[[Study, Settings, bool], Any] | None = None,
+    procedure: Callable[[Study, Given, bool], Any] = fit_model,
     reader: type[Treatment] = Treatment,
     roles: Roles = ROLES,
 ) -> Fit:
     """``procedure`` makes the model and ``reader`` takes T, if not those for arms."""
-    settings, seed = check_parameters(params), draw_seed(params["random_state"])
+    given, seed = check_parameters(params), draw_seed(params["random_state"])
     if n_replicas and any(map(is_lazy, arguments.values())):
         raise ValueError(
             "inference='bootstrap' would refit Dask data many times: use inference='auto'."
@@ -156,16 +157,13 @@ def fit(
         shared["covariates"] = schema.covariates
         passes = 3 * max(len(schema.arm_count) - 1, 1) * (1 + n_replicas) + 2 * with_errors
         with progress(params["verbose"], passes) as tick:
-            source, truncation = replace(source, tick=tick), params["truncation"]
-            study = replace(_study(schema, source, settings, truncation, threads), shared=shared)
-            model = (procedure or fit_model)(study, settings, with_errors)
-            rng, replicas = np.random.default_rng(seed), []
-            for _ in range(n_replicas):
-                assert isinstance(source, LocalSource)
-                study = _study(*resample(schema, source, rng), settings, truncation, threads)
-                replicas.append(fit_model(study, settings, with_errors=False))
-    for doubt in model.doubts:
-        warn(doubt)
+            source, rng = replace(source, tick=tick), np.random.default_rng(seed)
+            study = replace(_study(schema, source, given, params, threads), shared=shared)
+            model = procedure(study, given.bound_to(study), with_errors)
+            drawn = (resample(schema, source, rng) for _ in range(n_replicas))
+            studies = (_study(*own, given, params, threads) for own in drawn)
+            replicas = [fit_model(own, given.bound_to(own), False) for own in studies]
+    warn(*model.doubts)
     return Fit(schema, model, replicas, bootstrap_type)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
@@ -28,22 +27,6 @@ def _hashes(table: Table, survey: TableSurvey) -> np.ndarray:
     return row_hashes(table)  # after the survey, which has clear errors for unhashable cells
 
 
-def _tally(survey: TableSurvey, hashes: np.ndarray) -> tuple[Survey, int]:
-    return survey.of_argument("T")[0][1], checksum(hashes)
-
-
-def _merge_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
-    return reduce(TableSurvey.merge, surveys)
-
-
-def _outcomes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    return signature(rows.y, rows.dose), rows.arm
-
-
-def _covariates_at(rows: Rows, positions: np.ndarray) -> np.ndarray:
-    return rows.z[positions]
-
-
 def _with_twins(rows: Rows, repeat: np.ndarray, split: np.ndarray | None) -> Rows:
     return replace(rows, repeat=repeat, split=rows.split if split is None else split)
 
@@ -52,12 +35,12 @@ def _distances(
     schema: Schema, partitions: list[Any], ends: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
     """Fetch pairs of rows by position, and measure them. The partitions finish at ``ends``."""
-    from dask import compute, delayed
+    from dask import compute
 
     wanted, places = np.unique(np.append(first, second), return_inverse=True)
     shares = np.split(wanted, wanted.searchsorted(ends[:-1]))
     jobs = zip(partitions, shares, np.append(0, ends[:-1]), strict=True)
-    z = np.vstack(compute(*(delayed(_covariates_at)(rows, at - start) for rows, at, start in jobs)))
+    z = np.vstack(compute(*(rows.z[at - start] for rows, at, start in jobs)))
     return schema.covariates.distances(*np.split(z[places], 2))
 
 
@@ -79,8 +62,13 @@ class LazyTables:
         tables = lazy_tables(arguments)
         surveys = [delayed(TableSurvey.of)(table, discrete_outcome, reader) for table in tables]
         hashes = [delayed(_hashes)(*pair) for pair in zip(tables, surveys, strict=True)]
-        tallies = [delayed(_tally)(*pair) for pair in zip(surveys, hashes, strict=True)]
-        hashes, *results = persist(hashes, tallies, merge_in_order(surveys, _merge_surveys))
+        tallies = [
+            (survey.of_argument("T")[0][1], delayed(checksum)(own))
+            for survey, own in zip(surveys, hashes, strict=True)
+        ]
+        hashes, *results = persist(
+            hashes, tallies, merge_in_order(surveys, partial(reduce, TableSurvey.merge))
+        )
         tallies, survey = compute(*results)
         steady = [
             delayed(in_first_order)(table, own, total)
@@ -104,7 +92,11 @@ class LazyTables:
         seeks_twins = counts.sum() <= _MOST_ROWS_FOR_TWINS
         glimpse, outcomes = compute(
             merge_in_order(glimpses, Glimpse.merge),
-            [delayed(_outcomes)(rows) for rows in partitions if seeks_twins],
+            [
+                (delayed(signature)(rows.y, rows.dose), rows.arm)
+                for rows in partitions
+                if seeks_twins
+            ],
         )
         if seeks_twins:
             partitions = self._mark_twins(schema, partitions, outcomes, seed)

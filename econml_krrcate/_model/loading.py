@@ -77,10 +77,8 @@ def draw_clusters(strata: np.ndarray, splits: np.ndarray, rng: np.random.Generat
     return draws
 
 
-def resample(
-    schema: Schema, source: LocalSource, rng: np.random.Generator
-) -> tuple[Schema, LocalSource]:
-    """Draw clusters within each arm. Repeats become weights, and stay together."""
+def resample(schema: Schema, source: Any, rng: np.random.Generator) -> tuple[Schema, LocalSource]:
+    """Draw a local source's clusters within each arm. Repeats become weights, and stay together."""
     rows = source.rows
     strata = cluster_strata(rows.arm, rows.group, schema.arm_count)
     splits = np.zeros(len(strata), int)

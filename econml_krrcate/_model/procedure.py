@@ -9,13 +9,13 @@ import numpy as np
 
 from .._default.folds import make_folds
 from .._default.plan import Plan, make_plan
-from .._default.settings import Given, Settings
+from .._default.settings import Given
 from .._default.treatment.assignment import Assignments
 from .._default.treatment.known import doubts_of_chances
 from .._inference.agreement import hold_to_average, start_agreement
 from .._inference.averages import Averages, Lead, Targets, make_test_functions
 from .._inference.priors import Priors, make_priors, term_variances
-from .._inference.uncertainty import Estimates, Extras, measure_uncertainty
+from .._inference.uncertainty import Estimates, measure_uncertainty
 from .._inference.variance import Request, Statistic
 from .._method.folds import ALL_SPLITS
 from .._method.imputation import SwitchImputation
@@ -24,6 +24,7 @@ from .._solver.basis import Expansion
 from .._solver.blocks import Passes
 from .._solver.regressions import ArmRegressions
 from .._solver.study import Study
+from ..kernels._base import once
 from .curve import Curve, learn_curve
 from .model import Contrast, Model
 
@@ -55,9 +56,7 @@ class _Stages:
             self.curve.table,
             None,
             terms.adjustment if terms else None,
-            terms.own_coefficients(c)
-            if terms and (c := functions.coefficients) is not None
-            else None,
+            terms.own_coefficients(functions.coefficients) if terms else None,
             bool(terms),
         )
 
@@ -92,8 +91,10 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
     plan, targets, curve = stages.plan, stages.targets, stages.curve
     priors, noise, terms, variances = stages.priors, plan.noise, plan.nuisances.terms, None
     assert priors and noise
-    if terms and (fitted := stages.of_averages.functions.coefficients) is not None:
-        variances = term_variances(terms, fitted, noise.mean, len(study.context.low))
+    if terms:
+        variances = term_variances(
+            terms, stages.of_averages.functions.coefficients, noise.mean, len(study.context.low)
+        )
     smoothers, of_curve = curve.statistics(study.has_w)
     of_averages = Statistic(targets, ALL_SPLITS, stages.of_averages.solver, stages.averages.centre)
     request = Request(
@@ -107,16 +108,15 @@ def _estimates(study: Study, stages: _Stages) -> Estimates:
         variances,
         study.context.coded,
     )
-    extras = Extras(
-        priors.missed, stages.gap, noise.of_average, priors.spread, targets.lead, study.x_varies
+    return Estimates(
+        stages.averages, smoothers, request, priors, targets.lead, stages.gap, noise.of_average
     )
-    return Estimates(stages.averages, smoothers, request, extras)
 
 
-def fit_model(study: Study, settings: Settings, with_errors: bool) -> Model:
-    assignments, given = Assignments(study, settings.balances), Given.of(settings, study)
+def fit_model(study: Study, given: Given, with_errors: bool) -> Model:
+    assignments = Assignments(study, given.balances)
     test_functions = (
-        study.once("tests", partial(make_test_functions, study)) if with_errors else None
+        once(study.shared, "tests", partial(make_test_functions, study)) if with_errors else None
     )
     contrasts, estimates = [], []
     doubts = doubts_of_chances(study, uses_them=given.nuisance_kernel is None)

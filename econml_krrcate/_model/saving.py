@@ -30,7 +30,7 @@ from .._inputs.covariates import Covariates
 from .._inputs.outcome import Outcome
 from .._inputs.schema import Schema
 from .._inputs.treatment import Treatment
-from .._older.formats import TAG_KEY, upgraded
+from .._older.formats import TAG_KEY, upgraded, within
 from .._older.kernels import Additive, SmoothRough
 from .._older.scores import Trees, TreeScore
 from .._solver.basis import Expansion
@@ -100,19 +100,12 @@ def _flatten(value: Any) -> Any:
         return {TAG_KEY: _TAGS[type(value)]} | {
             f.name: _flatten(getattr(value, f.name)) for f in fields(value)
         }
-    if type(value) in (list, tuple):
-        return type(value)(map(_flatten, value))
-    if type(value) is dict:
-        return {key: _flatten(item) for key, item in value.items()}
-    return value
+    return within(_flatten, value)
 
 
 def _rebuild(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_rebuild, value))
-    if type(value) is dict:
-        items = {key: _rebuild(item) for key, item in value.items() if key != TAG_KEY}
-        return _RECORDS[value[TAG_KEY]](**items) if TAG_KEY in value else items
+    if type(value := within(_rebuild, value)) is dict and TAG_KEY in value:
+        return _RECORDS[value.pop(TAG_KEY)](**value)
     return value
 
 

@@ -6,8 +6,8 @@ The kernels, landmarks, terms and penalties are the fitted ones; only sums are t
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -28,22 +28,17 @@ from .._solver.threads import Threads
 from .model import Contrast
 
 
-@dataclass(frozen=True)
-class Restored:
-    """The nuisances of the averages, and those whose residuals measure the noise."""
-
-    of_averages: ArmRegressions
-    of_noise: ArmRegressions
-
-
 def restore_nuisances(
     contrast: Contrast,
     passes: Passes,
     threads: Threads,
     targets: Callable[[Block], np.ndarray] | None = None,
     n_targets: int = 0,
-) -> Restored:
-    """Take one pass. With ``targets``, learned nuisances also balance each of their columns."""
+) -> list[ArmRegressions]:
+    """Those whose residuals measure the noise, and those of the averages, in one pass.
+
+    With ``targets``, learned nuisances also balance each of their columns.
+    """
     bases = [
         exact_basis(f.kernel, f.landmarks, contrast.nuisance_intercept) for f in contrast.nuisances
     ]
@@ -51,7 +46,6 @@ def restore_nuisances(
     if contrast.learned:
         known = KnownChances.of(passes.source.sample(SAMPLE_PER_ARM), passes.arm)
         terms = Terms(contrast.adjustment or no_adjustment(), known, targets)
-    if contrast.learned and len(terms.diagonals(n_targets)):
         of_curve, of_means = terms.diagonals(n_targets).T
         spaces = [
             Space(bases, terms, of_curve, None, terms.centres(n_targets)),
@@ -63,8 +57,7 @@ def restore_nuisances(
             spaces, (contrast.nuisance_diagonals, contrast.average_diagonals), strict=True
         )
     ]
-    of_noise, of_averages = threads.map(Data(passes, folds, threads).solve, folds)
-    return Restored(of_averages, of_noise)
+    return threads.map(Data(passes, folds, threads).solve, folds)
 
 
 def error_request(
@@ -73,24 +66,17 @@ def error_request(
     arm_count: np.ndarray,
     statistic: Statistic,
     of_noise: ArmRegressions,
-    n_averages: int,
 ) -> Request:
     """What ``measure_errors`` needs for a statistic of a contrast that was fitted with errors."""
-    own = contrast.uncertainty
-    assert own
+    own: Any = contrast.uncertainty
     priors = [
         exact_basis(f.kernel, f.landmarks, False) for f in (own.baseline_prior, own.effect_prior)
     ]
-    request = Request(
-        arm, [statistic], of_noise, arm_count[[0, arm]], priors, n_averages, own.noise
-    )
-    if contrast.adjustment and own.term_variances is not None:
-        diagonals = of_noise.solver.space.term_diagonals
-        assert diagonals is not None
-        extra = np.zeros(len(diagonals) - len(own.term_variances))
-        variances = np.insert(own.term_variances, contrast.adjustment.n_dense, extra)
-        request = replace(request, term_variances=variances)
-    return request
+    variances = own.term_variances if contrast.adjustment else None
+    if contrast.adjustment and variances is not None:
+        extra = np.zeros(len(of_noise.solver.space.term_diagonals) - len(variances))
+        variances = np.insert(variances, contrast.adjustment.n_dense, extra)
+    return Request(arm, [statistic], of_noise, arm_count[[0, arm]], priors, 1, own.noise, variances)
 
 
 def average_over_targets(
@@ -104,14 +90,14 @@ def average_over_targets(
 ) -> tuple[float, float]:
     """The debiased average over the training rows marked as targets, and its standard error."""
     passes, targets = Passes(source, arm), Targets(arm, only_first=True)
-    nuisances = restore_nuisances(
+    of_noise, of_averages = restore_nuisances(
         contrast, passes, threads, targets if is_subset else None, int(is_subset)
     )
-    averages = passes.sum(partial(targets.sums, SwitchImputation(nuisances.of_averages.functions)))
+    averages = passes.sum(partial(targets.sums, SwitchImputation(of_averages.functions)))
     if contrast.uncertainty is None:
         return averages.values[0], np.nan
-    statistic = Statistic(targets, ALL_SPLITS, nuisances.of_averages.solver, averages.centre)
-    request = error_request(contrast, arm, arm_count, statistic, nuisances.of_noise, targets.count)
+    statistic = Statistic(targets, ALL_SPLITS, of_averages.solver, averages.centre)
+    request = error_request(contrast, arm, arm_count, statistic, of_noise)
     covariance, (errors,) = measure_errors(source, [request], n_clusters)
     stderr = averages.stderr(covariance, errors)[0]
     return averages.values[0], float(np.hypot(stderr, contrast.uncertainty.missed_confounding))

@@ -6,6 +6,7 @@ nothing here, as their defaults are the earlier behaviour.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 TAG_KEY = "__record__"
@@ -13,6 +14,13 @@ _GONE: dict[Any, tuple[str, ...]] = {
     "score": ("warp", "slopes", "levels", "trees", "missed"),
     "dose_estimates": ("squares",),
 }
+
+
+def within(function: Callable[[Any], Any], value: Any) -> Any:
+    """A new list, tuple or dict, with the function of each item; anything else as it is."""
+    if type(value) is dict:
+        return {key: function(item) for key, item in value.items()}
+    return type(value)(map(function, value)) if type(value) in (list, tuple) else value
 
 
 def _record(tag: str, **fields: Any) -> dict[str, Any]:
@@ -40,13 +48,11 @@ def _offer(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _renewed(value: Any) -> Any:
     """The tree without the fields that have gone. A score with no surface is one of trees."""
-    if type(value) in (list, tuple):
-        return type(value)(map(_renewed, value))
-    if type(value) is not dict:
+    if type(value := within(_renewed, value)) is not dict:
         return value
     tag = "tree_score" if value.get(TAG_KEY) == "score" and not value.get("surface") else None
     gone = _GONE.get(tag or value.get(TAG_KEY), ())
-    kept = {key: _renewed(own) for key, own in value.items() if key not in gone}
+    kept = {key: own for key, own in value.items() if key not in gone}
     return kept | {TAG_KEY: tag} if tag else kept
 
 

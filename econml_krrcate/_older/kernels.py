@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels._base import Kernel, Memo
+from ..kernels._base import Kernel, Memo, OfFeatures
 from ..kernels._compiled.loops import DECAY
 from ..kernels._compiled.terms import Fused, Term
 from ..kernels._learned import Warp, interpolate
@@ -30,11 +30,8 @@ class SmoothRough(Kernel):
         smooth = [(coded, np.sqrt(self.smooth_weights))]
         if self.direction.any():
             smooth.append(((coded @ self.direction)[:, None], np.ones(1)))
-        if (key := ("ranks", id(self.warp))) not in memo:
-            memo[key] = interpolate(
-                rows, self.warp.ranked_columns, self.warp.knots, self.warp.ranks
-            )
-        rough = [(memo[key], self.rough_weights)]
+        ranks = interpolate(rows, self.warp.ranked_columns, self.warp.knots, self.warp.ranks)
+        rough = [(ranks, self.rough_weights)]
         return [Fused(factor, DECAY, smooth, rough, (self.detail, 0.0))]
 
     def _diagonal(self, rows: np.ndarray) -> np.ndarray:
@@ -42,7 +39,7 @@ class SmoothRough(Kernel):
 
 
 @dataclass(frozen=True, repr=False)
-class Additive(Kernel):
+class Additive(OfFeatures):
     """k = sum_j g_j(x_j) g_j(x'_j), for piecewise linear g_j."""
 
     curve_columns: np.ndarray
@@ -51,9 +48,3 @@ class Additive(Kernel):
 
     def _view(self, rows: np.ndarray) -> np.ndarray:
         return interpolate(rows, self.curve_columns, self.knots, self.values)
-
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        return [Fused.product(factor, self._view(rows))]
-
-    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return (self._view(rows) ** 2).sum(axis=1)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..kernels._base import Memo
+from ..kernels._base import Memo, once
 from .basis import Basis, Expansion, Landmarked
 from .memory import Memory
 from .rows import Rows, Source, Sums, add_up
@@ -27,14 +27,8 @@ class Block:
         self, rows: Rows, a: int | None, memory: Memory | None = None, divided: Any = ()
     ) -> None:
         self.rows, self.a, self.split, self._lasting = rows, a, rows.split[0], memory
-        self._divided = divided
-        self._memory: dict[Hashable, Any] = {}
+        self._divided, self.once = divided, partial(once, {})
         self.codings: Memo = {}
-
-    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        if key not in self._memory:
-            self._memory[key] = compute()
-        return self._memory[key]
 
     @cached_property
     def key(self) -> int:

@@ -14,10 +14,6 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-_LEAF_ROWS = 128
-# Inverting by halves loses digits as the root of the condition number.
-_HALVING_CONDITION = 1e10
-
 
 @cache
 def _routine(library: str, name: str, n_arguments: int) -> Callable[..., None]:
@@ -72,38 +68,10 @@ def _run_in_place(name: str, flags: tuple[bytes, ...], matrix: np.ndarray) -> No
         raise np.linalg.LinAlgError(f"{name} failed at row {info[0]}.")
 
 
-def _invert_factor(matrix: np.ndarray, leaf_rows: int) -> None:
-    if len(matrix) <= leaf_rows:
-        _run_in_place("dpotrf", (b"U",), matrix)
-        _run_in_place("dtrtri", (b"U", b"N"), matrix)
-        return
-    half = len(matrix) // 16 * 8
-    first, corner, second = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
-    shape = corner.shape[::-1]
-    _invert_factor(first, leaf_rows)
-    _call("blas", "dtrmm", b"L", b"U", b"T", b"N", *shape, 1.0, first, corner)
-    _call("blas", "dsyrk", b"U", b"T", len(second), half, -1.0, corner, 1.0, second)
-    _invert_factor(second, leaf_rows)
-    _call("blas", "dtrmm", b"L", b"U", b"N", b"N", *shape, 1.0, first, corner)
-    _call("blas", "dtrmm", b"R", b"U", b"N", b"N", *shape, -1.0, second, corner)
-
-
-def invert_factor_in_place(matrix: np.ndarray, least_eigenvalue: float = 0.0) -> None:
-    """Replace the lower triangle of a positive matrix by the inverse of its Cholesky factor.
-
-    If a bound on the eigenvalues shows it to be safe, this goes by halves. That needs only
-    products, which OpenBLAS runs at twice the rate of its triangular solves.
-    """
-    is_safe = matrix.trace() < _HALVING_CONDITION * least_eigenvalue
-    _invert_factor(matrix, _LEAF_ROWS if is_safe else len(matrix))
-
-
-def invert_in_place(matrix: np.ndarray, least_eigenvalue: float = 0.0) -> float:
-    """Replace the lower triangle of a positive matrix by its inverse's; return the log det."""
-    invert_factor_in_place(matrix, least_eigenvalue)
-    log_determinant = -2 * np.log(matrix.diagonal()).sum()
-    _run_in_place("dlauum", (b"U",), matrix)
-    return float(log_determinant)
+def invert_in_place(matrix: np.ndarray) -> None:
+    """Replace the lower triangle of a positive matrix by its inverse's."""
+    for name, flags in ("dpotrf", (b"U",)), ("dtrtri", (b"U", b"N")), ("dlauum", (b"U",)):
+        _run_in_place(name, flags, matrix)
 
 
 def invert_lower(factor: np.ndarray) -> np.ndarray:

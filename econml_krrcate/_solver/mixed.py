@@ -25,10 +25,19 @@ def indicators(
     return sparse.csr_array((entries, (rows, places)), (len(codes), starts[-1]))
 
 
+def level_columns(z: np.ndarray, coded: Mapping[int, int]) -> sparse.csr_array | None:
+    """The indicators of z's ``coded`` columns, if it has any."""
+    return indicators(z[:, list(coded)], list(coded.values())) if coded else None
+
+
+def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Each column of ``left`` times each of ``right``."""
+    return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+
+
 def column_sums(weights: np.ndarray, z: np.ndarray, coded: Mapping[int, int]) -> np.ndarray:
     """Return weights' @ z, and then the same for the levels of z's ``coded`` columns."""
-    levels = indicators(z[:, list(coded)], list(coded.values())) if coded else None
-    return Mixed(z, levels).transposed_times(weights).T
+    return Mixed(z, level_columns(z, coded)).transposed_times(weights).T
 
 
 @dataclass(frozen=True)

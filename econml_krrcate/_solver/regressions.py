@@ -8,8 +8,7 @@ With no shared terms, the arms are two separate regressions.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,9 +21,12 @@ from .ridge import Moments, gram, positive_inverse, ridge_inverse
 RowWeights = Callable[[Block], np.ndarray]
 
 
-class SharedTerms(Protocol):
+class SharedTerms:
+    """Its subclasses have some, and it has none."""
+
     def at(self, block: Block, a: int) -> Mixed:
         """psi(x, a), of shape (rows, terms)."""
+        return Mixed(np.zeros((len(block.rows), 0)))
 
 
 @dataclass(frozen=True)
@@ -32,23 +34,23 @@ class ArmMoments:
     """Over one arm: phi's moments, and the sums of w psi psi', w psi phi' and w psi y."""
 
     own: Moments
-    shared: MixedGram | None = None
-    between: np.ndarray | None = None
-    shared_cross: np.ndarray | None = None
+    shared: MixedGram
+    between: np.ndarray
+    shared_cross: np.ndarray
 
 
 @dataclass(frozen=True)
 class Space:
     """Each arm's basis; the shared terms with their d; and rows' precisions, if unequal.
 
-    The terms' coefficients are shrunk towards ``term_centres``, or else towards zero.
+    The terms' coefficients are shrunk towards ``term_centres``.
     """
 
     bases: list[Basis]
-    terms: SharedTerms | None = None
-    term_diagonals: np.ndarray | None = None
+    terms: SharedTerms = SharedTerms()  # noqa: RUF009 - it has no state
+    term_diagonals: np.ndarray = field(default_factory=lambda: np.zeros(0))
     precision: RowWeights | None = None
-    term_centres: np.ndarray | None = None
+    term_centres: np.ndarray | float = 0.0
 
     def same_features(self, other: Space) -> bool:
         """Whether the two have the same moments."""
@@ -64,12 +66,9 @@ class Space:
     def moments(self, block: Block) -> ArmMoments:
         assert block.a is not None
         features, weight = block.features(self.bases[block.a]), self.weight(block)
-        own = Moments(gram(features, weight), (weight * block.rows.y) @ features)
-        if not self.terms:
-            return ArmMoments(own)
         terms = self.terms.at(block, block.a)
         return ArmMoments(
-            own,
+            Moments(gram(features, weight), (weight * block.rows.y) @ features),
             terms.gram(weight),
             terms.transposed_times(weight[:, None] * features),
             terms.transposed_times(weight * block.rows.y),
@@ -81,14 +80,11 @@ class ArmFunctions:
     """f_0 and f_1, each one function or a column for each of several."""
 
     expansions: list[Expansion]
-    terms: SharedTerms | None = None
-    coefficients: np.ndarray | None = None
+    terms: SharedTerms
+    coefficients: np.ndarray
 
     def at(self, block: Block, a: int) -> np.ndarray:
-        values = block.predict(self.expansions[a])
-        if self.terms and self.coefficients is not None:
-            values += self.terms.at(block, a).times(self.coefficients)
-        return values
+        return block.predict(self.expansions[a]) + self.terms.at(block, a).times(self.coefficients)
 
 
 @dataclass(frozen=True)
@@ -103,19 +99,17 @@ class Solver:
     diagonals: np.ndarray
     inverses: list[np.ndarray]
     couplings: list[np.ndarray]
-    schur: np.ndarray | None
+    schur: np.ndarray
 
     def coefficients(
-        self, own: list[np.ndarray], shared: np.ndarray | None
-    ) -> tuple[list[np.ndarray], np.ndarray | None]:
+        self, own: list[np.ndarray], shared: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         """Solve for the right-hand sides of b_0, b_1 and c."""
         alone = [inverse @ side for inverse, side in zip(self.inverses, own, strict=True)]
-        if self.schur is None or shared is None:
-            return alone, None
         c = self.schur @ (shared - self.couplings[0] @ own[0] - self.couplings[1] @ own[1])
         return [b - coupling.T @ c for b, coupling in zip(alone, self.couplings, strict=True)], c
 
-    def functions(self, own: list[np.ndarray], shared: np.ndarray | None) -> ArmFunctions:
+    def functions(self, own: list[np.ndarray], shared: np.ndarray) -> ArmFunctions:
         b, c = self.coefficients(own, shared)
         expansions = [
             basis.expansion(part) for basis, part in zip(self.space.bases, b, strict=True)
@@ -133,16 +127,12 @@ class ArmRegressions:
     @classmethod
     def of(cls, space: Space, moments: list[ArmMoments], diagonals: np.ndarray) -> ArmRegressions:
         inverses = [ridge_inverse(m.own.gram, d) for m, d in zip(moments, diagonals, strict=True)]
-        couplings, schur, shared_cross = [], None, None
-        if space.term_diagonals is not None:
-            complement, shared_cross = np.diag(space.term_diagonals), 0 * space.term_diagonals
-            if space.term_centres is not None:
-                shared_cross += space.term_diagonals * space.term_centres
-            for own, inverse in zip(moments, inverses, strict=True):
-                assert own.shared and own.between is not None and own.shared_cross is not None
-                couplings.append(own.between @ inverse)
-                complement += own.shared.whole() - couplings[-1] @ own.between.T
-                shared_cross += own.shared_cross
-            schur = positive_inverse(complement, space.term_diagonals)
+        couplings = [m.between @ inverse for m, inverse in zip(moments, inverses, strict=True)]
+        complement = np.diag(space.term_diagonals)
+        shared_cross = space.term_diagonals * space.term_centres
+        for own, coupling in zip(moments, couplings, strict=True):
+            complement += own.shared.whole() - coupling @ own.between.T
+            shared_cross += own.shared_cross
+        schur = positive_inverse(complement, space.term_diagonals)
         solver = Solver(space, diagonals, inverses, couplings, schur)
         return cls(solver.functions([m.own.cross for m in moments], shared_cross), solver)

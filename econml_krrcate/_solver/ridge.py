@@ -54,6 +54,12 @@ def positive_inverse(matrix: np.ndarray, diagonals: np.ndarray) -> np.ndarray:
         return scale * ((vectors / values.clip(max(1, -values[0]))) @ vectors.T)
 
 
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """Return R with R R' = covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0))
+
+
 @dataclass(frozen=True)
 class RidgePath:
     """All penalties from one eigendecomposition. The last direction is the intercept's."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -102,6 +102,11 @@ def cluster_sums(group: np.ndarray, values: Any) -> Any:
     return sparse.csr_array((np.ones(len(group)), (index, np.arange(len(group))))) @ values
 
 
+def cluster_gram(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """S'S for the clusters' sums S of the rows: the covariance that influences imply."""
+    return (sums := cluster_sums(group, values)).T @ sums
+
+
 def block_slices(n: int) -> Iterator[slice]:
     return (slice(start, start + BLOCK_ROWS) for start in range(0, n, BLOCK_ROWS))
 
@@ -136,10 +141,7 @@ def _add(total: Any, part: Any) -> Any:
 
 
 def add_up(parts: Iterable[Sums | None]) -> Sums:
-    total: Any = None
-    for part in parts:
-        total = _add(total, part)
-    return total
+    return reduce(_add, parts, None)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from ..kernels._learned import Warp, Warped
 from .rows import Rows, Source
 from .threads import Threads
 
-Found = TypeVar("Found")
 SAMPLE_PER_ARM = 4500  # what kernel learning can use of one arm
 # The large sample's bounds, which keep it and the search's features to a few hundred megabytes.
 _LARGE_CELLS, _LARGE_ROWS = 12_000_000, (10_000, 300_000)
@@ -29,7 +28,8 @@ class Study:
 
     ``sample`` and ``large`` are bounded samples of each arm, in random order. ``units`` are y's
     centre and scale. A kind's ``proposal`` names an effect that it fitted by other means, and makes
-    that a kernel on X, given a ``Completion`` and an arm.
+    that a kernel on X, given a ``Completion`` and an arm. ``shared`` keeps what does not depend on
+    the outcome, for fits of others on the same rows.
     """
 
     source: Source
@@ -45,12 +45,6 @@ class Study:
     shared: dict[Hashable, Any] = field(default_factory=dict)
     units: tuple[float, float] = (0.0, 1.0)
     proposal: tuple[str, Callable[..., Kernel]] | None = None
-
-    def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
-        """Keep what does not depend on the outcome, for fits of others on the same rows."""
-        if key not in self.shared:
-            self.shared[key] = find()
-        return self.shared[key]
 
     @property
     def n(self) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import check_positive, require
 from ._compiled.terms import Columns, Fused, KernelFunction, Plain, Term
 
 # Codings of one set of rows, which the terms of a sum share.
 Memo = dict[Hashable, Any]
 
 
-def check_positive(name: str, value: object, *, whole: bool = False) -> None:
-    kind = Integral if whole else Real
-    if isinstance(value, bool) or not isinstance(value, kind) or not 0 < value < np.inf:  # type: ignore[operator]
-        wanted = "a positive integer" if whole else "a positive number"
-        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+def once(memo: Memo, key: Hashable, compute: Callable[[], Any]) -> Any:
+    if key not in memo:
+        memo[key] = compute()
+    return memo[key]
 
 
 @dataclass(frozen=True)
@@ -170,6 +170,21 @@ class Kernel:
 
 
 @dataclass(frozen=True, repr=False)
+class OfFeatures(Kernel):
+    """k = g(x) . g(x'), for finitely many features g."""
+
+    def _at(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
+        """g, of shape (rows, features)."""
+        return self._view(rows)
+
+    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        return [Fused.product(factor, self._at(rows, memo))]
+
+    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return (self._at(rows, {}) ** 2).sum(axis=1)
+
+
+@dataclass(frozen=True, repr=False)
 class Constant(Kernel):
     """k = value: the same effect for every row.
 
@@ -275,8 +290,7 @@ def as_kernel(kernel: Any, name: str = "A kernel") -> Kernel:
         return kernel
     if isinstance(kernel, type):
         raise ValueError(f"{name} is the class {kernel.__name__}: write {kernel.__name__}().")
-    if callable(kernel):
-        return Function(kernel)
-    raise ValueError(
-        f"{name} must come from econml_krrcate.kernels or be a callable k(A, B), not {kernel!r}."
+    require(
+        callable(kernel), name, "come from econml_krrcate.kernels or be a callable k(A, B)", kernel
     )
+    return Function(kernel)

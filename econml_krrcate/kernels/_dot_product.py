@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ._base import Constant, Kernel, Memo, check_positive
-from ._compiled.terms import Fused, Term
+from .._checks import check_positive
+from ._base import Constant, Kernel, OfFeatures
 
 __all__ = ["NTK", "Constant", "Linear", "Polynomial"]  # pickles look for Constant here
 
 
 @dataclass(frozen=True, repr=False)
-class Linear(Kernel):
+class Linear(OfFeatures):
     """k = x . x'.
 
     Parameters
@@ -22,12 +22,6 @@ class Linear(Kernel):
     columns : list, optional
         See :class:`Kernel`.
     """
-
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        return [Fused.product(factor, self._view(rows))]
-
-    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return (self._view(rows) ** 2).sum(axis=1)
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._base import Context, Kernel, Memo
+from ._base import Context, Kernel, Memo, once
 from ._compiled.loops import interpolate_column
 from ._compiled.terms import Term, as_compiled
 
@@ -45,9 +45,7 @@ class Warp:
 
     def shared_smooth(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
         key = tuple(a.tobytes() for a in (self.columns, self.centre, self.scale, self.many_valued))
-        if key not in memo:
-            memo[key] = self.smooth(rows)
-        return memo[key]
+        return once(memo, key, lambda: self.smooth(rows))
 
     def keep(self, mask: np.ndarray) -> Warp:
         own = self.columns[mask], self.centre[mask], self.scale[mask], self.many_valued[mask]

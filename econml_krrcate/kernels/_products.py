@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ._base import Kernel, Memo
+from ._base import Memo, OfFeatures, once
 from ._compiled.loops import compiled
-from ._compiled.terms import Fused, Term, as_compiled
+from ._compiled.terms import as_compiled
 from ._learned import interpolate
 
 # The first two factors of any product kernel: the number 1, and its base.
@@ -42,7 +42,7 @@ def _multiply(
 
 
 @dataclass(frozen=True, repr=False)
-class Products(Kernel):
+class Products(OfFeatures):
     """k = sum_t g_t(x) g_t(x'), with g_t = scales_t times the product of the factors members_t.
 
     ``members`` has shape (terms, order). The curves are piecewise linear, and flat past their ends.
@@ -94,16 +94,8 @@ class Products(Kernel):
         """The features of one column where that is 0 and 1, of shape (2, terms)."""
         return self.features(np.array([[0.0], [1.0]]))
 
-    def shared_features(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
-        if id(self) not in memo:
-            memo[id(self)] = self.features(rows)
-        return memo[id(self)]
-
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        return [Fused.product(factor, self.shared_features(rows, memo))]
-
-    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return (self.features(rows) ** 2).sum(axis=1)
+    def _at(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
+        return once(memo, id(self), lambda: self.features(rows))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._checks import require
 from ._base import Context, Kernel
 
 
@@ -33,8 +34,7 @@ class Sobolev(Kernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.order not in (1, 2):
-            raise ValueError(f"order must be 1 or 2, not {self.order!r}.")
+        require(self.order in (1, 2), "order", "be 1 or 2", self.order)
 
     def _settle(self, context: Context) -> Kernel:
         return replace(self, _ranges=self._view(np.array([context.low, context.high])).T.tolist())

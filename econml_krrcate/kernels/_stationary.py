@@ -11,7 +11,8 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammaln, kve
 
-from ._base import Context, Kernel, Memo, check_positive
+from .._checks import check_positive
+from ._base import Context, Kernel, Memo
 from ._compiled.loops import DECAY, MATERN
 from ._compiled.terms import Fused, Term
 
@@ -51,35 +52,29 @@ def _half_distance(nu: float) -> float:
 
 @dataclass(frozen=True, repr=False)
 class _Stationary(Kernel):
-    def _shape(self) -> tuple[float, Any]:
-        """Return the smoothness and the length scale."""
-        raise NotImplementedError
+    """A subclass has the smoothness ``nu``, and a field for the ``length_scale``."""
 
-    def __post_init__(self) -> None:
+    def __post_init__(self: Any) -> None:
         super().__post_init__()
-        nu, length_scale = self._shape()
-        if nu != np.inf:
-            check_positive("nu", nu)
-        if length_scale is not None:
-            check_positive("length_scale", length_scale)
+        if self.nu != np.inf:
+            check_positive("nu", self.nu)
+        if self.length_scale is not None:
+            check_positive("length_scale", self.length_scale)
 
-    def _settle(self, context: Context) -> Kernel:
-        nu, length_scale = self._shape()
-        if length_scale is not None:
+    def _settle(self: Any, context: Context) -> Kernel:
+        if self.length_scale is not None:
             return self
         median = median_distance(self._view(context.sample[:_MEDIAN_ROWS]), context.weight)
-        return replace(self, length_scale=median / _half_distance(nu))  # type: ignore[call-arg]
+        return replace(self, length_scale=median / _half_distance(self.nu))
 
-    def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        nu, length_scale = self._shape()
-        return _correlation(nu, cdist(A, B) / length_scale)
+    def _evaluate(self: Any, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return _correlation(self.nu, cdist(A, B) / self.length_scale)
 
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        nu, length_scale = self._shape()
-        if nu != np.inf and nu not in _CLOSED_FORMS:
+    def _terms(self: Any, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
+        if (nu := self.nu) != np.inf and nu not in _CLOSED_FORMS:
             return super()._terms(rows, factor, memo)
-        points = self._view(rows)
-        scales = np.full(points.shape[1], np.sqrt(0.5 if nu == np.inf else 2 * nu) / length_scale)
+        points, root = self._view(rows), np.sqrt(0.5 if nu == np.inf else 2 * nu)
+        scales = np.full(points.shape[1], root / self.length_scale)
         if nu == np.inf:
             return [Fused(factor, DECAY, [(points, scales)])]
         return [Fused(factor, MATERN, [(points, scales)], shape=_CLOSED_FORMS[nu])]
@@ -105,9 +100,6 @@ class Matern(_Stationary):
     nu: float = 2.5
     length_scale: float | None = None
 
-    def _shape(self) -> tuple[float, Any]:
-        return self.nu, self.length_scale
-
 
 @dataclass(frozen=True, repr=False)
 class RBF(_Stationary):
@@ -123,5 +115,4 @@ class RBF(_Stationary):
 
     length_scale: float | None = None
 
-    def _shape(self) -> tuple[float, Any]:
-        return np.inf, self.length_scale
+    nu = np.inf

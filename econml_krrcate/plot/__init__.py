@@ -2,9 +2,7 @@
 
 from ._analysis import calibration, groups, policy, ranking, sensitivity
 from ._fit import balance, effect, importances, refutation, selection
-from ._kinds import compliers, dose_response
-from ._panel import event_study
-from ._time import curves
+from ._kinds import compliers, curves, dose_response, event_study
 
 __all__ = [
     "balance",

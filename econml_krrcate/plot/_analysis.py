@@ -10,8 +10,18 @@ from scipy.stats import norm
 
 from .._analysis.labels import outcome_text
 from .._analysis.questions import Analysis
-from .._inputs.checks import check_choice
-from ._style import AS_TYPED, RULE, axes_or_new, chosen_effect, whiskers, with_intervals
+from .._checks import check_choice
+from ._style import (
+    AS_TYPED,
+    RULE,
+    axes_or_new,
+    band,
+    chosen_effect,
+    expect,
+    labelled,
+    whiskers,
+    with_intervals,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,11 +32,7 @@ _LEAST_STRENGTH, _MOST_STRENGTH = 0.05, 0.95  # the range of the contours' reach
 
 
 def _data(analysis: Analysis) -> Any:
-    if not isinstance(analysis, Analysis):
-        raise TypeError(
-            f"analysis must be what est.analyze(...) returns, not a {type(analysis).__name__}."
-        )
-    return analysis._data
+    return expect(analysis, Analysis, "analysis", "what est.analyze(...) returns")._data
 
 
 def _arm_and_label(analysis: Analysis, arm: Any) -> tuple[int, str]:
@@ -41,12 +47,6 @@ def _of_arm(analysis: Analysis, table: pd.DataFrame, arm: Any) -> pd.DataFrame:
         if len(analysis._data.arms) > 1
         else table
     )
-
-
-def _band(ax: Axes, table: pd.DataFrame, **style: Any) -> None:
-    (line,) = ax.plot(table.index, table["point_estimate"], **style)
-    ends = table["ci_lower"], table["ci_upper"]
-    ax.fill_between(table.index, *ends, alpha=0.2, color=line.get_color(), linewidth=0)
 
 
 def groups(
@@ -71,11 +71,10 @@ def groups(
     """
     arm, label = _arm_and_label(analysis, arm)
     table = _of_arm(analysis, analysis.average(by, alpha=alpha, **options), arm).labelled()
-    ax, is_ratio = axes_or_new(ax), options.get("scale") == "ratio"
-    kind = "ratio" if is_ratio else "average effect"
-    whiskers(ax, table, f"{kind} of {label}{with_intervals(alpha)}", is_ratio)
-    ax.set_ylabel(", ".join(str(own) for own in table.index.names if own is not None), **AS_TYPED)
-    return ax
+    is_ratio, names = options.get("scale") == "ratio", table.index.names
+    what = f"{'ratio' if is_ratio else 'average effect'} of {label}{with_intervals(alpha)}"
+    ax = whiskers(axes_or_new(ax), table, what, is_ratio)
+    return labelled(ax, ylabel=", ".join(str(own) for own in names if own is not None))
 
 
 def calibration(
@@ -103,14 +102,14 @@ def calibration(
     ax.vlines(table["predicted"], table["ci_lower"], table["ci_upper"])
     middle = table["predicted"].mean()
     ax.axline((middle, middle), slope=1, linestyle=":", color="grey", label="calibrated")
-    ax.set_xlabel("predicted effect, out of fold")
-    ax.set_ylabel(f"average effect of {label}{with_intervals(alpha)}", **AS_TYPED)
-    if np.isfinite(slope["point_estimate"]):
-        ax.set_title(
-            "slope {point_estimate:.2f} ({ci_lower:.2f} to {ci_upper:.2f})".format(**slope)
-        )
     ax.legend(loc="upper left")
-    return ax
+    title = "slope {point_estimate:.2f} ({ci_lower:.2f} to {ci_upper:.2f})".format(**slope)
+    return labelled(
+        ax,
+        xlabel="predicted effect, out of fold",
+        ylabel=f"average effect of {label}{with_intervals(alpha)}",
+        title=title if np.isfinite(slope["point_estimate"]) else "",
+    )
 
 
 def ranking(
@@ -140,15 +139,17 @@ def ranking(
     ]
     if curve == "qini":
         table = table.reindex([0.0, *table.index], fill_value=0.0)
-    _band(ax := axes_or_new(ax), table)
+    band(ax := axes_or_new(ax), table.index, table)
     ax.axhline(0, **RULE)
-    ax.set_xlabel(f"share of {analysis._data.words.rows}, from the top of the ranking")
     what = "TOC: gain above the average" if curve == "toc" else "Qini: gain over random"
     if options.get("against") is not None:
         what = f"{what.split(':')[0]}: lead over the other ranking"
-    ax.set_ylabel(what + with_intervals(alpha, "pointwise intervals"))
-    ax.set_title(label, **AS_TYPED)
-    return ax
+    return labelled(
+        ax,
+        xlabel=f"share of {analysis._data.words.rows}, from the top of the ranking",
+        ylabel=what + with_intervals(alpha, "pointwise intervals"),
+        title=label,
+    )
 
 
 def policy(
@@ -173,23 +174,20 @@ def policy(
     if options.get("rule") is not None:
         raise ValueError("A rule has one gain and no curve: use analysis.policy(rule=...).")
     budgets = _BUDGETS if budgets is None and not in_money else budgets
-    table = analysis.policy(cost, budgets, alpha=alpha, **options)
-    ax = axes_or_new(ax)
-    for against, label in (
-        ("no one", "over treating no one"),
-        ("random", "over treating at random"),
-    ):
-        _band(ax, table.xs(against, level="against"), label=label, marker=".")
+    table, ax = analysis.policy(cost, budgets, alpha=alpha, **options), axes_or_new(ax)
+    for against, label in {"no one": "no one", "random": "at random"}.items():
+        own = table.xs(against, level="against")
+        band(ax, own.index, own, label=f"over treating {label}", marker=".")
     ax.axhline(0, **RULE)
-    ax.set_xlabel(
-        "spending for each row" if in_money else "budget: largest share of the rows to treat"
-    )
-    what = "net " * (not in_money) + ("gain" if options.get("higher_is_better", True) else "fall")
-    ax.set_ylabel(
-        f"{what} a row in {unit}{with_intervals(alpha, 'pointwise intervals')}", **AS_TYPED
-    )
     ax.legend()
-    return ax
+    what = "net " * (not in_money) + ("gain" if options.get("higher_is_better", True) else "fall")
+    return labelled(
+        ax,
+        xlabel="spending for each row"
+        if in_money
+        else "budget: largest share of the rows to treat",
+        ylabel=f"{what} a row in {unit}{with_intervals(alpha, 'pointwise intervals')}",
+    )
 
 
 def sensitivity(
@@ -245,8 +243,11 @@ def sensitivity(
     for name, place in marks.items():
         ax.plot(*place, "o", color="C0", clip_on=False)
         ax.annotate(name, place, xytext=(5, 5), textcoords="offset points", **AS_TYPED)
-    ax.set(xlabel="c_t: strength in the treatment", ylabel="c_y: strength in the outcome")
-    ax.set_title(f"{'lower' if sign > 0 else 'upper'} bound for {label}", **AS_TYPED)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower right", fontsize="small")
-    return ax
+    return labelled(
+        ax,
+        xlabel="c_t: strength in the treatment",
+        ylabel="c_y: strength in the outcome",
+        title=f"{'lower' if sign > 0 else 'upper'} bound for {label}",
+    )

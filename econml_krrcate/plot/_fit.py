@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._style import AS_TYPED, RULE, axes_or_new, chosen_effect, keep_ticks_as_typed, with_intervals
+from .._checks import require
+from ._style import (
+    RULE,
+    axes_or_new,
+    chosen_effect,
+    keep_ticks_as_typed,
+    labelled,
+    legend_as_typed,
+    with_intervals,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,8 +55,12 @@ def effect(
     """
     covariates = est._fit.schema.covariates
     frame, names = covariates.arrange(X, "X"), covariates.given["X"]
-    if column not in names and column not in range(len(names)):
-        raise ValueError(f"column must be one of {names}, or its position, not {column!r}.")
+    require(
+        column in names or column in range(len(names)),
+        "column",
+        f"be one of {names}, or its position",
+        column,
+    )
     position = names.index(column) if column in names else range(len(names)).index(column)  # type: ignore[arg-type]
     values = frame.iloc[:, position].dropna()
     discrete = bool(covariates.columns[position].levels) or values.nunique() <= 2
@@ -91,9 +104,7 @@ def effect(
         ax.plot(grid.to_numpy(), point)
         ax.fill_between(grid.to_numpy(), low, high, alpha=0.2)
     ax.axhline(0, **RULE)
-    ax.set_xlabel(str(names[position]), **AS_TYPED)
-    ax.set_ylabel(label, **AS_TYPED)
-    return ax
+    return labelled(ax, xlabel=str(names[position]), ylabel=label)
 
 
 def selection(est: Estimator, *, arm: Any = None, ax: Axes | None = None) -> Axes:
@@ -122,9 +133,7 @@ def selection(est: Estimator, *, arm: Any = None, ax: Axes | None = None) -> Axe
                 own["penalty"], own["loss"], s=400 * own["weight"], color=style["color"], alpha=0.6
             )
     ax.set(xscale="log", xlabel="penalty", ylabel="held-out loss")
-    legend = ax.legend(handles, [""] * len(handles), fontsize="small")
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **AS_TYPED)  # legend() itself would drop one that starts with "_"
+    legend_as_typed(ax, handles, labels, fontsize="small")
     return ax
 
 
@@ -142,8 +151,7 @@ def importances(est: Estimator, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     ax.barh(shares.index, shares)
     keep_ticks_as_typed(ax.yaxis, shares.index)
-    ax.set(xlabel="share of the effect's variation")
-    return ax
+    return labelled(ax, xlabel="share of the effect's variation")
 
 
 def balance(est: Any, average: str = "ate", *, arm: Any = None, ax: Axes | None = None) -> Axes:
@@ -155,8 +163,7 @@ def balance(est: Any, average: str = "ate", *, arm: Any = None, ax: Axes | None 
     est, arm, ax
         As in :func:`effect`.
     """
-    if average not in ("ate", "att", "atc"):
-        raise ValueError(f"average must be 'ate', 'att' or 'atc', not {average!r}.")
+    require(average in ("ate", "att", "atc"), "average", "be 'ate', 'att' or 'atc'", average)
     if not hasattr(type(est), "overlap_"):
         raise TypeError(
             f"A {type(est).__name__} has no arms to balance; for an offer, use est.intention_."
@@ -173,9 +180,8 @@ def balance(est: Any, average: str = "ate", *, arm: Any = None, ax: Axes | None 
     ax.plot(table[average], table.index, "o", label=f"weighted for the {average.upper()}")
     keep_ticks_as_typed(ax.yaxis, table.index)
     ax.axvline(0.1, color="grey", linestyle=":")
-    ax.set(xlabel="difference between the arms, in standard deviations")
     ax.legend()
-    return ax
+    return labelled(ax, xlabel="difference between the arms, in standard deviations")
 
 
 def refutation(result: Any, *, ax: Axes | None = None) -> Axes:
@@ -197,10 +203,10 @@ def refutation(result: Any, *, ax: Axes | None = None) -> Axes:
         color="C3",
         label="observed" if "p_value" in result.refutation_result else "limit",
     )
-    ax.set(
+    ax.legend()
+    return labelled(
+        ax,
         xlabel=result.statistic,
         ylabel="count",
         title="passed" if result.refutation_result["passed"] else "not passed",
     )
-    ax.legend()
-    return ax

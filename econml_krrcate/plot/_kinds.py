@@ -6,12 +6,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._analysis.labels import arm_texts
 from .._kinds.dose.analysis import DoseAnalysis
 from .._kinds.dose.estimator import KRRDose
 from .._kinds.dose.reach import QUIET_POPULATION
 from .._kinds.offer.analysis import LateAnalysis
+from .._kinds.panel.estimator import KRRPanel
+from .._kinds.time.estimator import KRRSurvival
 from .._warnings import quietly
-from ._style import AS_TYPED, axes_or_new, whiskers, with_intervals
+from ._style import (
+    RULE,
+    axes_or_new,
+    band,
+    expect,
+    labelled,
+    legend_as_typed,
+    whiskers,
+    with_intervals,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,10 +70,7 @@ def dose_response(
         As in :meth:`KRRDose.dose_response`.
     ax : Axes, optional
     """
-    if not isinstance(est, KRRDose | DoseAnalysis):
-        raise TypeError(
-            f"est must be a fitted KRRDose or its analysis, not a {type(est).__name__}."
-        )
+    expect(est, KRRDose | DoseAnalysis, "est", "a fitted KRRDose or its analysis")
     fit: Any = est._fit if isinstance(est, KRRDose) else est._data.fit
     percentiles, outcome = (
         fit.schema.treatment.restore(fit.model.doses.percentiles),
@@ -73,12 +82,14 @@ def dose_response(
         table = est.dose_response(
             doses, baseline=baseline, alpha=alpha, uniform=uniform
         ).sort_index()
-    ax, t, point = axes_or_new(ax), table.index.to_numpy(), table["point_estimate"]
-    (line,) = ax.plot(t, point, linestyle=":")
-    ax.plot(t, point.where(table["extrapolated"] <= QUIET_POPULATION), color=line.get_color())
-    label = f"{100 * (1 - alpha):g}% {'band' if uniform else 'intervals'}"
-    ax.fill_between(
-        t, table["ci_lower"], table["ci_upper"], color=line.get_color(), alpha=0.2, label=label
+    ax, t = axes_or_new(ax), table.index.to_numpy()
+    line = band(
+        ax, t, table, f"{100 * (1 - alpha):g}% {'band' if uniform else 'intervals'}", linestyle=":"
+    )
+    ax.plot(
+        t,
+        table["point_estimate"].where(table["extrapolated"] <= QUIET_POPULATION),
+        color=line.get_color(),
     )
     low, high = ax.get_ylim()
     _draw_doses(ax, percentiles, t[0], t[-1])
@@ -88,10 +99,12 @@ def dose_response(
         if outcome.classes
         else f"mean {outcome.name}"
     )
-    ax.set_xlabel(str(fit.schema.treatment.name), **AS_TYPED)
-    ax.set_ylabel(what if baseline is None else f"{what}, less that at {baseline:g}", **AS_TYPED)
     ax.legend()
-    return ax
+    return labelled(
+        ax,
+        xlabel=str(fit.schema.treatment.name),
+        ylabel=what if baseline is None else f"{what}, less that at {baseline:g}",
+    )
 
 
 def compliers(
@@ -106,14 +119,62 @@ def compliers(
         As in ``LateAnalysis.compliers``.
     ax : Axes, optional
     """
-    if not isinstance(analysis, LateAnalysis):
-        raise TypeError(
-            f"analysis must be what KRRLate.analyze returns, not a {type(analysis).__name__}."
-        )
+    expect(analysis, LateAnalysis, "analysis", "what KRRLate.analyze returns")
     table = analysis.compliers(columns, alpha=alpha).query("everyone_std > 0")
     gaps = table[["point_estimate", "ci_lower", "ci_upper"]].sub(table["everyone"], axis=0)
     gaps = gaps.div(table["everyone_std"], axis=0)
     gaps = gaps.sort_values("point_estimate", key=abs, ascending=False)[:_MOST_ROWS]
     label = "those moved less everyone, in standard deviations"
-    whiskers(ax := axes_or_new(ax), gaps, label + with_intervals(alpha))
-    return ax
+    return whiskers(axes_or_new(ax), gaps, label + with_intervals(alpha))
+
+
+def curves(est: KRRSurvival, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """Plot each arm's adjusted chance of being without the event, up to the horizon.
+
+    Parameters
+    ----------
+    est : KRRSurvival
+    alpha : float, default 0.05
+        One minus the coverage of the interval at each time.
+    ax : Axes, optional
+    """
+    expect(est, KRRSurvival, "est", "a fitted KRRSurvival")
+    clock, texts = est._kind.clock, arm_texts(est._fit.schema)
+    table, ax = est.curves(clock.shown(clock.edges), alpha), axes_or_new(ax)
+    legend_as_typed(ax, [band(ax, clock.edges, table.xs(own)) for own in texts], texts.values())
+    return labelled(
+        ax,
+        xlabel=f"{clock.unit}, up to the horizon of {clock.horizon:.10g}",
+        ylabel=f"chance of being without {clock.event}{with_intervals(alpha)}",
+    )
+
+
+def event_study(
+    est: KRRPanel, *, alpha: float = 0.05, uniform: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Plot the average effect by the periods since the start, and the placebo before it.
+
+    The placebo is grey. An estimate whose error cannot be told is a cross.
+
+    Parameters
+    ----------
+    est : KRRPanel
+    alpha, uniform
+        As in :meth:`KRRPanel.event_study`.
+    ax : Axes, optional
+    """
+    expect(est, KRRPanel, "est", "a fitted KRRPanel")
+    table, ax = est.event_study(alpha, uniform), axes_or_new(ax)
+    is_known, point = table["stderr"].notna(), table["point_estimate"]
+    colours = np.where(table.index < 0, "grey", "C0")
+    ax.scatter(table.index, point.where(is_known), c=colours)
+    ax.scatter(table.index, point.mask(is_known), c=colours, marker="x")
+    ax.vlines(table.index, table["ci_lower"], table["ci_upper"], colours.tolist())
+    ax.axhline(0, **RULE)
+    ax.locator_params("x", integer=True)
+    intervals = with_intervals(alpha, "uniform band" if uniform else "intervals")
+    return labelled(
+        ax,
+        xlabel="periods since the start",
+        ylabel=f"effect of {est._kind.words.effects[0]}{intervals}",
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.words import Words
+from .._checks import optional, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,13 +20,37 @@ RULE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
+    return (
+        ax
+        or optional("matplotlib.pyplot", "Plots need matplotlib").subplots(layout="constrained")[1]
+    )
+
+
+def expect(value: Any, kind: Any, argument: str, wanted: str) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"{argument} must be {wanted}, not a {type(value).__name__}.")
+    return value
+
+
+def labelled(ax: Axes, **texts: str) -> Axes:
+    """Set the ``xlabel``, ``ylabel`` or ``title``, as typed."""
+    for name, text in texts.items():
+        getattr(ax, f"set_{name}")(text, **AS_TYPED)
+    return ax
+
+
+def legend_as_typed(ax: Axes, handles: Any, labels: Any, **style: Any) -> None:
+    legend = ax.legend(handles, [""] * len(handles), **style)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **AS_TYPED)  # legend() itself would drop one that starts with "_"
+
+
+def band(ax: Axes, x: Any, table: Any, shade: str | None = None, **style: Any) -> Any:
+    """Draw a line of estimates, and return it. ``shade`` labels the intervals around it."""
+    (line,) = ax.plot(x, table["point_estimate"], **style)
+    ends = table["ci_lower"], table["ci_upper"]
+    ax.fill_between(x, *ends, alpha=0.2, color=line.get_color(), linewidth=0, label=shade)
+    return line
 
 
 def keep_ticks_as_typed(axis: Axis, labels: Any) -> None:
@@ -38,8 +63,7 @@ def chosen_effect(words: Words, arm: Any) -> int:
     others = words.labels[1:]
     if arm is None and len(others) <= 1:
         return 0
-    if arm not in others:
-        raise ValueError(f"arm must be one of {others or None}, not {arm!r}.")
+    require(arm in others, "arm", f"be one of {others or None}", arm)
     return others.index(arm)
 
 
@@ -47,7 +71,7 @@ def with_intervals(alpha: float, kind: str = "intervals") -> str:
     return f",\nwith {100 * (1 - alpha):g}% {kind}"
 
 
-def whiskers(ax: Axes, table: pd.DataFrame, label: str, null: float = 0.0) -> None:
+def whiskers(ax: Axes, table: pd.DataFrame, label: str, null: float = 0.0) -> Axes:
     """A row for each estimate. An interval with no ends runs to both edges, and leaves any gap."""
     names = [", ".join(map(str, own)) for own in table.index.to_frame().astype(object).to_numpy()]
     ends = table.reindex(columns=["ci_lower", "gap_lower", "gap_upper", "ci_upper"]).to_numpy(float)
@@ -62,4 +86,4 @@ def whiskers(ax: Axes, table: pd.DataFrame, label: str, null: float = 0.0) -> No
     marks = np.select([has_gap, np.isinf(ends[:, 0])], [" (two rays)", " (unbounded)"], "")
     ax.set_yticks(places, list(map(str.__add__, names, marks)), **AS_TYPED)
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel(label, **AS_TYPED)
+    return labelled(ax, xlabel=label)

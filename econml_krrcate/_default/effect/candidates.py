@@ -29,11 +29,6 @@ def is_through_link(effect: Effect, evidence: Evidence) -> bool:
     return effect.model.baseline.link.bends and not evidence.structure.known[0].additive
 
 
-def prior_kernel(evidence: Evidence) -> Sum:
-    """The structure's kernel, at its mean amplitude."""
-    return kernel_of_parts(evidence.settled)
-
-
 def learned_candidates(
     effect: Effect, noise: float, completion: Completion, columns: str
 ) -> list[Candidate]:
@@ -59,7 +54,9 @@ def learned_candidates(
             candidates.append(Candidate(name, kernel, True, penalty, own.log_odds, rank))
         else:
             penalty = Penalty(np.array([noise]), False)
-            candidates.append(Candidate(name, prior_kernel(own), True, penalty, odds, rank))
+            candidates.append(
+                Candidate(name, kernel_of_parts(own.settled), True, penalty, odds, rank)
+            )
     return candidates
 
 

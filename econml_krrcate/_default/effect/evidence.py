@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from ..._solver.ridge import positive_inverse
 from ..search.gaussian import Whitened, robust_variance
-from ..search.surface import Part, Surface, spans_of
+from ..search.surface import Part, Surface, by_part, spans_of
 
 LEAST_SHARE = 0.03  # a structure with less is not worth its features in every pass
 
@@ -130,10 +130,9 @@ class WorkingModel:
     def _explained(self, evidence: Evidence) -> np.ndarray:
         """(H - G P G'H) b: what a structure's fit adds to the baseline's own; shape (rows,)."""
         parts = evidence.structure.parts
-        pairs = [
-            (self._design(part), evidence.coefficients[span])
-            for part, span in zip(parts, spans_of(parts), strict=True)
-        ]
+        pairs = list(
+            zip(map(self._design, parts), by_part(parts, evidence.coefficients), strict=True)
+        )
         return sum(own[0] @ b for own, b in pairs) - self._G @ sum(own[2] @ b for own, b in pairs)
 
     def inflation_along(self, plain: Evidence, rival: Evidence) -> float:
@@ -184,7 +183,7 @@ class WorkingModel:
         return Surface(
             self.baseline.link,
             self.baseline.parts + [part.scaled(root) for part, _, root in kept],
-            [a[span] for span in spans_of(self.baseline.parts)] + [b / root for _, b, root in kept],
+            by_part(self.baseline.parts, a) + [b / root for _, b, root in kept],
         )
 
     def covariance(self, evidence: list[Evidence]) -> np.ndarray:

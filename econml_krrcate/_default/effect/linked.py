@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._solver.basis import Expansion
 from ..._solver.study import Study
-from ...kernels._base import Kernel, Memo
-from ...kernels._compiled.terms import Fused, Plain, Term
+from ...kernels._base import Kernel, Memo, OfFeatures
+from ...kernels._compiled.terms import Plain, Term
 from ..search.surface import Points, Surface, spans_of
 from ..treatment.score import Score
 from ..treatment.spline import Spline
@@ -29,18 +29,20 @@ class Completion:
     def of(cls, study: Study, splines: list[Spline]) -> Completion:
         return cls(np.median(study.pool, axis=0), study.x_width, [own.score for own in splines])
 
+    def scored(self, z: np.ndarray, codings: Memo) -> Points:
+        """Rows with their own W, and then their scores."""
+        return Points(np.column_stack([z, *(score(z, codings) for score in self.scores)]), codings)
+
     def points(self, x: np.ndarray, memo: Memo) -> Points:
         if (key := ("completion", self.typical.tobytes(), len(self.scores))) not in memo:
             z = np.tile(self.typical, (len(x), 1))
             z[:, : self.x_width] = x[:, : self.x_width]
-            codings = Memo()
-            scores = [score(z, codings) for score in self.scores]
-            memo[key] = Points(np.column_stack([z, *scores]), codings)
+            memo[key] = self.scored(z, {})
         return memo[key]
 
 
 @dataclass(frozen=True, repr=False)
-class _FromSurface(Kernel):
+class _FromSurface(OfFeatures):
     surface: Surface
     completion: Completion
 
@@ -49,12 +51,6 @@ class _FromSurface(Kernel):
 
     def _at(self, rows: np.ndarray, memo: Memo) -> np.ndarray:
         return self.features(self.completion.points(rows, memo))
-
-    def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:
-        return [Fused.product(factor, self._at(rows, memo))]
-
-    def _diagonal(self, rows: np.ndarray) -> np.ndarray:
-        return (self._at(rows, {}) ** 2).sum(axis=1)
 
 
 @dataclass(frozen=True, repr=False)

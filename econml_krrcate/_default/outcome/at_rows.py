@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._solver.blocks import Block, Remembered
-from ..._solver.mixed import Mixed
+from ..._solver.mixed import Mixed, products
+from ..._solver.regressions import SharedTerms
 from ...kernels._products import LogLinear
 from ..search.surface import Points
 from ..treatment.known import KnownChances
@@ -22,7 +23,7 @@ from .adjustment import (
 )
 
 
-class Terms:
+class Terms(SharedTerms):
     """The adjustment's terms, then any of ``known`` chances, then any of ``targets``.
 
     ``targets`` gives row weights t, of shape (rows, k). Each arm then has free terms in t, and in t
@@ -45,36 +46,31 @@ class Terms:
         return np.reshape(scores, (len(scores), len(block.rows)))
 
     def points(self, block: Block) -> Points:
-        def compute() -> Points:
-            return Points(np.column_stack([block.rows.z, *self._scores(block)]), block.codings)
-
-        return block.once(("points", id(self)), compute)
+        z, scores = block.rows.z, self._scores(block)
+        return block.once(
+            ("points", id(self)), lambda: Points(np.column_stack([z, *scores]), block.codings)
+        )
 
     def _stand_in_score(self, z: np.ndarray) -> np.ndarray:
         scores = [own.score for own in self.adjustment.splines]
         return sum((own(z) * (1 if own.arm else -1) for own in scores), np.zeros(len(z)))
 
-    def _known_terms(self, block: Block, a: int) -> np.ndarray:
-        assert self.known
+    def _known_terms(self, known: KnownChances, block: Block, a: int) -> np.ndarray:
         if block.rows.propensity.shape[1]:
-            return self.known.at(block.rows, a)
-        return self.known.stand_in(block.rows.z, a, self._stand_in_score)
+            return known.at(block.rows, a)
+        return known.stand_in(block.rows.z, a, self._stand_in_score)
 
-    def _target_terms(self, block: Block, a: int) -> np.ndarray:
-        assert self.targets
-        t, pairs = (
-            self.targets(block),
-            zip(self.adjustment.splines, self._scores(block), strict=True),
-        )
+    def _target_terms(self, t: np.ndarray, block: Block, a: int) -> np.ndarray:
+        pairs = zip(self.adjustment.splines, self._scores(block), strict=True)
         along = np.hstack([np.ones((len(t), 1)), *(spline.features(s) for spline, s in pairs)])
         factors = [along, (a - 0.5) * along]
         factors += [self.known.inverses(block.rows, a)] if self.known else []
-        return np.hstack([(t[:, :, None] * own[:, None]).reshape(len(t), -1) for own in factors])
+        return np.hstack([products(t, own) for own in factors])
 
     def at(self, block: Block, a: int) -> Mixed:
         def compute() -> np.ndarray:
-            more = [self._known_terms(block, a)] if self.known else []
-            more += [self._target_terms(block, a)] if self.targets else []
+            more = [self._known_terms(self.known, block, a)] if self.known else []
+            more += [self._target_terms(self.targets(block), block, a)] if self.targets else []
             return self.adjustment.dense(self.points(block), a, more)
 
         levels = block.once(("levels", id(self)), lambda: self.adjustment.sparse(block.rows.z))

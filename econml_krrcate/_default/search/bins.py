@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...kernels._base import Memo
 from ...kernels._compiled.loops import compiled
 
 BINS = 64  # enough to tell shapes apart; steps are then placed on the raw values
@@ -56,7 +57,7 @@ class Bins:
     points: np.ndarray
     shares: np.ndarray
     _sorted: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-    curve_bases: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    curve_bases: Memo = field(default_factory=dict)
 
     @classmethod
     def of(cls, z: np.ndarray, columns: np.ndarray) -> Bins:

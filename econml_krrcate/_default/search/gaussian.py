@@ -9,7 +9,7 @@ import numpy as np
 from ..._solver.ridge import positive_inverse
 from ..._solver.rows import block_slices, cluster_sums
 from .links import Linearised
-from .surface import Part, Points, Surface, design, spans_of
+from .surface import Part, Points, Surface, by_part, design, spans_of
 
 FREE_SCALE = 10.0  # of a coefficient that is all but unpenalised, for an outcome of variance 1
 LEAST_NOISE = 1e-6  # keeps a noiseless outcome's matrices positive
@@ -57,13 +57,16 @@ class Sample:
         return float((self.weight**2).mean() / self.weight.mean() ** 2)
 
 
-def cluster_share(clusters: np.ndarray | None, residuals: np.ndarray) -> float:
-    """The variance that a cluster's rows share, over each one's own, by the method of moments."""
-    if clusters is None:
-        return 0.0
+def cluster_correlation(clusters: np.ndarray, residuals: np.ndarray) -> float:
+    """Between two rows of one cluster, by the method of moments."""
     counts, squares = np.bincount(clusters), residuals @ residuals
     products = (np.bincount(clusters, residuals) ** 2).sum() - squares
-    correlation = products / max(counts @ (counts - 1), 1) / max(squares / len(residuals), 1e-300)
+    return products / max(counts @ (counts - 1), 1) / max(squares / len(residuals), 1e-300)
+
+
+def cluster_share(clusters: np.ndarray | None, residuals: np.ndarray) -> float:
+    """The variance that a cluster's rows share, over each one's own."""
+    correlation = 0.0 if clusters is None else cluster_correlation(clusters, residuals)
     return float(1 / (1 - np.clip(correlation, 0, 0.99)) - 1)
 
 
@@ -167,4 +170,4 @@ def fit_surface(
     roots, diagonals = np.sqrt(amplitudes[kept]), np.full(len(kept), noise)
     gram = gram[np.ix_(kept, kept)] * np.outer(roots, roots) + np.diag(diagonals)
     b = positive_inverse(gram, diagonals) @ (roots * cross[kept])
-    return Surface(rows.link, parts, [b[span] for span in spans_of(parts)]), noise
+    return Surface(rows.link, parts, by_part(parts, b)), noise

@@ -6,6 +6,7 @@ The model is target = fixed . b + multiplier * sum_t c_t term_t + noise.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -165,12 +166,11 @@ class TermRegression:
         self._merge_curves()
         coefficients = self.coefficients[self._fixed.shape[1] :]
         for factor in dict.fromkeys(factor for term in self.terms for factor in term):
-            scaled = sum(
+            scaled: Any = sum(
                 product((other for other in term if other is not factor), c * self._multiplier)
                 for term, c in zip(self.terms, coefficients, strict=True)
                 if factor in term
             )
-            assert isinstance(scaled, np.ndarray)
             without = self.residual + scaled * factor.at
             if factor.shape.kind == LEVELS:  # it is a term alone, at the size that it is shrunk to
                 scaled = self._multiplier

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from ...kernels._base import once
 from ...kernels._compiled.loops import compiled
 from .bins import BINS, Bins
 
@@ -127,9 +128,7 @@ def _curve_basis(bins: Bins, j: int) -> tuple[np.ndarray, np.ndarray]:
 
 def weigh_curve(bins: Bins, j: int, G: np.ndarray, H: np.ndarray) -> tuple[float, Shape]:
     """A Gaussian process in one column, averaged over its roughness and amplitude."""
-    if j not in bins.curve_bases:
-        bins.curve_bases[j] = _curve_basis(bins, j)
-    knots, bases = bins.curve_bases[j]
+    knots, bases = once(bins.curve_bases, j, lambda: _curve_basis(bins, j))
     G, H = G[: len(knots)], H[: len(knots)]
     bases = bases - (H @ bases)[:, None] / H.sum()
     values, vectors = np.linalg.eigh(bases.transpose(0, 2, 1) @ (H[:, None] * bases))
@@ -212,8 +211,8 @@ def fit_shape(bins: Bins, choice: Choice, G: np.ndarray, H: np.ndarray, least: f
 
 def weigh_levels(
     column: int, codes: np.ndarray, count: int, G: np.ndarray, H: np.ndarray
-) -> tuple[float, Shape, float]:
-    """Independent normal effects by level: their log odds, their posterior, and their variance.
+) -> tuple[float, Shape]:
+    """Independent normal effects by level: their log odds, and their posterior.
 
     The first knot is for the code -1, a level not seen in training.
     """
@@ -224,4 +223,4 @@ def weigh_levels(
     variance = float(variances[factors.argmax(), 0])
     posterior = variance / (1 + variance * H)
     shape = Shape(column, LEVELS, np.arange(-1.0, count), posterior * G, np.sqrt(posterior))
-    return float(log_mean_exp(factors, len(factors))), shape, variance
+    return float(log_mean_exp(factors, len(factors))), shape

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._solver.basis import Expansion
 from ...kernels import Constant, Kernel, Linear
-from ...kernels._base import Memo
+from ...kernels._base import Memo, once
 from ...kernels._learned import Warp, Warped
 from ...kernels._products import FIRST_CURVE, Products
 from .links import Link
@@ -31,12 +31,11 @@ class Points:
 
     def __init__(self, z: np.ndarray, codings: Memo | None = None) -> None:
         self.z, self._codings = z, Memo() if codings is None else codings
-        self._held: dict[int, tuple[object, np.ndarray]] = {}
+        self._held: Memo = {}
 
     def _once(self, owner: object, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        if id(owner) not in self._held:
-            self._held[id(owner)] = owner, compute()  # holding the owner keeps its id from reuse
-        return self._held[id(owner)][1]
+        # Holding the owner keeps its id from reuse.
+        return once(self._held, id(owner), lambda: (owner, compute()))[1]
 
     def _evaluate(self, features: Features) -> np.ndarray:
         if features is None:
@@ -125,6 +124,11 @@ def spans_of(parts: list[Part]) -> list[slice]:
     return list(map(slice, ends[:-1], ends[1:]))
 
 
+def by_part(parts: list[Part], values: np.ndarray) -> list[np.ndarray]:
+    """Cut values for all the parts' features into each one's."""
+    return [values[span] for span in spans_of(parts)]
+
+
 def design(
     parts: list[Part],
     points: Points,
@@ -141,8 +145,8 @@ def design(
     if out is None:
         out = np.empty((len(t), sum(part.size for part in parts)), order="F")
     for part, span in zip(parts, spans, strict=True):
-        values, factors = points(part.features), np.ones((len(t), 1))
-        factors = part.by.features(t[:, None]) if part.by else factors
+        values = points(part.features)
+        factors = part.by.features(t[:, None]) if part.by else np.ones((len(t), 1))
         weight, width = part.scale * (after if part.additive else before), values.shape[1]
         for start, factor in zip(range(span.start, span.stop, width), factors.T, strict=True):
             np.multiply(values, (weight * factor)[:, None], out=out[:, start : start + width])
@@ -161,6 +165,12 @@ class Surface:
         kept = [k for k, part in enumerate(self.parts) if wanted(part)]
         return Surface(
             self.link, [self.parts[k] for k in kept], [self.coefficients[k] for k in kept]
+        )
+
+    def with_idle(self, parts: list[Part]) -> Surface:
+        """The same function, with further parts whose coefficients are zero."""
+        return Surface(
+            self.link, self.parts + parts, self.coefficients + [np.zeros(own.size) for own in parts]
         )
 
     def total(self, points: Points, t: np.ndarray, additive: bool = False) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy.special import expit, log_expit, logit
 from ..._solver.mixed import indicators
 from ..._solver.rows import Rows
 from ..._solver.study import Study
+from ...kernels._base import once
 from ...kernels._learned import Warp
 from ..search.bins import Bins
 from ..search.gaussian import Sample
@@ -203,7 +204,7 @@ class Assignments:
             columns = self._columns_of(rows := rows[kept])
         own = {
             k: found
-            for k, found in self.study.once("assignments", self._learn).items()
+            for k, found in once(self.study.shared, "assignments", self._learn).items()
             if k in (0, arm)
         }
         scores = {k: found.score.held_out(rows) for k, found in own.items() if found.score}

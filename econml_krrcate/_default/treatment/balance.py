@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,42 +86,30 @@ class Balance:
             if own.score and own.observational and len(warp.columns)
         ]
 
-    @property
-    def has_known_chances(self) -> bool:
-        return any(own.score.known for own in self.splines)
-
-    def doubts(self) -> list[str]:
+    def doubts(self) -> Iterator[str]:
         """Say so, if the arms plainly differ in what cannot be balanced."""
-        return self._doubts_of_columns() + self._doubts_of_slopes() + self._doubts_of_levels()
-
-    def _doubts_of_levels(self) -> list[str]:
-        """If no level holds two treatments, the errors have the levels' own spread instead."""
-        return [
-            f"Treatment hardly varies within the levels of {self.study.names_of([j])}, so the "
+        study = self.study
+        left = len(study.warp.columns) - len(self.columns)
+        if left and min(own.pvalue for own in self.assignments) < _PLAIN_LEVEL:
+            yield (
+                f"Confounding may remain: the treatment differs across {left:,} columns of X and "
+                f"W, which is too many to balance with {self.rows:,} rows, and the intervals do "
+                "not include the bias. Drop or combine columns, or add rows."
+            )
+        plain = [pair for pair, pvalue in self._differing_slopes if pvalue < _PLAIN_LEVEL]
+        for j, k in [pair for pair in plain if pair not in self.level_slopes][:1]:
+            yield (
+                f"Confounding may remain: treatment follows {study.names_of([k])} differently in "
+                f"each level of {study.names_of([j])}, which is too many slopes to balance, and "
+                "the intervals do not include the bias. Merge levels, or fit groups of levels "
+                "apart."
+            )
+        # If no level holds two treatments, the errors have the levels' own spread instead.
+        yield from (
+            f"Treatment hardly varies within the levels of {study.names_of([j])}, so the "
             f"effect rests on {count} clusters or rows: expect intervals that are too narrow. If "
             "the levels were treated whole, drop the column and pass it only as groups=."
             for own in self.assignments
             for j, count in own.levels.items()
-            if 0 < count < min(FEW_CLUSTERS, self.study.n_clusters / 2)
-        ]
-
-    def _doubts_of_slopes(self) -> list[str]:
-        plain = [pair for pair, pvalue in self._differing_slopes if pvalue < _PLAIN_LEVEL]
-        if not (left := [pair for pair in plain if pair not in self.level_slopes]):
-            return []
-        category, column = (self.study.names_of([j]) for j in left[0])
-        return [
-            f"Confounding may remain: treatment follows {column} differently in each level of "
-            f"{category}, which is too many slopes to balance, and the intervals do not include "
-            "the bias. Merge levels, or fit groups of levels apart."
-        ]
-
-    def _doubts_of_columns(self) -> list[str]:
-        left = len(self.study.warp.columns) - len(self.columns)
-        if not left or min(own.pvalue for own in self.assignments) >= _PLAIN_LEVEL:
-            return []
-        return [
-            f"Confounding may remain: the treatment differs across {left:,} columns of X and W, "
-            f"which is too many to balance with {self.rows:,} rows, and the intervals do not "
-            "include the bias. Drop or combine columns, or add rows."
-        ]
+            if 0 < count < min(FEW_CLUSTERS, study.n_clusters / 2)
+        )

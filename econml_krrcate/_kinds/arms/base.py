@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._analysis.allocation import Steps, Terms, check_budget, check_spend, read_costs
+from ..._analysis.allocation import Steps, Terms, read_costs, read_limit
+from ..._checks import benefit_sign
 from ..._estimator.econml_private import LinearCateEstimator
-from ..._inputs.checks import benefit_sign
 from ..._inputs.tables import Table, as_frame, check_rows_agree
 from ..._model.prediction import read_rows
 from .overlap import Overlap, overlap
@@ -140,8 +140,8 @@ class OfArms(SensitivityMethods, LinearCateEstimator):
 
         if budget is not None and spend is not None:
             raise ValueError("budget and spend each limit who is treated: pass only one.")
-        limit = 1.0 if budget is None else check_budget(budget, "budget")
-        limit = limit if spend is None else check_spend(spend, "spend")
+        limit = 1.0 if budget is None else read_limit(budget, "budget", False)
+        limit = limit if spend is None else read_limit(spend, "spend", True)
         costs = read_costs(cost, labels, len(effects), by_row)
         terms = Terms(costs, benefit_sign(higher_is_better), spend is not None)
         steps = Steps.of(terms.gains(effects), terms.prices)

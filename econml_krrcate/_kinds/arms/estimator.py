@@ -64,8 +64,6 @@ class KRRCate(OfArms):
     (2,)
     """
 
-    __module__ = "econml_krrcate"  # saved models name the class by this
-
     _KIND = Arms
 
     discrete_outcome: bool = False

@@ -80,10 +80,6 @@ class Arms(Kind):
     def slopes(self, T: Any = None) -> list[Move]:
         return [self._signed(own[None]) for own in np.eye(len(self.arms))]
 
-    @property
-    def t_shape(self) -> tuple[int, ...]:
-        return (len(self.arms),)
-
     def outcomes(self, compact: np.ndarray, n_jobs: int | None) -> np.ndarray:
         """Stage one's predictions for rows with their W, of shape (rows, arms)."""
         return self.queries(compact, n_jobs)[0].outcomes()
@@ -185,7 +181,7 @@ class Arms(Kind):
         return ", ".join(f"{label}: {count:,}" for label, count in pairs)
 
     def _reported(self, arm: int, target: str) -> Ratio:
-        warn_of_overlap(self.doubts_of(arm, target))
+        warn_of_overlap(*self.doubts_of(arm, target))
         return self.average(arm, target)
 
     def contrast(
@@ -197,7 +193,7 @@ class Arms(Kind):
             return self._reported(arm, target)
         rows = {key: None if arguments[key] is None else arguments[key][target] for key in "XW"}
         query = self.queries(read_rows(self.fit.schema.covariates, rows), n_jobs)[arm - 1]
-        warn_of_overlap(self.doubts(query.move, self.extrapolated(query)))
+        warn_of_overlap(*self.doubts(query.move, self.extrapolated(query)))
         return fitting.average_over(self.fit, arm, self.as_fitted(arguments), target, n_jobs)
 
     def exposure(self, t: pd.Series, T0: Any, T1: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._inference.averages import AVERAGES
+from ..._inference.uncertainty import Uncertainty
 from ..._inputs.covariates import Covariates
 from ..._model.fitting import Fit
 
@@ -61,20 +62,17 @@ def _balance(covariates: Covariates, gaps: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(scaled.T, index=names, columns=["before", *AVERAGES])
 
 
+def _of_arm(
+    covariates: Covariates, own: Uncertainty
+) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
+    gaps = own.column_means[1] - own.column_means[2], own.weighted_means[1] - own.weighted_means[0]
+    sizes = pd.DataFrame(own.effective_rows.T, AVERAGES, ["control", "treated"])
+    return pd.Series(own.extrapolated, AVERAGES), sizes, _balance(covariates, np.vstack(gaps))
+
+
 def overlap(fit: Fit) -> Overlap:
-    shares, sizes, balances = [], [], []
-    for own in fit.model.uncertainties:
-        shares.append(pd.Series(own.extrapolated, index=AVERAGES))
-        sizes.append(
-            pd.DataFrame(own.effective_rows.T, index=AVERAGES, columns=["control", "treated"])
-        )
-        gaps = np.vstack(
-            [
-                own.column_means[1] - own.column_means[2],
-                own.weighted_means[1] - own.weighted_means[0],
-            ]
-        )
-        balances.append(_balance(fit.schema.covariates, gaps))
     arms = pd.Index(fit.schema.treatment.labels[1:], name="treatment")
-    found = shares, sizes, balances
+    found = zip(
+        *(_of_arm(fit.schema.covariates, own) for own in fit.model.uncertainties), strict=True
+    )
     return Overlap(*(own[0] if len(arms) == 1 else pd.concat(own, keys=arms) for own in found))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._inputs.checks import check_count
+from ..._checks import check_count
 from ...kernels import RBF, Matern
 
 _NUISANCE_PENALTY, _PENALTIES = 0.01, [2.0**j for j in range(10)]  # each times the rows

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,22 @@ from scipy.stats import norm
 
 from ..._analysis.bounds import Exposure, bias_factor
 from ..._analysis.numbers import enough_decimals
+from ..._checks import check_alpha, check_choice, is_real, require
 from ..._estimator.display import TextSummary
 from ..._estimator.effects import Estimator
-from ..._inputs.checks import check_alpha, check_choice
 
 
 class SensitivityMethods(Estimator):
     def _check_null(self, null: Any) -> None:
         """EconML's DRLearner takes the arm first, where its DML and we take the null."""
         labels = self._kind.words.labels
-        is_number = isinstance(null, Real) and not isinstance(null, bool)
+        is_number = is_real(null)
         if not is_number and np.isscalar(null) and null in labels:
             raise ValueError(
                 f"null_hypothesis is the effect to test, but {null!r} is an arm: pass T={null!r}."
             )
-        if not (
-            is_number or np.shape(null) == () == getattr(null, "shape", None)
-        ) or not np.isfinite(null):
-            raise ValueError(f"null_hypothesis must be a finite number, not {null!r}.")
+        is_single = is_number or np.shape(null) == () == getattr(null, "shape", None)
+        require(is_single and np.isfinite(null), "null_hypothesis", "be a finite number", null)
 
     def _exposure(self, T: Any, alpha: float, interval_type: str) -> tuple[Exposure, float]:
         """The arm's exposure, and the standard errors by which the interval reaches out."""

@@ -33,8 +33,6 @@ class DoseAnalysis(Analysis):
     Get one from :meth:`KRRDose.analyze`.
     """
 
-    __module__ = "econml_krrcate"
-
     def dose_response(
         self,
         doses: Any = None,

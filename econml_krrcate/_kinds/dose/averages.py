@@ -12,17 +12,20 @@ from functools import partial
 
 import numpy as np
 
+from ..._analysis.estimates import one_group
 from ..._default.effect.linked import Completion
 from ..._default.outcome.adjustment import FREE
 from ..._default.search.surface import Part, Surface
 from ..._method.folds import Fold
 from ..._method.nuisances import Data
 from ..._solver.blocks import Block
-from ..._solver.mixed import Mixed
+from ..._solver.mixed import Mixed, products
+from ..._solver.regressions import SharedTerms
+from ..._solver.rows import cluster_gram
 from ...kernels._products import Products
-from .default.plan import DosePlan, with_idle
+from .default.plan import DosePlan
 from .default.sections import Sections
-from .stages import OWN, Contrasts, clustered_gram, doses_of, fold_of, levels_of, points_of
+from .stages import OWN, Contrasts, doses_of, fold_of, levels_of, points_of
 
 _CUT = 0.3  # of the baseline's diagonal, where the dose follows the columns
 # Diagonals, as in the adjustment for arms: of each column, of the score's spline, of the same times
@@ -55,8 +58,8 @@ class Adjustment:
     @classmethod
     def of(cls, plan: DosePlan, bends: Products, missed: float) -> Adjustment:
         balance, noise, study = plan.balance, plan.beliefs.noise, plan.balance.study
-        surface = with_idle(
-            plan.with_main(plan.surface), plan.beside + plan.response.led * balance.observational
+        surface = plan.surface.with_idle(
+            plan.response.main + plan.beside + plan.response.led * balance.observational
         )
         cut = _CUT if balance.observational else 1.0
         factors = {id(part): _BROAD_BENDS for part in plan.response.main[1:]}
@@ -71,7 +74,7 @@ class Adjustment:
         for part in balance.score_parts * balance.observational:
             by_dose = replace(part, by=plan.response.across)
             more += [(part, _SCORE, 0.0), (by_dose, _SCORE_BY_DOSE, noise.mean / _SCORE_BY_DOSE)]
-        surface = with_idle(surface, [replace(part, additive=True) for part, *_ in more])
+        surface = surface.with_idle([replace(part, additive=True) for part, *_ in more])
         priors += [(diagonal, variance) for _, diagonal, variance in more]
         sizes = [part.size for part in surface.parts] + [int(surface.link.bends)]
         priors += [(FREE, 0.0), *level_priors(plan, noise.mean)]
@@ -119,15 +122,6 @@ def level_priors(plan: DosePlan, noise: float) -> list[tuple[float, float]]:
     ]
 
 
-def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Each column of ``left`` times each of ``right``."""
-    return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
-
-
-def _everyone(block: Block) -> np.ndarray:
-    return np.ones((len(block.rows), 1))
-
-
 @dataclass(frozen=True)
 class Estimates:
     point: np.ndarray
@@ -135,7 +129,7 @@ class Estimates:
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class Curves(SharedTerms):
     """Each group's mean of f(z, t) at the ``doses``. Its estimates run over doses within groups.
 
     If there are several groups, each has its own level, slope, bends and slope in the score.
@@ -144,7 +138,7 @@ class Curves:
     adjustment: Adjustment
     doses: np.ndarray
     n_groups: int = 1
-    groups: Callable[[Block], np.ndarray] = _everyone  # their indicators
+    groups: Callable[[Block], np.ndarray] = one_group  # their indicators
 
     def _own(self, t: np.ndarray, expected: np.ndarray) -> np.ndarray:
         bends = _GROUP_BENDS * self.adjustment.bends.features(t[:, None])
@@ -153,12 +147,10 @@ class Curves:
         ]
 
     def at(self, block: Block, a: int) -> Mixed:
-        def first() -> np.ndarray:
-            return products(
-                self.groups(block), self._own(doses_of(block), self.adjustment.expected(block))
-            )
-
-        return self.adjustment.terms(block, self, first)
+        t, expected = doses_of(block), self.adjustment.expected(block)
+        return self.adjustment.terms(
+            block, self, lambda: products(self.groups(block), self._own(t, expected))
+        )
 
     def _priors(self) -> np.ndarray:
         own, width = self.adjustment, self._own(self.doses, self.doses).shape[1]
@@ -194,7 +186,6 @@ class Curves:
     ) -> np.ndarray:
         """A row's influence is its noise, and its own curve's distance from its group's."""
         c, B = contrasts.fit.functions.coefficients, self.groups(block)
-        assert c is not None
         first, t = len(c) - len(self.adjustment.diagonals), self.doses
         values = self._sections(block).times(c[first:])
         if (levels := levels_of(block, self.adjustment.coded)) is not None:
@@ -205,7 +196,7 @@ class Curves:
                 own @ self._own(t, 0 * t).T + (own[:, 1] * self.adjustment.expected(block))[:, None]
             )
         spread = products(block.weighted(B) / sizes, values - B @ point.reshape(self.n_groups, -1))
-        return clustered_gram(block, contrasts.influence(block) + spread)
+        return cluster_gram(block.rows.group, contrasts.influence(block) + spread)
 
     def start(
         self, D: Data, sums: list[np.ndarray], n: int, n_clusters: int
@@ -221,7 +212,7 @@ class Curves:
 
 
 @dataclass(frozen=True, eq=False)
-class Slope:
+class Slope(SharedTerms):
     """b in y = b t + a function of X and W: the partially linear model.
 
     The expected dose is free, so b is that of the dose's part which it misses. ``more`` gives any
@@ -261,13 +252,13 @@ class Slope:
     def variances(self, fold: Fold) -> np.ndarray:
         """The prior of the fold's terms."""
         own = self.baseline.variances
-        return np.append(np.zeros(np.size(fold.space.term_diagonals) - len(own)), own)  # type: ignore[arg-type]
+        return np.append(np.zeros(len(fold.space.term_diagonals) - len(own)), own)
 
     def start(self, D: Data, fold: Fold, n: int, n_clusters: int) -> Callable[[], Estimates]:
         contrasts = Contrasts.of(fit := D.solve(fold), slice(1), n, self.whole.noise)
         gram, point = (
             D.passes.defer(contrasts.gram),
-            np.array(fit.functions.coefficients)[:1].copy(),
+            fit.functions.coefficients[:1].copy(),
         )
         bias = contrasts.bias(self.variances(fold)) + self.whole.missed**2
         return lambda: Estimates(point, gram() * n_clusters / (n_clusters - 1) + bias)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._checks import benefit_sign
 from ..._estimator.effects import Estimator
-from ..._inputs.checks import benefit_sign
 from ..._inputs.dose import read_numbers
 from ..._inputs.tables import check_indexes_agree
 from ..._model.prediction import read_rows
-from ..._warnings import OverlapWarning, warn
+from ..._warnings import warn_of_overlap
 from .analysis import DoseAnalysis
 from .kind import DoseStudy
 from .population import describe_range, population_curve
@@ -57,8 +57,6 @@ class KRRDose(Estimator):
     >>> est.dose_response([1], baseline=-1)["point_estimate"].round(1).tolist()
     [1.5]
     """
-
-    __module__ = "econml_krrcate"
 
     _KIND = DoseStudy
     discrete_treatment = False
@@ -199,10 +197,9 @@ class KRRDose(Estimator):
         gains = np.nan_to_num(gains, nan=-np.inf)
         best = (gains >= gains.max(axis=1, keepdims=True) - 1e-6 * unit).argmax(axis=1)
         if (lost := np.isinf(gains).all(axis=1)).any():
-            warn(
+            warn_of_overlap(
                 f"{lost.sum():,} rows get NaN, as rows like them never had a dose near those on "
-                f"offer. Offer more doses: {describe_range(dose)}.",
-                OverlapWarning,
+                f"offer. Offer more doses: {describe_range(dose)}."
             )
         return np.where(lost, np.nan, offered[best])
 

@@ -19,9 +19,9 @@ from ..._default.search.surface import Features, Part, curves_in, design
 from ..._inference.averages import make_test_functions, sum_of_squares_pvalue
 from ..._method.nuisances import Data
 from ..._solver.blocks import Block
-from ..._solver.mixed import indicators
+from ..._solver.mixed import indicators, products
 from ...kernels._products import Products
-from .averages import Slope, products
+from .averages import Slope
 from .default.library import expected_features
 from .default.plan import DosePlan
 from .stages import Contrasts, doses_of, points_of
@@ -124,7 +124,7 @@ def start_tests(D: Data, slope: Slope, terms: TestTerms, n: int) -> list[Callabl
         fit = D.solve(slope.fold(terms.diagonals(let_in)))
         span = slice(slope.START_OF_MORE + first, slope.START_OF_MORE + first + count)
         gram = D.passes.defer(Contrasts.of(fit, span, n, noise).gram)
-        return lambda: combined_pvalue(np.asarray(fit.functions.coefficients)[span], gram())
+        return lambda: combined_pvalue(fit.functions.coefficients[span], gram())
 
     (bends, scores, of_x, *_), noise = terms.sizes, slope.whole.noise
     return [

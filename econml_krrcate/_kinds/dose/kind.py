@@ -15,6 +15,7 @@ from ..._analysis.numbers import pvalue
 from ..._analysis.results import ratio_table
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
+from ..._checks import is_auto
 from ..._estimator.display import describe_positive_class
 from ..._estimator.econml_private import read_inference
 from ..._estimator.kind import Arguments, Kind
@@ -24,7 +25,6 @@ from ..._inputs.tables import computed
 from ..._inputs.treatment import paired
 from ..._model import fitting, saving
 from ..._model.model import Move
-from ..._model.parameters import is_auto
 from ..._model.prediction import Query
 from ..._warnings import quietly, warn_of_overlap
 from ...kernels._base import as_kernel
@@ -83,7 +83,7 @@ class DoseStudy(Kind):
             partial(fit_dose_model, kernel),
         )
         fit = fitting.fit(arguments | {"propensity": None}, params, True, 0, "", procedure, Dose)
-        warn_of_overlap((study := cls(fit, len(shape) == 2))._determined())
+        warn_of_overlap(*(study := cls(fit, len(shape) == 2))._determined())
         return study
 
     def refit(self, arguments: Arguments, params: Arguments, for_averages: bool) -> DoseStudy:
@@ -143,7 +143,7 @@ class DoseStudy(Kind):
         if len(t := self.dose.standardize(T, "T")[:, None]) not in (1, len(compact)):
             raise ValueError(f"T must be one dose, or one for each of the {len(compact)} rows.")
         query = self.query(compact, Move(np.ones_like(t), t), n_jobs)
-        warn_of_overlap(self.doubts(query.move, self.extrapolated(query)))
+        warn_of_overlap(*self.doubts(query.move, self.extrapolated(query)))
         return query.outcomes()
 
     def own_outcomes(self, compact: np.ndarray, t: pd.Series) -> np.ndarray:

@@ -11,10 +11,10 @@ from ..._default.effect.linked import Completion
 from ..._default.search.links import Link
 from ..._default.search.surface import Part, Points, Surface
 from ..._inference.bands import Loadings
-from ..._inference.uncertainty import covariance_root
 from ..._model.model import Move
 from ..._solver.basis import Expansion
 from ..._solver.mixed import indicators
+from ..._solver.ridge import covariance_root
 from ...kernels import Kernel
 from ...kernels._base import Memo
 from ...kernels._products import Products
@@ -123,9 +123,8 @@ class DoseModel:
             raise AttributeError(
                 "This model was saved by a release that kept no outcomes for a dose: refit it."
             )
-        points = Points(np.column_stack([z, *(score(z) for score in self.completion.scores)]))
         doses, weights = self._resolved(z[:, :0], move)
-        return (self.stage_one.at(points, doses) * weights).sum(axis=1)
+        return (self.stage_one.at(self.completion.scored(z, {}), doses) * weights).sum(axis=1)
 
     def _points(self, x: np.ndarray) -> tuple[Points, np.ndarray]:
         """The rows with W at typical values, and their expected doses there."""

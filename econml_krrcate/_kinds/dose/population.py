@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis.labels import Results
-from ..._analysis.results import inference_table
+from ..._analysis.results import inference_table, limited
+from ..._checks import check_alpha, require
 from ..._inference.bands import Loadings, measure_spread
-from ..._inference.uncertainty import covariance_root
-from ..._inputs.checks import check_alpha
 from ..._inputs.dose import Dose
+from ..._solver.ridge import covariance_root
 from ..._warnings import warn_of_overlap
 from .reach import NEAR, QUIET_POPULATION
 
@@ -41,8 +41,12 @@ def asked_doses(fit: Any, doses: Any, baseline: Any) -> tuple[np.ndarray, np.nda
     if doses is None and len(t) < 3:  # most rows share one dose
         t = np.unique(own.nodes)
     if baseline is not None:
-        if len(last := dose.standardize(baseline, "baseline")) > 1:
-            raise ValueError(f"baseline must be one dose, not {len(last)}.")
+        require(
+            len(last := dose.standardize(baseline, "baseline")) == 1,
+            "baseline",
+            "be one dose",
+            len(last),
+        )
         t = np.append(t, last)
     return t, own.on_knots(*own.continued(t[:, None], np.ones((1, 1))))
 
@@ -75,9 +79,7 @@ def curve_table(
         spread = measure_spread(lambda at: Loadings(root[at], 0 * point[at]), len(t), map, True)
         margin = spread.band_margin(alpha)
         table = table.assign(ci_lower=point - margin, ci_upper=point + margin)
-    if outcome.classes:
-        names = ["point_estimate", "ci_lower", "ci_upper"]
-        table[names] = table[names].clip(-1 if has_baseline else 0, 1)
+    table = limited(table, outcome.bound, None if has_baseline else outcome.floor)
     return Results.of(table.assign(extrapolated=extrapolated), {})
 
 
@@ -87,7 +89,7 @@ def warn_of_curve(fit: Any, t: np.ndarray, table: pd.DataFrame) -> None:
         f"The curve is extrapolated for up to {share:.0%} of the rows: rows like them never had "
         "such doses. Trust it where 'extrapolated' is small."
     )
-    warn_of_overlap(outside(fit, t) or [of_rows] * bool(share > QUIET_POPULATION))
+    warn_of_overlap(*(outside(fit, t) or [of_rows] * bool(share > QUIET_POPULATION)))
 
 
 def population_curve(

@@ -15,16 +15,16 @@ from ..._default.outcome.adjustment import HELD
 from ..._default.outcome.nuisances import Nuisances
 from ..._default.plan import Plan
 from ..._default.search.surface import Surface, spans_of
-from ..._default.settings import Given, Settings
+from ..._default.settings import Given
 from ..._inference.agreement import ALLOWED_GAP
 from ..._inference.missed import missed_confounding, remainder
-from ..._inference.uncertainty import covariance_root
 from ..._method.folds import Configuration, Fold
 from ..._model.curve import learn_curve
 from ..._model.model import Move
 from ..._solver.basis import landmark_basis
 from ..._solver.blocks import Passes
 from ..._solver.regressions import ArmRegressions
+from ..._solver.ridge import covariance_root
 from ..._solver.study import Study
 from ...kernels import Kernel
 from ...kernels._base import ZERO, Context, Memo, add_kernels
@@ -62,13 +62,25 @@ _LEAST_STEEPNESS = 0.3  # in standard deviations of the outcome, for one of the 
 def _stage_one(
     study: Study, given: Given, plan: DosePlan, curves: Products
 ) -> tuple[Fold, SurfaceTerms, np.ndarray]:
-    """Its fold of all rows, its terms, and their prior variances."""
+    """Its fold of all rows, its terms, and their prior variances.
+
+    It has the free line and the broad bends too, so that intervals do not rule them out.
+    """
     noise, completion = plan.beliefs.noise, plan.beliefs.completion
-    surface, beside, coded = plan.with_main(plan.surface), plan.beside, study.context.coded
+    surface, beside, coded = (
+        plan.surface.with_idle(plan.response.main),
+        plan.beside,
+        study.context.coded,
+    )
     diagonal = noise.typical if given.nothing else noise.mean
     levels = level_priors(plan, diagonal)
     if given.nuisance_kernel:
-        surface, beside, coded, levels = given_surface(study, given, plan, curves), [], {}, []
+        surface, beside, coded, levels = (
+            given_surface(given.nuisance_kernel, study, given, plan, curves),
+            [],
+            {},
+            [],
+        )
     terms = SurfaceTerms(surface, beside, dict(coded), plan.doses, completion)
     size, bends = surface.size + sum(part.size for part in beside), surface.link.bends
     own = given.nuisance_penalty * study.n if given.nuisance_penalty else diagonal
@@ -86,7 +98,7 @@ def _folds(study: Study, given: Given, plan: Plan, whole: Fold, bases: list[Any]
     configurations, folds = [Configuration(basis, own.penalty) for basis, own in pairs], []
     for splits, trains in wanted_splits(plan, given):
         space = whole.space
-        if given.nuisance_penalty and space.term_diagonals is not None:  # it is for each row
+        if given.nuisance_penalty:  # it is for each row
             space = replace(space, term_diagonals=space.term_diagonals * len(splits) / 3)
         folds.append(
             replace(whole, splits=splits, space=space, configurations=configurations * trains)
@@ -181,7 +193,7 @@ def _start_errors(
     gram, count = passes.defer(contrasts.gram), study.n_clusters
     return lambda: Errors(
         moving,
-        np.asarray(first.functions.coefficients) @ picked,
+        first.functions.coefficients @ picked,
         covariance_root(gram() * count / (count - 1) + contrasts.bias(variances)),
         _remainder(study, plan),
         _spread(plan),
@@ -200,9 +212,8 @@ def _line_shift(model: DoseModel, plan: DosePlan) -> float:
 
 
 def fit_dose_model(
-    dose_kernel: Kernel | None, study: Study, settings: Settings, with_errors: bool
+    dose_kernel: Kernel | None, study: Study, given: Given, with_errors: bool
 ) -> DoseModel:
-    given = Given.of(settings, study)
     plan, passes = make_dose_plan(study, given), Passes(study.source, 0)
     doses, noise, completion = plan.doses, plan.beliefs.noise, plan.beliefs.completion
 
@@ -216,7 +227,7 @@ def fit_dose_model(
     folds = _folds(
         study, given, choice, whole, [Differences(own, doses, completion) for own in surfaces]
     )
-    values = doses.leading(doses.normalised(np.hstack(list(doses.bends().values()))), _BENDS)
+    values = doses.leading(doses.all_bends, _BENDS)
     bends = doses.features(values if values.size else 0 * doses.knots)
     missed = missed_confounding(study, plan.beliefs, plan.balance.splines) / np.sqrt(2)
     adjustment, test_terms = Adjustment.of(plan, bends, missed), TestTerms.of(plan, bends)
@@ -262,7 +273,7 @@ def fit_dose_model(
         reference=np.array(reference.z[:, : study.x_width]),
         reference_weight=reference.weight.copy(),
         x_varies=study.x_varies,
-        doubts=plan.balance.doubts(),
+        doubts=list(plan.balance.doubts()),
         stage_one=StageOne(
             terms.surface, terms.beside, dict(terms.coded), np.array(first.functions.coefficients)
         ),

@@ -16,16 +16,16 @@ from scipy import sparse
 
 from ..._default.effect.linked import Completion
 from ..._default.outcome.nuisances import Noise
-from ..._default.search.surface import Part, Points, Surface, design
+from ..._default.search.surface import Part, Points, Surface, by_part, design
 from ..._inference.residuals import noise_residuals
 from ..._method.folds import ALL_SPLITS, Fold, Penalty
 from ..._method.nuisances import Data
 from ..._solver.basis import exact_basis
 from ..._solver.blocks import Block
-from ..._solver.mixed import Mixed, MixedGram, indicators
+from ..._solver.mixed import Mixed, MixedGram, level_columns
 from ..._solver.regressions import ArmMoments, ArmRegressions, RowWeights, SharedTerms, Space
 from ..._solver.ridge import Moments
-from ..._solver.rows import cluster_sums
+from ..._solver.rows import cluster_gram
 from ...kernels._base import ZERO
 from .default.curves import Doses
 from .default.sections import Sections
@@ -41,25 +41,11 @@ def doses_of(block: Block) -> np.ndarray:
 
 def points_of(block: Block, completion: Completion) -> Points:
     """The block's columns, and then its expected dose."""
-
-    def compute() -> Points:
-        scores = [score(block.rows.z, block.codings) for score in completion.scores]
-        return Points(np.column_stack([block.rows.z, *scores]), block.codings)
-
-    return block.once("points", compute)
-
-
-def clustered_gram(block: Block, influence: np.ndarray) -> np.ndarray:
-    sums = cluster_sums(block.rows.group, influence)
-    return sums.T @ sums
+    return block.once("points", partial(completion.scored, block.rows.z, block.codings))
 
 
 def levels_of(block: Block, coded: Mapping[int, int]) -> sparse.csr_array | None:
-    if not coded:
-        return None
-    return block.once(
-        "levels", lambda: indicators(block.rows.z[:, list(coded)], list(coded.values()))
-    )
+    return block.once("levels", partial(level_columns, block.rows.z, coded))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +90,7 @@ class Fitted:
         surface, b = self.basis.surface, self.coefficients[:-1]
         if surface.link.bends:
             return surface, share * float(b[0])
-        ends = np.cumsum([part.size for part in surface.parts])[:-1]
-        return replace(surface, coefficients=np.split(b, ends)), share
+        return replace(surface, coefficients=by_part(surface.parts, b)), share
 
 
 class DoseData(Data):
@@ -114,7 +99,6 @@ class DoseData(Data):
     def _of_both_arms(self, moments: list[ArmMoments]) -> list[ArmMoments]:
         if not (own := moments[OWN]):
             raise ValueError("groups has too few clusters to fill three splits: use finer ones.")
-        assert own.between is not None and own.shared_cross is not None
         nothing = MixedGram(np.zeros((1, 1)), np.zeros(0), None)
         return [
             ArmMoments(
@@ -131,7 +115,7 @@ def fold_of(
     terms: SharedTerms,
     diagonals: np.ndarray,
     precision: RowWeights | None = None,
-    centres: np.ndarray | None = None,
+    centres: np.ndarray | float = 0.0,
 ) -> Fold:
     """The ridge regression of y on some terms, over all rows."""
     return Fold(
@@ -143,7 +127,7 @@ def fold_of(
 
 
 @dataclass(frozen=True, eq=False)
-class SurfaceTerms:
+class SurfaceTerms(SharedTerms):
     """Stage one's features: the tangent, the parts ``beside`` it, and the coded columns' levels.
 
     Only the first are switched.
@@ -217,12 +201,10 @@ class Contrasts:
     def of(cls, fit: ArmRegressions, Q: np.ndarray | slice, n: int, noise: float) -> Contrasts:
         """A slice stands for those coefficients themselves."""
         A = fit.solver.schur
-        assert A is not None
         return cls(fit, A[:, Q] if isinstance(Q, slice) else A @ Q, n, noise)
 
     def residuals(self, block: Block) -> np.ndarray:
         solver = self.fit.solver
-        assert solver.schur is not None
         freedom = (1 - solver.schur.diagonal() * solver.space.term_diagonals).sum()
         if self.n > _ROWS_PER_FREEDOM * freedom and block.rows.clusters() is None:
             return (block.rows.y - self.fit.functions.at(block, OWN)) / np.sqrt(
@@ -236,7 +218,6 @@ class Contrasts:
     def weights(self, block: Block) -> np.ndarray:
         """The implied weights, of shape (rows, estimates)."""
         space = self.fit.solver.space
-        assert space.terms
         return space.weight(block)[:, None] * space.terms.at(block, OWN).times(self.representers)
 
     def influence(self, block: Block) -> np.ndarray:
@@ -244,7 +225,7 @@ class Contrasts:
 
     def gram(self, block: Block) -> np.ndarray:
         """The block's part in the covariance of the estimates' noise."""
-        return clustered_gram(block, self.influence(block))
+        return cluster_gram(block.rows.group, self.influence(block))
 
     def bias(self, variances: np.ndarray) -> np.ndarray:
         """The covariance of the bias, for coefficients with these prior ``variances``.

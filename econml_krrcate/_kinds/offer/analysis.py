@@ -15,8 +15,8 @@ from ..._analysis.labels import Results
 from ..._analysis.out_of_fold import OutOfFold
 from ..._analysis.questions import Analysis
 from ..._analysis.scores import ScoreStore
+from ..._checks import check_alpha
 from ..._inference.ratio import Ratio
-from ..._inputs.checks import check_alpha
 from .compliers import describe_compliers
 from .scores import OfferScores
 
@@ -28,7 +28,6 @@ class LateAnalysis(Analysis):
     offer's effect on T in the group, and ``strength``, the first stage's F there.
     """
 
-    __module__ = "econml_krrcate"
     _store: OfferScores
 
     def _average(self, found: GroupEstimates, arm: int, *options: Any) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,9 @@ from ..._analysis.columns import read_columns
 from ..._analysis.dataset import ByRow, Dataset
 from ..._analysis.estimates import Question, estimate
 from ..._analysis.results import ratio_table
-from ..._analysis.scores import Scores, ScoreStore
+from ..._analysis.scores import ScoreStore
 from ..._inference.ratio import Ratio
-from ..._inputs.survey import as_numbers, kind_of
-from ..._solver.blocks import Block
+from ..._inputs.survey import numbers
 
 _TERMS_AT_ONCE = 50  # errors cost the square of this for each row
 _MOST_LEVELS = 100  # of a category that is described unasked
@@ -32,8 +30,8 @@ def _terms(data: Dataset, columns: Any) -> pd.DataFrame:
         raise ValueError("The model has no X or W to describe: pass columns, a value for each row.")
     terms = []
     for name, column in frame.items():
-        if (kind := kind_of(column, str(name))) not in ("text", "category"):
-            if np.isinf(values := as_numbers(column, kind)).any():
+        if (values := numbers(column)) is not None:
+            if np.isinf(values).any():
                 raise ValueError(f"The column {name!r} has infinite values: replace them.")
             terms.append(pd.Series(values, name=name))
             continue
@@ -49,11 +47,6 @@ def _terms(data: Dataset, columns: Any) -> pd.DataFrame:
     return pd.concat(terms, axis=1)
 
 
-def _own_uptake(scores: Scores, t: ByRow, less: np.ndarray, block: Block) -> np.ndarray:
-    """t (p - less): each row's part in the error from drawing the rows."""
-    return t(block) * (scores.effects(block)[:, None] - less)
-
-
 def _describe(store: ScoreStore, terms: pd.DataFrame, alpha: float) -> pd.DataFrame:
     data, scores, x = store.data, store.get(1), terms.to_numpy(float)
     k, known = x.shape[1], ~np.isnan(x)
@@ -67,8 +60,18 @@ def _describe(store: ScoreStore, terms: pd.DataFrame, alpha: float) -> pd.DataFr
     t, bottom = ByRow(data.places, np.hstack([centred / unit, patterns])), k + of_term.ravel()
 
     def ratios(less: np.ndarray) -> Ratio:
-        spread = partial(_own_uptake, scores, t, np.append(less, np.zeros(patterns.shape[1])))
-        found = estimate(data, [Question(scores, t, spread=spread)])
+        """A row's part in the error from drawing the rows is t (its uptake - less)."""
+        less = np.append(less, np.zeros(patterns.shape[1]))
+        found = estimate(
+            data,
+            [
+                Question(
+                    scores,
+                    t,
+                    spread=lambda block: t(block) * (scores.effects(block)[:, None] - less),
+                )
+            ],
+        )
         sums, errors, top = found.sums, found.covariance, np.arange(k)
         variances = errors[top, top] * unit**2, errors[bottom, bottom]
         return Ratio(

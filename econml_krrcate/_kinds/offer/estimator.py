@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from ..._checks import check_alpha
 from ..._estimator.econml_private import LinearCateEstimator
 from ..._estimator.effects import Estimator
-from ..._inputs.checks import check_alpha
 from ..arms.estimator import KRRCate, holding
 from .analysis import LateAnalysis
 from .kind import Offer
@@ -43,7 +43,6 @@ class KRRLate(Estimator, LinearCateEstimator):
     (2,)
     """
 
-    __module__ = "econml_krrcate"  # saved models name the class by this
     _KIND = Offer
 
     truncation: float | str | None = "auto"

@@ -24,48 +24,36 @@ from ..arms.kind import Arms
 from .offers import Fitted, Offers, Taken, offers_of
 
 
-@dataclass(frozen=True)
-class RowScores:
-    """``sizes`` are the two values of abs(l). ``named`` says if X's and W's columns have names."""
+def fitted_rows(
+    fits: tuple[Arms, Arms],
+    taken: Taken,
+    sizes: np.ndarray,
+    arguments: dict[str, Any],
+    n_jobs: int | None,
+) -> Any:
+    """The columns of :class:`Fitted`, of shape (rows, 5), from the ``fits`` of Y and of T.
 
-    intention: Arms
-    uptake: Arms
-    taken: Taken
-    sizes: np.ndarray
-    named: tuple[bool, bool]
-    n_jobs: int | None
+    ``sizes`` are the two values of abs(l).
+    """
+    schema, named = fits[0].fit.schema, (has_names(arguments["X"]), has_names(arguments["W"]))
+    n_jobs = 1 if is_lazy(arguments["Y"]) else n_jobs  # Dask runs a task on each core
 
-    @classmethod
-    def of(
-        cls,
-        intention: Arms,
-        uptake: Arms,
-        taken: Taken,
-        sizes: np.ndarray,
-        arguments: dict[str, Any],
-        params: dict[str, Any],
-    ) -> RowScores:
-        named = has_names(arguments["X"]), has_names(arguments["W"])
-        n_jobs = 1 if is_lazy(arguments["Y"]) else params["n_jobs"]  # Dask runs a task on each core
-        return cls(intention, uptake, taken, sizes, named, n_jobs)
-
-    def __call__(self, offers: Offers) -> np.ndarray:
-        """The columns of :class:`Fitted`: shape (rows, 5)."""
-        table, schema = offers.table, self.intention.fit.schema
-        rows = read_table(schema.covariates, table, self.named)
-        arm = schema.treatment.codes(offers.z, "Z")
-        values = schema.outcome.values(table.y), self.taken.amounts(table.t)
+    def columns(offers: Offers) -> np.ndarray:
+        rows, arm = (
+            read_table(schema.covariates, offers.table, named),
+            schema.treatment.codes(offers.z, "Z"),
+        )
+        values = schema.outcome.values(offers.table.y), taken.amounts(offers.table.t)
         scores, baselines = [], []
-        for arms, y in zip((self.intention, self.uptake), values, strict=True):
-            f = arms.outcomes(rows, self.n_jobs)
+        for arms, y in zip(fits, values, strict=True):
+            f = arms.outcomes(rows, n_jobs)
             residuals = y - f[np.arange(len(y)), arm]
-            scores.append(f[:, 1] - f[:, 0] + (self.sizes * [-1, 1])[arm] * residuals)
+            scores.append(f[:, 1] - f[:, 0] + (sizes * [-1, 1])[arm] * residuals)
             baselines.append(f @ schema.arm_weight / schema.arm_weight.sum())
-        uptake = self.uptake.effects(rows[:, : schema.covariates.n_x], self.n_jobs)
+        uptake = fits[1].effects(rows[:, : schema.covariates.n_x], n_jobs)
         return np.column_stack([*scores, *baselines, uptake])
 
-    def at(self, arguments: dict[str, Any]) -> Any:
-        return offers_of(arguments).by_row(self, (len(Fitted._fields),))
+    return offers_of(arguments).by_row(columns, (len(Fitted._fields),))
 
 
 def _squared_weights(fit: Fit, offers: Offers) -> np.ndarray:

@@ -30,7 +30,7 @@ from .account import account
 from .analysis import LateAnalysis
 from .curve import LateQuery
 from .doubts import describe_rays
-from .joint import RowScores
+from .joint import fitted_rows
 from .offers import Taken, offer_as_arm, read_design
 from .procedure import fit_offer
 from .remainder import Remainder
@@ -175,9 +175,13 @@ class Offer(Kind):
 
         typical, outcome = self.remainder.typical, self.fit.schema.outcome
         with quietly():  # first, as its errors name T and Z rightly
-            fitted = RowScores.of(
-                self.intention, self.uptake, self.taken, self.weight_sizes, arguments, params
-            ).at(arguments)
+            fitted = fitted_rows(
+                (self.intention, self.uptake),
+                self.taken,
+                self.weight_sizes,
+                arguments,
+                params["n_jobs"],
+            )
         asked = scored = read(self.fit, offer_as_arm(arguments, arguments["Y"]))
         with quietly():
             uptake = self.uptake.scores(offer_as_arm(arguments, arguments["T"]), params)[1]
@@ -224,7 +228,7 @@ class Offer(Kind):
         self, T0: Any, T1: Any, target: Any, arguments: Arguments, params: Arguments
     ) -> Ratio:
         if isinstance(target, str):
-            warn_of_overlap(self.overlap_doubts())
+            warn_of_overlap(*self.overlap_doubts())
             found = self.average(1, self.words.target(target))
         else:
             found = LateAnalysis(*self.scores(arguments, params), folds=2)._within(target)

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._checks import is_auto
 from ..._inputs.column_rules import numbers_as_text, refuse_faults
 from ..._inputs.label_order import warn_if_unlikely_baseline
 from ..._inputs.partitions import Partition, Partitions
 from ..._inputs.spelling import MERGE_SPELLINGS, near_duplicates
 from ..._inputs.survey import Survey, as_numbers, kind_of
-from ..._inputs.tables import as_frame, is_lazy
+from ..._inputs.tables import as_frame, given_index, is_lazy
 from ..._inputs.treatment import Treatment
-from ..._model.parameters import is_auto
 
 
 class Fitted(NamedTuple):
@@ -45,19 +45,14 @@ class Offers(Partition):
         return Fitted(*self.beside.x.to_numpy().T)
 
 
-def _check_one_instrument(Z: Any) -> None:
-    if Z is None:
+def offers_of(arguments: dict[str, Any], fitted: Any = None) -> Partitions:
+    if (Z := arguments["Z"]) is None:
         raise ValueError("Z is None, but KRRLate needs an instrument. Without one, use KRRCate.")
-    shape = Z.shape if is_lazy(Z) else as_frame(Z, "Z").shape
-    if len(shape) == 2 and shape[1] > 1:
+    if len(shape := Z.shape if is_lazy(Z) else as_frame(Z, "Z").shape) == 2 and shape[1] > 1:
         raise ValueError(
             f"Z has {shape[1]} columns, but KRRLate takes one instrument, since each moves other "
             "rows. Fit each alone, with the others in W, or combine them, as in Z.any(axis=1)."
         )
-
-
-def offers_of(arguments: dict[str, Any], fitted: Any = None) -> Partitions:
-    _check_one_instrument(arguments["Z"])
     return Partitions.of(arguments, "Z", fitted, Offers)
 
 
@@ -65,9 +60,8 @@ def offer_as_arm(arguments: dict[str, Any], outcome: Any) -> dict[str, Any]:
     """The arguments of KRRCate's ``fit``, for the instrument's effect on this outcome."""
     Z, others = arguments["Z"], {k: own for k, own in arguments.items() if k != "Z"}
     if not is_lazy(Z) and not isinstance(Z, pd.Series | pd.DataFrame):
-        indexed = (own for own in others.values() if isinstance(own, pd.Series | pd.DataFrame))
         Z = as_frame(Z, "Z")
-        Z = Z.set_axis(next(indexed, Z).index)
+        Z = Z.set_axis(given_index(others, Z.index))
     return others | {"Y": outcome, "T": Z}
 
 

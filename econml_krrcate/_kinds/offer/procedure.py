@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._checks import is_auto
 from ..._inference.ratio import Ratio
 from ..._model.fitting import on_the_same_rows
-from ..._model.parameters import check_parameters, draw_seed, is_auto
+from ..._model.parameters import check_parameters, draw_seed
 from ..._warnings import quietly, warn
 from ..arms.kind import Arms
 from .curve import plan_remainder, unseen_error
 from .doubts import find_doubts
-from .joint import Moments, RowScores, measure_moments, weight_sizes
+from .joint import Moments, fitted_rows, measure_moments, weight_sizes
 from .offers import Taken, offer_as_arm, read_design
 from .remainder import Remainder
 
@@ -75,7 +76,7 @@ def fit_offer(arguments: dict[str, Any], params: dict[str, Any], inference: Any)
         uptake = Arms.learn(offer_as_arm(arguments, arguments["T"]), of_t, inference, _OF_T)
     with quietly():
         sizes = weight_sizes(intention.fit, arguments)
-        fitted = RowScores.of(intention, uptake, taken, sizes, arguments, params).at(arguments)
+        fitted = fitted_rows((intention, uptake), taken, sizes, arguments, params["n_jobs"])
         moments = measure_moments(uptake, arguments, fitted)
         if design.known is None:
             remainder = plan_remainder(
@@ -94,8 +95,7 @@ def fit_offer(arguments: dict[str, Any], params: dict[str, Any], inference: Any)
             else own
         )
 
-    for doubt in (doubts := find_doubts(average("ate"), uptake.fit, moments)):
-        warn(doubt)
+    warn(*(doubts := find_doubts(average("ate"), uptake.fit, moments)))
     return {
         "fit": intention.fit,
         "uptake": uptake,

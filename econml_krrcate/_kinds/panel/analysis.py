@@ -12,11 +12,10 @@ import pandas as pd
 
 from ..._analysis.averages import row_scores
 from ..._analysis.dataset import Dataset
-from ..._analysis.given import given_index
 from ..._analysis.out_of_fold import OutOfFold
 from ..._analysis.questions import Analysis
 from ..._analysis.scores import ScoreStore
-from ..._inputs.tables import as_frame, check_rows_agree
+from ..._inputs.tables import as_frame, check_rows_agree, given_index
 from .changes import Changes
 from .rollout import TIMES
 
@@ -79,8 +78,7 @@ class PanelAnalysis(Analysis):
         """From an index of positions among the rows that count."""
         kept = self._data.changes.rollout.table.kept
         table = table.set_axis(np.flatnonzero(kept)[table.index]).reindex(range(len(kept)))
-        index = given_index(self._data.arguments)
-        return table if index is None else table.set_axis(index)
+        return table.set_axis(given_index(self._data.arguments, table.index))
 
     def _for_given_rows(self, values: np.ndarray, names: list[str]) -> pd.Series:
         """Each unit's value, in all its rows: as of its own start, or else of the last start."""

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis.questions import Analysis
+from ..._checks import check_alpha, check_choice
 from ..._estimator.econml_private import InferenceResults, LinearCateEstimator
 from ..._estimator.effects import Estimator
-from ..._inputs.checks import check_alpha, check_choice
 from ..._inputs.tables import as_frame, check_rows_agree
 from ..._model.prediction import Interval
 from .analysis import PanelAnalysis
@@ -49,7 +49,6 @@ class KRRPanel(Estimator, LinearCateEstimator):
     [-3, -2, -1, 0, 1]
     """
 
-    __module__ = "econml_krrcate"  # saved models name the class by this
     _KIND = Panel
     discrete_treatment = True
 

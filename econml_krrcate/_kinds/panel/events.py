@@ -15,9 +15,9 @@ from ..._analysis.results import inference_table
 from ..._analysis.scores import ScoreStore
 from ..._inference.averages import sum_of_squares_pvalue
 from ..._inference.bands import Loadings, measure_spread
-from ..._inference.uncertainty import covariance_root
 from ..._inputs.limits import FEW_CLUSTERS
 from ..._solver.blocks import Block
+from ..._solver.ridge import covariance_root
 
 _TEST_FUNCTIONS = 40  # more would add little but noise to the test
 _TAIL = 0.025  # an error is widened so that its 95% interval is Student's

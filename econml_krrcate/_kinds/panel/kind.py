@@ -16,10 +16,10 @@ from ..._analysis.numbers import pvalue
 from ..._analysis.results import limited, ratio_table
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
+from ..._checks import check_choice, check_count
 from ..._estimator.kind import Arguments, Kind
 from ..._inference.overlap import EXTRAPOLATION_LIMIT
 from ..._inference.ratio import Ratio
-from ..._inputs.checks import check_choice, check_count
 from ..._inputs.limits import FEW_CLUSTERS, MIN_CLUSTERS_PER_ARM, MIN_ROWS_PER_ARM
 from ..._inputs.tables import as_series, has_names
 from ..._model import saving
@@ -141,8 +141,7 @@ class Panel(Kind):
             f"same periods of {controls:,} units that were {design['controls']} treated."
         )
         panel = cls(fit, arms, design, events, effective_clusters(rows), varying, counts, doubts)
-        for doubt in doubts + panel.trend_doubts(_PLAIN_LEVEL):
-            warn(doubt)
+        warn(*doubts, *panel.trend_doubts(_PLAIN_LEVEL))
         return panel
 
     def refit(self, arguments: Arguments, params: Arguments, for_averages: bool) -> Panel:
@@ -185,10 +184,6 @@ class Panel(Kind):
     def slopes(self, T: Any = None) -> list[Move]:
         return [self._over_time(Move(np.ones((1, 1)), bound=self.fit.schema.outcome.bound))]
 
-    @property
-    def t_shape(self) -> tuple[int, ...]:
-        return (1,)
-
     def variation(self, z: np.ndarray) -> np.ndarray:
         return self.fit.model.changes(z, self.slopes()[0])[:, None]
 
@@ -210,8 +205,7 @@ class Panel(Kind):
             for name in design["passed"]
             if arguments[name] is None
         ]
-        for doubt in (own for own in doubts if own not in self.warnings):
-            warn(doubt)
+        warn(*(own for own in doubts if own not in self.warnings))
         data = Dataset.read(self, self.arms.fit, _for_arms(params, changes), changes.arguments())
         as_asked = {
             "arguments": arguments,

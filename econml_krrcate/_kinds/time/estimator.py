@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis.questions import Analysis
-from ..._inputs.checks import check_alpha
+from ..._checks import check_alpha
 from ..._model.prediction import read_rows
 from ..arms.base import OfArms
 from .curves import between
@@ -56,8 +56,6 @@ class KRRSurvival(OfArms):
     >>> est.predict_survival(X[:5], times=[0.5, 1, 2]).shape
     (5, 2, 3)
     """
-
-    __module__ = "econml_krrcate"  # saved models name the class by this
 
     _KIND = Time
     discrete_outcome = False

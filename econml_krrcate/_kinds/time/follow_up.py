@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._inputs.checks import check_choice
+from ..._checks import check_choice, is_auto
 from ..._inputs.partitions import Partition, Partitions
 from ..._inputs.schema import ROLES
 from ..._inputs.survey import Survey
 from ..._inputs.treatment import Treatment
-from ..._model.parameters import is_auto
 from ..._warnings import quietly, warn
 from .clock import EVENT, LOST, OTHER, Clock, read_events, read_given, read_times
 

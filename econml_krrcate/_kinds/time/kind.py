@@ -13,7 +13,8 @@ from ..._analysis.account import Account
 from ..._analysis.dataset import Dataset
 from ..._analysis.scores import ScoreStore
 from ..._analysis.words import Words
-from ..._default.settings import Settings
+from ..._checks import is_auto
+from ..._default.settings import Given
 from ..._estimator.econml_private import read_inference
 from ..._estimator.kind import Arguments
 from ..._inputs.partitions import Partition, Partitions
@@ -21,7 +22,7 @@ from ..._inputs.schema import ROLES, Roles, Schema
 from ..._inputs.tables import has_names
 from ..._model import fitting, saving
 from ..._model.model import Model, Move
-from ..._model.parameters import check_parameters, draw_seed, is_auto
+from ..._model.parameters import check_parameters, draw_seed
 from ..._model.prediction import read_table
 from ..._model.procedure import fit_model
 from ..._solver.rows import block_slices
@@ -62,11 +63,11 @@ def _completed(hazards: Hazards, schema: Schema, arguments: Arguments) -> Argume
 
 
 def _fit_effect(
-    hazards: Hazards, labels: list[Any], study: Study, settings: Settings, with_errors: bool
+    hazards: Hazards, labels: list[Any], study: Study, given: Given, with_errors: bool
 ) -> Model:
     """The two stages, with the effect that the hazards imply as one more of stage two's."""
     proposal = "implied by the hazards", partial(ImpliedEffect, hazards, scale=study.units[1])
-    model = fit_model(replace(study, proposal=proposal), settings, with_errors)
+    model = fit_model(replace(study, proposal=proposal), given, with_errors)
     return replace(model, doubts=[*model.doubts, *find_doubts(hazards, labels, study.sample)])
 
 

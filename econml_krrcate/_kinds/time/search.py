@@ -80,8 +80,11 @@ def _event_surface(study: Study, spans: Sample, columns: Columns, expected: np.n
     surface, terms = effect.model.surface(effect.evidence), findings.baseline
     levels = [own for own in (terms.terms if terms else []) if own[0][0].kind == LEVELS]
     parts = [Part(as_kernel(levels))] if levels else []  # which a baseline's surface leaves out
-    ones = [np.ones(len(levels))] * len(parts)
-    return Surface(surface.link, surface.parts + parts, surface.coefficients + ones)
+    return Surface(
+        surface.link,
+        surface.parts + parts,
+        surface.coefficients + [np.ones(len(levels))] * len(parts),
+    )
 
 
 def _other_surface(spans: Sample, columns: Columns) -> Surface:

@@ -19,9 +19,8 @@ def fill(
     right: np.ndarray,
     layouts: np.ndarray,
     constants: np.ndarray,
-    lower: bool,
 ) -> None:
-    """As :func:`.loops.fill`, but it writes both triangles whatever ``lower`` says."""
+    """As :func:`.loops.fill`."""
     a, b = _unpacked(left, out.shape[0]), _unpacked(right, out.shape[1])
     out.fill(0)
     for (profile, _, norm, middle, end), (amplitude, p, q) in zip(layouts, constants, strict=True):

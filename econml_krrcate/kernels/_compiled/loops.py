@@ -92,9 +92,8 @@ def fill(
     right: np.ndarray,
     layouts: np.ndarray,
     constants: np.ndarray,
-    lower: bool,
 ) -> None:
-    """Write the sum of all terms to ``out``; if ``lower``, skip tiles far above the diagonal.
+    """Write the sum of all terms to ``out``.
 
     A term's layout is its profile, whether to expand its squares, and the places of its norm, its
     first rough coordinate and its end. Its smooth coordinates follow the norm.
@@ -103,7 +102,7 @@ def fill(
     edge = np.empty((HEIGHT, WIDTH))
     for panel in range(0, n_rows, _PANEL_ROWS):
         end_row = min(panel + _PANEL_ROWS, n_rows)
-        for j in range(0, end_row if lower else n_columns, WIDTH):
+        for j in range(0, n_columns, WIDTH):
             for i in range(panel, end_row, HEIGHT):
                 a, b = i // STRIP * depth * STRIP + i % STRIP, j * depth
                 total = filled(0.0)

@@ -99,19 +99,16 @@ class Columns:
         is_near = 2 * self._strips[:, norm].max(initial=0) <= _LARGEST_EXPANDED_NORM
         return bool(term.profile == PRODUCT or (is_near and not has_cusp))
 
-    def matrix(
-        self, terms: list[Term], n_rows: int, spare: int = 0, upper: bool = False
-    ) -> np.ndarray:
+    def matrix(self, terms: list[Term], n_rows: int, spare: int = 0) -> np.ndarray:
         """Return the matrix for the same terms at other rows, and then ``spare`` unset columns.
 
-        It is in Fortran order, which BLAS multiplies fastest when the rows are many. If ``upper``,
-        entries below the diagonal may be unset too.
+        It is in Fortran order, which BLAS multiplies fastest when the rows are many.
         """
         strips, _ = _strips([term for term in terms if isinstance(term, Fused)], n_rows, WIDTH)
         if strips.shape[1] != self._strips.shape[1]:  # the compiled loop would read out of bounds
             raise ValueError("A kernel's two sets of rows must have the same number of columns.")
         out = _aligned(self._count + spare, n_rows).T
-        fill(out.T[: self._count], self._strips, strips, self._layouts, self._constants, upper)
+        fill(out.T[: self._count], self._strips, strips, self._layouts, self._constants)
         plain = [term for term in terms if isinstance(term, Plain)]
         for left, right in zip(plain, self._plain, strict=True):
             out[:, : self._count] += left.amplitude * left.evaluate(left.rows, right.rows)

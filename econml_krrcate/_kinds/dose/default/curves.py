@@ -158,6 +158,10 @@ class Doses:
             found[name] = self.normalised(bends) if bends.size else np.zeros((len(places), 1))
         return found
 
+    @property
+    def all_bends(self) -> np.ndarray:
+        return self.normalised(np.hstack(list(self.bends().values())))
+
     def on_knots(self, t: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """sum_j weights_j h(t_j) as weights on h(knots), of shape (rows or 1, knots)."""
         return (weights[:, None] @ hat_weights(self.knots, t.ravel()).reshape(*t.shape, -1))[:, 0]

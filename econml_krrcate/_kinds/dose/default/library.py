@@ -79,12 +79,14 @@ class Response:
 class _Library:
     """Weighs structures on one working model. Each has the ``main`` curve, once that is known."""
 
-    def __init__(self, model: WorkingModel, doses: Doses, bends: dict[str, np.ndarray]) -> None:
+    def __init__(self, model: WorkingModel, doses: Doses) -> None:
         self.model, self.doses = model, doses
         self.line = Part(None, _SLOPE_SCALE, doses.features(doses.knots))
         self.variance = model.noise / (model.rows.design([self.line]) ** 2).sum() * _SLOPE_SCALE**2
         self.amplitudes = amplitudes_from(self.variance)
-        self.bends = {name: Part(None, 1.0, doses.features(own)) for name, own in bends.items()}
+        self.bends = {
+            name: Part(None, 1.0, doses.features(own)) for name, own in doses.bends().items()
+        }
         self.shared = self.weigh(self.curves(False))
         curved = likeliest(self.shared[1:])
         self.main = curved.settled
@@ -241,8 +243,7 @@ def _reshaped(
 
 def _score_features(completion: Completion, z: np.ndarray) -> Features:
     """The expected dose as a function of X, standardized; or nothing if it does not vary."""
-    for surface in (score.surface for score in completion.scores):
-        assert surface
+    for surface in filter(None, (score.surface for score in completion.scores)):
         features = FittedBaseline.as_features(surface, completion, z)
         if spread := Points(z[:_SPREAD_ROWS])(features).std():
             return replace(features, coefficients=features.coefficients / spread)
@@ -310,20 +311,19 @@ def weigh_response(
     completion: Completion,
 ) -> Response:
     """Weigh the curves in the dose alone, and then the ways in which X may change them."""
-    sample, bends = whole.first(_EVIDENCE_ROWS), doses.bends()
+    sample = whole.first(_EVIDENCE_ROWS)
     fit = findings.fit.first(len(sample))
-    model = WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise)
-    library = _Library(model, doses, bends)
-    line = doses.normalised(doses.knots)
-    kinds = doses.normalised(np.hstack(list(bends.values())))
+    library = _Library(
+        model := WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise), doses
+    )
+    line, kinds = doses.normalised(doses.knots), doses.all_bends
     across = doses.features(
         doses.leading(np.hstack([line, kinds, doses.normalised(library.shape)]), 1 + _SURFACE_BENDS)
     )
     searched = _search_each(library, findings, baseline, of_x, scores)
     varying, terms, by, weights = _weigh_varying(library, searched, across, of_x, rank, completion)
-    found = [own.structure for own in library.shared + varying]
-    found.append(Structure("no response", [library.line.scaled(_NOTHING)], None, _NONE))
-    evidence = library.shared + varying + library.weigh(found[-1:])
+    nothing = Structure("no response", [library.line.scaled(_NOTHING)], None, _NONE)
+    evidence = library.shared + varying + library.weigh([nothing])
     if fit.link.bends:
         fit.move(
             model.surface(evidence).total(sample.points, sample.t) + baseline.offset[: len(sample)]

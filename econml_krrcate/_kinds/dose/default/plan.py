@@ -50,16 +50,6 @@ class DosePlan:
     surface: Surface
     beside: list[Part]
 
-    def with_main(self, surface: Surface) -> Surface:
-        """Add the free line and the broad bends, so that intervals do not rule them out."""
-        return with_idle(surface, self.response.main)
-
-
-def with_idle(surface: Surface, parts: list[Part]) -> Surface:
-    """The same function, with further parts whose coefficients are zero."""
-    zeros = [np.zeros(part.size) for part in parts]
-    return Surface(surface.link, surface.parts + parts, surface.coefficients + zeros)
-
 
 def _beyond_x(study: Study, sample: Sample) -> Expansion | None:
     """W's columns, less their regression on X's."""
@@ -92,7 +82,7 @@ def _with_w(
         [Part(features, 1.0, p.by, True) for p in main],
     )
     fitted = fit_surface(rows, own.parts, main + parts, study.n)[0].parts[-len(parts) :]
-    return replace(baseline, surface=with_idle(own, fitted))
+    return replace(baseline, surface=own.with_idle(fitted))
 
 
 def make_dose_plan(study: Study, given: Given) -> DosePlan:
@@ -105,8 +95,7 @@ def make_dose_plan(study: Study, given: Given) -> DosePlan:
     )
 
     # 2. What moves the outcome, and how noisy is it?
-    bends = doses.normalised(np.hstack(list(doses.bends().values())))
-    few, more = (doses.leading(bends, k) for k in (_HELD_BENDS, 3 * _HELD_BENDS))
+    few, more = (doses.leading(doses.all_bends, k) for k in (_HELD_BENDS, 3 * _HELD_BENDS))
     held = doses.features(few).features(sample.t[:, None]) if few.size else None
     findings = find_terms(sample, rows.expected, of_all, of_x, held)
     curves = [Part(None, 1.0, doses.features(more))] if more.size else []
@@ -127,7 +116,7 @@ def make_dose_plan(study: Study, given: Given) -> DosePlan:
 
 
 def _plain(parts: list[Part]) -> Surface:
-    return with_idle(Surface(Link(), [], []), [replace(part, additive=False) for part in parts])
+    return Surface(Link(), [], []).with_idle([replace(part, additive=False) for part in parts])
 
 
 def _learned_candidate(plan: DosePlan, own: Evidence, columns: str) -> tuple[Candidate, Surface]:
@@ -156,9 +145,8 @@ def given_curves(doses: Doses, kernel: Kernel | None) -> Products:
         return curves_in(
             0, doses.knots, doses.leading(doses.root_of(kernel, doses.knots), len(doses.knots))
         )
-    bends = doses.normalised(np.hstack(list(doses.bends().values())))
     return doses.features(
-        np.hstack([doses.normalised(doses.knots), doses.leading(bends, _GIVEN_BENDS)])
+        np.hstack([doses.normalised(doses.knots), doses.leading(doses.all_bends, _GIVEN_BENDS)])
     )
 
 
@@ -185,13 +173,14 @@ def dose_candidates(
     return candidates, surfaces
 
 
-def given_surface(study: Study, given: Given, plan: DosePlan, curves: Products) -> Surface:
+def given_surface(
+    kernel: Kernel, study: Study, given: Given, plan: DosePlan, curves: Products
+) -> Surface:
     """Stage one's features for (1 + the user's kernel) (1 + the dose's).
 
     Unless the penalty is the user's too, its four parts are scaled by their evidence.
     """
-    assert given.nuisance_kernel
-    features = _given_features(given.nuisance_kernel, study.sample.z, given.rank)
+    features = _given_features(kernel, study.sample.z, given.rank)
     parts = [Part(own, 1.0, by) for by in (None, curves) for own in (None, *features)]
     if given.nuisance_penalty:
         return _plain(parts)

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...._default.search.surface import Part, Points, Surface, spans_of
+from ...._default.search.surface import Part, Points, Surface, by_part, spans_of
+from ....kernels._base import Memo
 
 
 class Sections:
@@ -18,7 +19,7 @@ class Sections:
     def __init__(self, surface: Surface, points: Points, doses: np.ndarray) -> None:
         self.surface, self.points, self.doses = surface, points, doses
         self._shape = len(points.z), doses.shape[1]
-        self._held: dict[int, np.ndarray] = {}
+        self._held: Memo = {}
 
     def _factors(self, part: Part) -> np.ndarray:
         """The features of the dose, of shape (rows or 1, J, K)."""
@@ -61,7 +62,7 @@ class Sections:
 
     def times(self, c: np.ndarray) -> np.ndarray:
         """F(z_i, t_j) . c, of shape (rows, J)."""
-        own = [c[span] for span in spans_of(self.surface.parts)]
+        own = by_part(self.surface.parts, c)
         values = self._slope * self._total(own, False) + self._total(own, True)
         return values + c[self.surface.size - 1] * self._last if self.surface.link.bends else values
 

@@ -111,7 +111,7 @@ PARTS = {
     "the free slopes": Part(_set(Balance, "columns", np.zeros(0, int)), False, True),
     "the averages' smaller penalty": Part(_set(nuisances, "_CUT", 1.0), False, True),
     "the remainder": Part(_returning(priors, "remainder", ZERO), False, True),
-    "the places of steps": Part(_returning(priors, "_spread", None), False, True),
+    "the places of steps": Part(_returning(priors, "spread_of", None), False, True),
     "the gap": Part(_set(uncertainty, "_MOST_GAP", 0.0), False, True),
     "the allowance for confounding": Part(
         _returning(priors, "missed_confounding", 0.0), False, True

@@ -25,19 +25,18 @@ __all__ = [
 ]
 
 
-def _register(name: str, member: type, alias: str = "") -> None:
-    module = ModuleType(name)
-    setattr(module, alias or member.__name__, member)
-    sys.modules.setdefault(name, module)
-
-
-_register("dowhy.causal_estimators.krrcate_estimator", KrrcateEstimator)
-_register("dowhy.causal_estimators.econml_krrcate", EconmlKrrcate)
-_register("dowhy.causal_refuters.cate_placebo_refuter", CatePlaceboRefuter)
-_register("dowhy.causal_refuters.cate_subset_refuter", CateSubsetRefuter)
-_register("dowhy.causal_refuters.cate_random_cause_refuter", CateRandomCauseRefuter)
-
-_register("dowhy_integration._dose", KrrcateEstimator, "KrrdoseEstimator")  # in 0.3.0's pickles
-
+_MODULES: dict[str, dict[str, type]] = {
+    "dowhy.causal_estimators.krrcate_estimator": {"KrrcateEstimator": KrrcateEstimator},
+    "dowhy.causal_estimators.econml_krrcate": {"EconmlKrrcate": EconmlKrrcate},
+    "dowhy.causal_refuters.cate_placebo_refuter": {"CatePlaceboRefuter": CatePlaceboRefuter},
+    "dowhy.causal_refuters.cate_subset_refuter": {"CateSubsetRefuter": CateSubsetRefuter},
+    "dowhy.causal_refuters.cate_random_cause_refuter": {
+        "CateRandomCauseRefuter": CateRandomCauseRefuter
+    },
+    "dowhy_integration._dose": {"KrrdoseEstimator": KrrcateEstimator},  # in 0.3.0's pickles
+}
+for _name, _members in _MODULES.items():
+    vars(_module := ModuleType(_name)).update(_members)
+    sys.modules.setdefault(_name, _module)
 for _name in __all__:
     globals()[_name].__module__ = __name__  # so that pickles name no private module

@@ -1,4 +1,4 @@
-"""Fit a learner to a DoWhy estimand's columns, and predict from frames."""
+"""Fit a learner to a DoWhy estimand's columns."""
 
 from __future__ import annotations
 
@@ -29,7 +29,6 @@ from econml_krrcate._bridge import (
     recording,
     require,
     warn,
-    warn_of_baseline,
 )
 
 from ._arguments import (
@@ -64,7 +63,7 @@ def _counted(column: pd.Series, weight: Any) -> pd.Series:
 
 
 class Adapter(KeepsDraws):
-    """The half of :class:`KrrcateEstimator` that fits and predicts."""
+    """The half of :class:`KrrcateEstimator` that fits."""
 
     _adjustment_set_is_x = _chooses_learner = True
     _learner_class: Any = KRRCate
@@ -385,23 +384,15 @@ class Adapter(KeepsDraws):
         new.need_conditional_estimates = False
         return new
 
-    def _single_values(self, control_value: Any, treatment_value: Any) -> list[Any]:
-        values = [
-            np.ravel(np.array(last if value is None else value, dtype=object))
-            for value, last in (
-                (control_value, self._control_value),
-                (treatment_value, self._treatment_value),
-            )
-        ]
+    def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
+        pairs = (control_value, self._control_value), (treatment_value, self._treatment_value)
+        values = [np.ravel(np.array(last if own is None else own, object)) for own, last in pairs]
         if any(len(value) != 1 for value in values):
             raise ValueError(
                 "Give one control_value and one treatment_value; for another arm, call again "
                 "with fit_estimator=False."
             )
-        return [value[0] for value in values]
-
-    def _arms_of(self, control_value: Any, treatment_value: Any) -> tuple[Hashable, Hashable]:
-        control, treated = self._single_values(control_value, treatment_value)
+        (control,), (treated,) = values
         if self._is_number:
             read_numbers(control, "control_value"), read_numbers(treated, "treatment_value")
         else:  # defaults refer to the labels' own order, whatever an earlier call made the baseline
@@ -409,50 +400,3 @@ class Adapter(KeepsDraws):
         if control == treated:
             raise ValueError(f"control_value and treatment_value are both {control!r}: give two.")
         return control, treated
-
-    def _warn_of_baseline(self, control_value: Any) -> None:
-        is_named = np.ravel(np.array(control_value, dtype=object))[0] in self._labels
-        if not is_named and is_auto(self._template.categories) and not self._is_refit:
-            arms = self._read(self._fitted_data)[self._columns["T"]]
-            warn_of_baseline(
-                arms, self._labels, "Pass control_value and treatment_value to choose."
-            )
-
-    def _choose_arms(self, control_value: Any, treatment_value: Any) -> None:
-        """A control that is a label becomes the baseline, so that every answer has its sign."""
-        control, treated = self._arms_of(control_value, treatment_value)
-        if not self._is_number:
-            self._warn_of_baseline(control_value)
-            self._first_control = control if self._first_control is None else self._first_control
-            if control != self.estimator.categories_[0]:
-                self._baseline = control
-                self._fit_learner()
-        self._arms = {"T0": control, "T1": treated}
-
-    def _x(self, frame: Any, role: str = "X") -> Any:
-        """The frame's X columns, or its W columns. The learner says if any is missing."""
-        if not self._columns[role]:
-            return np.zeros((len(frame), 0))
-        if not isinstance(frame, pd.DataFrame):
-            return frame
-        return named_columns(frame, [n for n in self._columns[role] if n in frame], "The estimand")
-
-    def effect(self, frame: pd.DataFrame) -> np.ndarray:
-        """Return each row's effect. The frame needs the X columns, and may hold others."""
-        return self.estimator.effect(self._x(frame), **self._arms)
-
-    def effect_interval(
-        self, frame: pd.DataFrame, *, uniform: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's interval at ``confidence_level``, or a band over all the rows."""
-        return self.estimator.effect_interval(
-            self._x(frame), alpha=1 - self.confidence_level, uniform=uniform, **self._arms
-        )
-
-    def effect_inference(self, frame: pd.DataFrame) -> Any:
-        """Return EconML's inference results for each row."""
-        return self.estimator.effect_inference(self._x(frame), **self._arms)
-
-    def shap_values(self, frame: pd.DataFrame, **kwargs: Any) -> dict[str, dict[str, Any]]:
-        """Return :meth:`econml_krrcate.KRRCate.shap_values` for the rows."""
-        return self.estimator.shap_values(self._x(frame), **kwargs)

@@ -13,10 +13,18 @@ from dowhy.causal_identifier import IdentifiedEstimand
 from dowhy.utils.api import parse_state
 
 from econml_krrcate import Analysis, KRRCate
-from econml_krrcate._bridge import Ratio, is_auto, outcome_of, read_rows, study_of, with_warnings
+from econml_krrcate._bridge import (
+    Ratio,
+    is_auto,
+    outcome_of,
+    read_rows,
+    study_of,
+    warn_of_baseline,
+    with_warnings,
+)
 
 from ._adapter import Adapter
-from ._arguments import check_level, check_method, check_target, chosen_rows
+from ._arguments import check_level, check_method, check_target, chosen_rows, named_columns
 
 # Quantiles of more modifiers than this make a table too long to print unasked.
 _MOST_AUTOMATIC_MODIFIERS = 2
@@ -79,6 +87,53 @@ class KrrcateEstimator(Adapter):
                 ratio.times(state["_step"]) if ratio else Ratio.normal(value, state["_stderr"] ** 2)
             )
         super().__setstate__(state)
+
+    def _warn_of_baseline(self, control_value: Any) -> None:
+        is_named = np.ravel(np.array(control_value, dtype=object))[0] in self._labels
+        if not is_named and is_auto(self._template.categories) and not self._is_refit:
+            arms = self._read(self._fitted_data)[self._columns["T"]]
+            warn_of_baseline(
+                arms, self._labels, "Pass control_value and treatment_value to choose."
+            )
+
+    def _choose_arms(self, control_value: Any, treatment_value: Any) -> None:
+        """A control that is a label becomes the baseline, so that every answer has its sign."""
+        control, treated = self._arms_of(control_value, treatment_value)
+        if not self._is_number:
+            self._warn_of_baseline(control_value)
+            self._first_control = control if self._first_control is None else self._first_control
+            if control != self.estimator.categories_[0]:
+                self._baseline = control
+                self._fit_learner()
+        self._arms = {"T0": control, "T1": treated}
+
+    def _x(self, frame: Any, role: str = "X") -> Any:
+        """The frame's X columns, or its W columns. The learner says if any is missing."""
+        if not self._columns[role]:
+            return np.zeros((len(frame), 0))
+        if not isinstance(frame, pd.DataFrame):
+            return frame
+        return named_columns(frame, [n for n in self._columns[role] if n in frame], "The estimand")
+
+    def effect(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return each row's effect. The frame needs the X columns, and may hold others."""
+        return self.estimator.effect(self._x(frame), **self._arms)
+
+    def effect_interval(
+        self, frame: pd.DataFrame, *, uniform: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's interval at ``confidence_level``, or a band over all the rows."""
+        return self.estimator.effect_interval(
+            self._x(frame), alpha=1 - self.confidence_level, uniform=uniform, **self._arms
+        )
+
+    def effect_inference(self, frame: pd.DataFrame) -> Any:
+        """Return EconML's inference results for each row."""
+        return self.estimator.effect_inference(self._x(frame), **self._arms)
+
+    def shap_values(self, frame: pd.DataFrame, **kwargs: Any) -> dict[str, dict[str, Any]]:
+        """Return :meth:`econml_krrcate.KRRCate.shap_values` for the rows."""
+        return self.estimator.shap_values(self._x(frame), **kwargs)
 
     def _contrast(self, target: Any, arguments: dict[str, Any]) -> Ratio:
         """Over a named target, or over a mask of the rows."""

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from econml_krrcate import DataWarning, KRRCate
-from econml_krrcate._model import fitting
+from econml_krrcate._model import procedure
 from econml_krrcate.kernels import RBF, Linear, Sobolev
 from tests.studies import X_NAMES, fixed, make_study, rms
 
@@ -244,7 +244,7 @@ def test_a_failed_or_interrupted_fit_leaves_the_earlier_one(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "fit_model", interrupt)
+    monkeypatch.setattr(procedure, "learn_curve", interrupt)
     with pytest.raises(KeyboardInterrupt):
         est.fit(DATA[["y"]], LABELS, X=DATA[["age"]])
     assert_array_equal(est.effect_interval(X), expected)

@@ -57,7 +57,7 @@ def test_the_numbers_are_those_of_the_calls(kind):
         f"p = {analysis.differences(AWKWARD['town']).pvalue.iloc[-1]:.3f}" in page.parts["groups"]
     )
     if refusal := est._kind.words.refusals.get("policy"):
-        assert refusal in page.parts["targeting"]
+        assert page.parts["targeting"].strip().endswith(refusal.partition(":")[0] + ".")
     else:
         assert_shows(page.parts["targeting"], policy := analysis.policy(0.5, 1.0))
         assert f"That is {policy['treated'].iloc[0]:.0%} of" in page.parts["targeting"]
@@ -72,6 +72,12 @@ def test_a_real_variation_is_reported_with_its_column(kind):
     share = re.search(rf"variation: {AWKWARD['age']} \({NUMBER}%\)", found)[1]
     assert float(share) == pytest.approx(100 * est.feature_importances_[0], abs=0.5)
     assert_shows(found, analysis.average(AWKWARD["age"]))
+
+
+def test_a_leading_column_that_the_analyst_named_is_drawn_once():
+    page = Page(study("arms")[1].report(by=AWKWARD["age"]))
+    named, _, found = page.parts["groups"].partition("Found in the data")
+    assert re.findall(ESTIMATE, named)[0] not in re.findall(ESTIMATE, found)
 
 
 def test_each_kind_shows_its_own_check():

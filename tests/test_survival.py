@@ -222,7 +222,9 @@ def test_a_saved_model_does_not_grow_with_the_rows():
 
 def test_actg_175():
     """Kaplan and Meier give 93.1 days, with an error of 14.7."""
-    data = pd.read_csv(files("lifelines.datasets") / "ACTG175.csv").query("arms < 2")
+    if not (file := files("lifelines.datasets") / "ACTG175.csv").is_file():
+        pytest.skip("No release of lifelines for Python 3.10 has these data.")
+    data = pd.read_csv(file).query("arms < 2")
     X = data[["age", "wtkg", "karnof", "cd40", "cd80", "symptom", "str2"]]
     est = KRRSurvival(horizon=1000).fit(data.days, data.arms, event=data.cens, X=X)
     assert abs(est.ate_ - 93.1) < est.ate_stderr_ <= 14.7

@@ -80,14 +80,6 @@ def usable_groups(data: Dataset, groups: Groups, arm: int) -> np.ndarray:
     return usable
 
 
-def check_part(data: Dataset, arm: int, group: Groups) -> None:
-    """For a question about one group's rows, whose errors do not allow for a lack of events."""
-    if not group.chosen.all():
-        usable_groups(data, group, arm)
-    if without_events(data, arm, group.codes, 1)[0]:
-        warn_of_no_events(_listed(group.labels), False)
-
-
 def indicators(data: Dataset, groups: Groups, usable: np.ndarray) -> ByRow:
     renumbered = np.append(np.where(usable, usable.cumsum() - 1, -1), -1).astype(np.int16)
     return ByRow(data.places, renumbered[groups.codes], int(usable.sum()))

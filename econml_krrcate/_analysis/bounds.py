@@ -36,13 +36,6 @@ def bias_factor(c_y: Any, c_t: Any, rho: Any) -> float:
     return float(abs(float(rho)) * np.sqrt(c_y * c_t / (1 - c_t)))
 
 
-def robustness(distance: Any, scale: Any) -> Any:
-    """The c = c_y = c_t at which the bound spans ``distance``: c^2 / (1 - c) = (distance / S)^2."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        inverse = np.where(distance <= 0, np.inf, np.divide(scale, distance))
-    return 2 / (1 + np.sqrt(1 + 4 * inverse**2))
-
-
 @dataclass(frozen=True)
 class Exposure:
     """Averages with their variances and scales S: each field is one number, or one for each.
@@ -68,13 +61,16 @@ class Exposure:
     def robustness(self, null: float, z: float) -> Any:
         """The c_y = c_t at which :meth:`end` reaches the null.
 
-        The margin m is the least root of (distance - m)^2 = z^2 Var(bound).
+        The margin m is the least root of (distance - m)^2 = z^2 Var(bound), and then
+        c^2 / (1 - c) = (m / S)^2.
         """
         distance, side = np.abs(self.point - null), np.sign(null - self.point)
         a, b = 1 - z**2 * self.of_scale, distance + z**2 * side * self.with_scale
         c = np.maximum(distance**2 - z**2 * self.variance, 0)
         margin = c / np.maximum(b + np.sqrt(np.maximum(b**2 - a * c, 0)), 1e-300)
-        return robustness(margin, self.scale)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            inverse = np.where(margin <= 0, np.inf, np.divide(self.scale, margin))
+        return 2 / (1 + np.sqrt(1 + 4 * inverse**2))
 
     def table(self, index: Any, c_y: float, c_t: float, rho: float, alpha: float) -> pd.DataFrame:
         factor, z = bias_factor(c_y, c_t, rho), norm.isf(alpha / 2)

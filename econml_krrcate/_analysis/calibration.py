@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,8 @@ def calibration(part: Part, arm: int, held_out: OutOfFold, bins: int, alpha: flo
     def judge(features: Callable[[np.ndarray], np.ndarray]) -> Estimates:
         t, by_model = features(predicted), (features(own) * noise for own in models)
         found = estimate(data, [part.question(arm, t)])
-        return found.with_more_variance(part.excess_variance(t * noise, by_model, len(models)))
+        excess = part.excess_variance(t * noise, by_model, len(models))
+        return replace(found, sampling=found.sampling + np.diag(excess))
 
     def line(effects: np.ndarray) -> np.ndarray:
         departures = by_fold(fold, lambda own: centred(effects[own], weight[own]))

@@ -33,15 +33,12 @@ _SEED = 0  # of splits and priorities, on which no sum over all rows depends
 
 @dataclass(frozen=True)
 class Places:
-    """Finds a block's rows among all rows by their priorities, which survive any shuffle."""
+    """Finds some rows among all rows by their priorities, which survive any shuffle."""
 
     priorities: np.ndarray
     order: np.ndarray
 
-    def __call__(self, block: Block) -> np.ndarray:
-        return self.of(block.rows)
-
-    def of(self, rows: Rows) -> np.ndarray:
+    def __call__(self, rows: Rows) -> np.ndarray:
         return self.order[self.priorities.searchsorted(rows.priority)]
 
 
@@ -54,7 +51,7 @@ class ByRow:
     width: int | None = None
 
     def __call__(self, block: Block) -> np.ndarray:
-        own = self.values[self.places(block)]
+        own = self.values[self.places(block.rows)]
         return own if self.width is None else 1.0 * (own[:, None] == np.arange(self.width))
 
 

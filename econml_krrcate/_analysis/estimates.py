@@ -12,7 +12,7 @@ Scores that hold only in a subset have no such average, so for them tbar is 0.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -121,18 +121,9 @@ def _solve(question: Question, totals: _Totals) -> _Solved:
     return _Solved(question, totals, sums, means, slopes, solver.functions(own, shared))
 
 
-@dataclass(frozen=True)
-class _ErrorSums:
-    """The imbalance of the two priors; and the sums of w L^2, w t e^2 and w t over the two arms."""
-
-    baseline: np.ndarray
-    effect: np.ndarray
-    strength: np.ndarray
-
-
-def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
+def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return w times L e + spread, t e^2, L^2 and t (bottom - its mean), of shape (rows, 4, k);
-    and the other sums."""
+    and the two priors' imbalance, with the two arms' sums of w L^2, w t e^2 and w t."""
     question, scores = solved.question, solved.question.scores
     request, (s_0, s_1) = scores.nuisances.request, scores.signs
     t, e = question.features(block), scores.nuisances.residuals(block)[:, None]
@@ -159,7 +150,7 @@ def _influence(solved: _Solved, block: Block) -> tuple[np.ndarray, _ErrorSums]:
     parts = (weights**2, t * e**2, t * (block.a is not None))
     strength = np.array([block.rows.weight @ own for own in parts])
     terms = np.stack([influence, parts[1], parts[0], of_bottom], axis=1)
-    return terms * block.rows.weight[:, None, None], _ErrorSums(baseline, effect, strength)
+    return terms * block.rows.weight[:, None, None], [baseline, effect, strength]
 
 
 def _second_pass(questions: list[_Solved], rows: Rows) -> list:
@@ -177,11 +168,11 @@ def _second_pass(questions: list[_Solved], rows: Rows) -> list:
     return [influence.T @ influence, np.einsum("iak,ibk->kab", terms, terms), sums]
 
 
-def _bias(solved: _Solved, sums: _ErrorSums) -> np.ndarray:
+def _bias(solved: _Solved, baseline: np.ndarray, effect: np.ndarray) -> np.ndarray:
     """B, of shape (k, sources): the bias is B times independent standard normals."""
     scores, other = solved.question.scores, solved.question.elsewhere
     request, space = scores.nuisances.request, scores.nuisances.fit.solver.space
-    imbalances = (sums.baseline, sums.effect - (other.prior if other else 0))
+    imbalances = (baseline, effect - (other.prior if other else 0))
     parts = [
         prior.whiten(own)[:, :-1] for prior, own in zip(request.priors, imbalances, strict=True)
     ]
@@ -235,9 +226,6 @@ class Estimates:
         inverse = np.linalg.inv(self.gram + np.diag(~self.gram.any(axis=0)))
         return inverse @ self.sums, inverse @ self.covariance @ inverse
 
-    def with_more_variance(self, variances: np.ndarray) -> Estimates:
-        return replace(self, sampling=self.sampling + np.diag(variances))
-
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.divide(part, whole, out=np.full(len(part), np.nan), where=whole != 0)
@@ -250,11 +238,11 @@ def estimate(data: Dataset, questions: list[Question]) -> Estimates:
         solved = [_solve(*pair) for pair in zip(questions, totals, strict=True)]
         sampling, grams, sums = source.sum(partial(_second_pass, solved))
         by_arm: dict[int, list[np.ndarray]] = {}
-        for own, own_sums in zip(solved, sums, strict=True):
-            by_arm.setdefault(own.question.scores.arm, []).append(_bias(own, own_sums))
+        for own, (baseline, effect, _) in zip(solved, sums, strict=True):
+            by_arm.setdefault(own.question.scores.arm, []).append(_bias(own, baseline, effect))
     scale, count = data.unit, data.schema.n_clusters
     sizes = np.concatenate([own.sizes[:-1] for own in totals])
-    squares, noise, in_arms = np.hstack([own.strength for own in sums])
+    squares, noise, in_arms = np.hstack([strength for *_, strength in sums])
     return Estimates(
         np.concatenate([own.sums for own in solved]) * scale,
         sampling * scale**2 * count / (count - 1),

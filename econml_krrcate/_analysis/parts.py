@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 
 from .._solver.rows import cluster_sums
-from .averages import GroupEstimates, check_part, warn_if_extrapolated
+from .averages import GroupEstimates, usable_groups, warn_if_extrapolated
 from .columns import Groups
 from .dataset import ByRow, Dataset
 from .estimates import Question
+from .events import warn_of_no_events, without_events
 from .scores import LEAST_SIZE, RowTerms, Scores, ScoreStore
 from .subsets import scores_for
 
@@ -68,7 +69,11 @@ class Part:
         return np.round(effects / step) * step
 
     def check(self, arm: int) -> None:
-        check_part(self.data, arm, Groups.one(self.chosen, self.name))
+        """A part's errors do not allow for a lack of events, as a group's average's do."""
+        if not self.chosen.all():
+            usable_groups(self.data, Groups.one(self.chosen, self.name), arm)
+        if without_events(self.data, arm, self.chosen - 1, 1)[0]:
+            warn_of_no_events(repr(self.name), False)
         self._centred(arm)  # which says so, if the bottom may be zero
 
     @cached_property

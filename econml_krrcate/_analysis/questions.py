@@ -118,7 +118,6 @@ class Analysis(TargetingMethods):
             A row for each group, sorted. ``size`` counts its rows, ``share`` is its weight in the
             overall average, and ``extrapolated`` its share with no counterpart in the other arm.
         """
-        check_alpha(alpha)
         check_choice(target, "target", TARGETS)
         check_choice(scale, "scale", ("difference", "ratio"))
         check_choice(population, "population", (True, False))
@@ -147,7 +146,6 @@ class Analysis(TargetingMethods):
             Indexed by the arm, baseline included, and by any group. Each arm's mean less the
             baseline's is its :meth:`average`, which is the test of that gap.
         """
-        check_alpha(alpha)
         self._data.words.allow("means")
         groups = self._read(by, subset)
         table = means(self._store, groups, alpha)
@@ -187,10 +185,10 @@ class Analysis(TargetingMethods):
         DataFrame
             A row for each later group, and "all equal" with the joint test's p-value alone.
         """
-        check_alpha(alpha)
         groups = self._read(by, subset)
-        answer = partial(averages.differences, self._store, groups=groups, alpha=alpha)
-        return for_each_arm(self._data, answer)
+        return for_each_arm(
+            self._data, lambda arm: averages.differences(self._store, arm, groups, alpha)
+        )
 
     def projection(self, columns: Any, subset: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate the effect's best linear projection, whether or not the effect is linear.
@@ -208,14 +206,12 @@ class Analysis(TargetingMethods):
         DataFrame
             "intercept", and then the slopes in the columns' own units.
         """
-        check_alpha(alpha)
         part, allow_missing = (
             self._part(subset, "projection"),
             self._data.schema.covariates.allow_missing,
         )
         terms = read_terms(self._data, columns, part.chosen, allow_missing, self._leaks.vet)
-        answer = partial(projection, part, terms=terms, alpha=alpha)
-        return for_each_arm(self._data, answer)
+        return for_each_arm(self._data, partial(projection, part, terms=terms, alpha=alpha))
 
     def transport(
         self, X: Any, W: Any = None, *, population: bool = True, alpha: float = 0.05
@@ -236,12 +232,10 @@ class Analysis(TargetingMethods):
         DataFrame
             One row, with ``size`` and ``extrapolated``.
         """
-        check_alpha(alpha)
         check_choice(population, "population", (True, False))
         self._data.words.allow("transport")
-        rows = {"X": X, "W": W}
         return for_each_arm(
-            self._data, lambda arm: transport(self._store, arm, rows, population, alpha)
+            self._data, lambda arm: transport(self._store, arm, {"X": X, "W": W}, population, alpha)
         )
 
     def _exposure(self, arm: int, groups: Groups) -> Exposure:

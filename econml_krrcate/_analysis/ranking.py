@@ -53,13 +53,8 @@ def _pushed_in_curve(queue: Queue, weight: np.ndarray, scores: np.ndarray) -> np
 
 
 def _weights(part: Part, priority: np.ndarray, fold: np.ndarray, as_curve: bool) -> np.ndarray:
-    weight = part.weight
-
-    def within(own: np.ndarray) -> np.ndarray:
-        queue = Queue.of(priority[own], weight[own] / weight[own].sum())
-        return queue.means(_curve if as_curve else _areas)
-
-    return by_fold(fold, within)
+    w, integral = part.weight, _curve if as_curve else _areas
+    return by_fold(fold, lambda own: Queue.of(priority[own], w[own] / w[own].sum()).means(integral))
 
 
 def _spread(part: Part, priority: OutOfFold, terms: RowTerms, as_curve: bool) -> np.ndarray:

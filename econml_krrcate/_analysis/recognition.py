@@ -65,10 +65,6 @@ def repeats_the_fit(data: Dataset) -> bool:
     return same_clusters and bool((_gaps(data) <= _SAME).all())
 
 
-def _less_fit(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return values - columns @ np.linalg.lstsq(columns, values, rcond=None)[0]
-
-
 def _match_the_sample(matches: np.ndarray, counts: pd.Series) -> bool:
     """``matches`` counts these rows at each row of the sample of X that a model keeps.
 
@@ -99,7 +95,12 @@ def _have_the_same_outcomes(data: Dataset, ours: np.ndarray, theirs: np.ndarray)
     rows, count = data.gather(partial(_slots_and_fits, data.kind)), theirs.shape[1]
     fitted = signed_sums(rows["slot"].to_numpy(), [rows["fitted"].to_numpy()])[0, :count]
     explained = np.column_stack([fitted / data.schema.outcome.scale, ours[0], theirs[0]])
-    left = np.array([_less_fit(own[1], explained) for own in (ours, theirs)])
+    left = np.array(
+        [
+            own[1] - explained @ np.linalg.lstsq(explained, own[1], rcond=None)[0]
+            for own in (ours, theirs)
+        ]
+    )
     lengths = np.linalg.norm(left, axis=1) + 1e-9
     n, m, correlation = (
         data.fit.schema.arm_count.sum(),

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import check_alpha
+from .._inference.bands import Loadings, measure_spread
 from .._inference.ratio import Ratio
 from .dataset import Dataset
 from .labels import Results, Texts, arm_texts
@@ -23,6 +25,7 @@ def ratio_table(ratio: Ratio, index: Any, alpha: float) -> pd.DataFrame:
 
     If some interval is two rays, ``gap_lower`` and ``gap_upper`` give what lies between them.
     """
+    check_alpha(alpha)
     columns = {
         "point_estimate": ratio.point,
         "stderr": ratio.stderr,
@@ -36,6 +39,13 @@ def ratio_table(ratio: Ratio, index: Any, alpha: float) -> pd.DataFrame:
     )
     table = pd.DataFrame({name: np.ravel(own) for name, own in columns.items()}, index)
     return table if table["gap_lower"].notna().any() else table.iloc[:, :-2]
+
+
+def with_band(table: pd.DataFrame, root: np.ndarray, alpha: float) -> pd.DataFrame:
+    """With intervals that hold for all rows at once, if their errors have the covariance R R'."""
+    spread = measure_spread(lambda at: Loadings(root[at], 0 * root[at, 0]), len(root), map, True)
+    point, margin = table["point_estimate"], spread.critical(alpha) * table["stderr"]
+    return table.assign(ci_lower=point - margin, ci_upper=point + margin)
 
 
 def limited(table: pd.DataFrame, bound: float, floor: float | None = None) -> pd.DataFrame:

@@ -14,12 +14,6 @@ from .given import given_table
 from .leaks import Leaks
 
 
-def _is_tree(rule: Any) -> bool:
-    return not isinstance(rule, pd.Series | pd.DataFrame) and (
-        hasattr(rule, "treat") or hasattr(rule, "predict")
-    )
-
-
 def _labels_by_tree(data: Dataset, tree: Any) -> pd.Series:
     """EconML's trees take columns by position, and give positions among their own arms."""
     X, labels = data.tables[0].x, data.schema.treatment.labels
@@ -43,7 +37,9 @@ def read_rule(data: Dataset, rule: Any, leaks: Leaks) -> np.ndarray:
     treatment = data.schema.treatment
     if np.isscalar(rule) and rule in treatment.labels:
         return np.full(len(data), treatment.labels.index(rule))
-    if not _is_tree(rule):
+    if isinstance(rule, pd.Series | pd.DataFrame) or not (
+        hasattr(rule, "treat") or hasattr(rule, "predict")
+    ):
         return treatment.codes(one_column(data, rule, "rule", leaks.vet), "rule")
     arms = treatment.codes(_labels_by_tree(data, rule), "rule")
     if leaks.seen != "none" and np.ptp(arms):

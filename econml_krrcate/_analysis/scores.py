@@ -182,7 +182,7 @@ class RowTerms:
 
 
 def _row_terms(scores: Scores, places: Places, block: Block) -> dict[int, np.ndarray]:
-    at, weights, own = places(block), scores.weights(block), scores.nuisances
+    at, weights, own = places(block.rows), scores.weights(block), scores.nuisances
     b, bottom = scores.target(block), scores.bottoms(block)
     score = combine(own.fit.functions, scores.signs, block) * b + scores.offset * bottom
     if block.a is not None:
@@ -193,7 +193,7 @@ def _row_terms(scores: Scores, places: Places, block: Block) -> dict[int, np.nda
 
 
 def _if_inside(inside: ByRow, function: Callable[[Rows], Any], rows: Rows) -> Any:
-    chosen = inside.values[inside.places.of(rows)]
+    chosen = inside.values[inside.places(rows)]
     return function(rows[chosen]) if chosen.any() else None
 
 
@@ -209,7 +209,7 @@ class _Subset:
 
     def sample(self, per_arm: int) -> Rows:
         rows = self.source.sample(per_arm)
-        return rows[self.inside.values[self.inside.places.of(rows)]]
+        return rows[self.inside.values[self.inside.places(rows)]]
 
 
 def _representer(passes: Passes, solver: Solver, signs: Signs, b: RowFunction) -> ArmFunctions:

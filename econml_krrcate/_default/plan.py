@@ -7,8 +7,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from .._method.folds import Penalty
 from .._solver.regressions import RowWeights
 from .._solver.study import Study
@@ -103,9 +101,9 @@ def _candidates(study: Study, given: Given, beliefs: Beliefs, arm: int) -> list[
             given_candidate(*own, given.intercept, effect, noise, x) for own in given.contrasts
         ]
     if not study.x_varies:
-        return [Candidate(CONSTANT, ZERO, True, Penalty(np.zeros(1), False))]
+        return [Candidate(CONSTANT, ZERO, True, Penalty.fixed(0.0))]
     columns = study.names_of(beliefs.added.columns) if beliefs.added else ""
-    candidates = learned_candidates(effect, noise, beliefs.completion, columns)
+    candidates = list(learned_candidates(effect, noise, beliefs.completion, columns))
     if study.proposal and given.nothing and given.selection == "refit":
         name, kernel = study.proposal
         candidates.append(proposed_candidate(name, kernel(beliefs.completion, arm), effect, noise))

@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._analysis.questions import Analysis
 from .._analysis.report import Origin
-from .._checks import check_alpha, check_count
+from .._checks import check_count
 from .._model import saving
 from .._model.prediction import read_rows
 from .._warnings import recording, warn_of_overlap
@@ -34,7 +34,7 @@ def _snapshot(value: Any) -> Any:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Base(BaseCateEstimator, BaseEstimator):
-    """The fields are the parameters that every kind has. ``_KIND`` is what a fit makes."""
+    """The fields are the parameters that the kinds share. ``_KIND`` is what a fit makes."""
 
     _KIND: ClassVar[type[Kind]]
 
@@ -44,6 +44,8 @@ class Base(BaseCateEstimator, BaseEstimator):
     penalties: Any = "auto"
     selection: str = "refit"
     standardize: bool = True
+    discrete_outcome: bool = False
+    positive_class: Any = None
     rank: int | str | None = "auto"
     allow_missing: bool = False
     n_jobs: int | None = None
@@ -220,7 +222,6 @@ class Base(BaseCateEstimator, BaseEstimator):
         Summary
             EconML's summary object, for printing or display in a notebook.
         """
-        check_alpha(alpha)
         return summarise(self._kind, alpha, decimals)
 
     def __dir__(self) -> list[str]:

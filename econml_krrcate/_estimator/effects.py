@@ -5,6 +5,7 @@ They replace the inherited ones, which turn X into an array and so lose its name
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from .._model.model import Move
 from .._model.prediction import Interval, Query, read_rows
 from .base import Base
 from .display import DrawnResults, NormalResults
-from .econml_private import InferenceResults, PopulationSummaryResults
+from .econml_private import InferenceResults, LinearCateEstimator, PopulationSummaryResults
 from .kind import Kind
 
 # A query for each effect that is asked about, and the shape of one row's answer.
@@ -257,3 +258,11 @@ class Estimator(Base):
     def const_marginal_ate_interval(self, X: Any = None, *, alpha: float = 0.05) -> Interval:
         """Give an interval around :meth:`const_marginal_ate`."""
         return self.marginal_ate_interval(None, X, alpha=alpha)
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class LinearEstimator(Estimator, LinearCateEstimator):
+    """For a treatment whose effect is the same at every value: labels, or steps of a number."""
+
+    truncation: float | str | None = "auto"
+    categories: Any = "auto"

@@ -101,9 +101,9 @@ class Kind(ABC):
     def scores(self, arguments: Arguments, params: Arguments) -> tuple[Dataset, ScoreStore]:
         """The rows that a user's questions name, and their scores."""
 
-    @abstractmethod
     def own_outcomes(self, compact: np.ndarray, t: pd.Series) -> np.ndarray:
         """What stage one predicts of rows at their own treatments, to recognise them by."""
+        return np.zeros(len(t))
 
     @abstractmethod
     def account(self, analysis: Any) -> Account:

@@ -68,17 +68,16 @@ class Lead:
 
 @dataclass(frozen=True)
 class Targets:
-    """Row weights t: of the target rows, the arm's and the baseline's; then the test functions."""
+    """Row weights t: of the target rows, the arm's and the baseline's; then the test functions.
+
+    ``count`` says how many of the first three are wanted.
+    """
 
     arm: int
     test_functions: Expansion | None = None
-    only_first: bool = False
+    count: int = len(AVERAGES)
     lead: Lead | None = None
     coded: Mapping[int, int] = field(default_factory=dict)
-
-    @property
-    def count(self) -> int:
-        return 1 if self.only_first else len(AVERAGES)
 
     def __call__(self, block: Block) -> np.ndarray:
         return block.once(("targets", id(self)), lambda: self._at(block))

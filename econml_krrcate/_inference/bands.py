@@ -41,10 +41,12 @@ class Spread:
     largest: np.ndarray
     bias: np.ndarray | float = 0.0
 
+    def critical(self, alpha: float) -> float:
+        return max(np.quantile(self.largest, 1 - alpha), norm.isf(alpha / 2))
+
     def band_margin(self, alpha: float) -> np.ndarray:
         """c sqrt(noise + bias (c / z)^BIAS_TAIL), for the band's critical value c and a row's z."""
-        pointwise = norm.isf(alpha / 2)
-        critical = max(np.quantile(self.largest, 1 - alpha), pointwise)
+        critical, pointwise = self.critical(alpha), norm.isf(alpha / 2)
         return critical * np.sqrt(
             self.rows**2 + self.bias * ((critical / pointwise) ** BIAS_TAIL - 1)
         )

@@ -99,7 +99,8 @@ def _baseline_prior(beliefs: Beliefs, width: int) -> Kernel:
     return kernel_of_parts(parts)
 
 
-def _spread(beliefs: Beliefs) -> Kernel:
+def spread_of(beliefs: Beliefs) -> Kernel:
+    """Its diagonal is the variance that the places of steps and the noise in levels leave."""
     effect, shares = beliefs.effect, np.zeros(2)
     for own, share in zip(effect.evidence, shares_of(effect.evidence), strict=True):
         shares[int(is_through_link(effect, own))] += share * (TERMS in own.structure.name)
@@ -115,4 +116,4 @@ def make_priors(study: Study, beliefs: Beliefs, terms: Terms | None) -> Priors:
     jobs = (baseline, pool), (_effect_prior(study, beliefs, x), x)
     bases = study.threads.map(lambda job: landmark_basis(*job, False, _RANK, tolerance), jobs)
     missed = missed_confounding(study, beliefs, terms.adjustment.splines) if terms else 0.0
-    return Priors(bases, _spread(beliefs), missed)
+    return Priors(bases, spread_of(beliefs), missed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -99,7 +100,7 @@ class Estimates:
         return float(np.hypot(gap, self.priors.missed))
 
 
-def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncertainty]:
+def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> Iterator[Uncertainty]:
     """Measure all contrasts together, since they share the baseline's noise."""
     covariance, errors = measure_errors(
         study.source, [own.request for own in contrasts], study.n_clusters
@@ -113,12 +114,11 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
     ]
     root = covariance_root(covariance[np.ix_(of_curves, of_curves)] + block_diag(*biases))
     roots = np.split(root, np.cumsum([len(bias) for bias in biases])[:-1])
-    found = []
     for estimates, own, start, noise_root in zip(contrasts, errors, starts, roots, strict=False):
         (baseline, effect), averages = estimates.request.priors, estimates.averages
         own_covariance, arm = covariance[start:, start:], estimates.request.arm
         support, outside = once(study.shared, ("support", arm), partial(find_support, study, arm))
-        found.append(
+        yield (
             Uncertainty(
                 estimates.smoothers,
                 noise_root,
@@ -145,4 +145,3 @@ def measure_uncertainty(study: Study, contrasts: list[Estimates]) -> list[Uncert
                 ),
             )
         )
-    return found

@@ -198,20 +198,18 @@ def _errors(request: Request, representers: list[ArmFunctions], sums: _BiasSums)
     )
 
 
-def _without_inverses(request: Request) -> Request:
-    """The passes do not use the statistics' solves, so need not carry them to workers."""
-    light = [
-        replace(s, solver=replace(s.solver, inverses=[], couplings=[], schur=np.zeros(0)))
-        for s in request.statistics
-    ]
-    return replace(request, statistics=light)
-
-
 def measure_errors(
     source: Source, requests: list[Request], n_clusters: int
 ) -> tuple[np.ndarray, list[Errors]]:
     """Return the noise covariance of all estimates together, and each contrast's other errors."""
-    light = [_without_inverses(request) for request in requests]
+    # The passes do not use the statistics' solves, so need not carry them to workers.
+    bare: dict[str, Any] = {"inverses": [], "couplings": [], "schur": None}
+    light = [
+        replace(
+            own, statistics=[replace(s, solver=replace(s.solver, **bare)) for s in own.statistics]
+        )
+        for own in requests
+    ]
     imputed = source.sum(partial(_imputed_sums, light))
     representers = [
         [representer(s.solver, sums) for s, sums in zip(request.statistics, own, strict=True)]

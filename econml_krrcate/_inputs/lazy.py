@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,10 +53,6 @@ def _check_shuffles(pieces: dict[str, list[Any]]) -> None:
     warn(f"{cause}, so rows that tie in the sort may be paired wrongly. {cure}")
 
 
-def _table(arguments: dict[str, Any], partition: int) -> Table:
-    return replace(Table.of(arguments), partition=partition)
-
-
 def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
     """A delayed table for each partition."""
     from dask import delayed
@@ -81,7 +76,7 @@ def lazy_tables(arguments: dict[str, Any]) -> list[Any]:
         )
     _check_shuffles(pieces)
     return [
-        delayed(_table)(dict(zip(pieces, own, strict=True)) | shared, k)
+        delayed(Table.of)(dict(zip(pieces, own, strict=True)) | shared, k)
         for k, own in enumerate(zip(*pieces.values(), strict=True))
     ]
 

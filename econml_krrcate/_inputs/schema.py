@@ -47,11 +47,13 @@ class TableSurvey:
             ("Y", table.y.name): survey(table.y, label="Y", as_levels=discrete_outcome),
             ("T", table.t.name): survey(table.t, label="T", as_levels=reader.has_arms),
         }
-        for argument, frame in (("X", table.x), ("W", table.w)):
-            for name, series in frame.items():
-                surveys[argument, name] = survey(
-                    series, label=f"{argument} column {name!r}", groups=table.groups
-                )
+        surveys |= {
+            (argument, name): survey(
+                series, label=f"{argument} column {name!r}", groups=table.groups
+            )
+            for argument, frame in (("X", table.x), ("W", table.w))
+            for name, series in frame.items()
+        }
         members = None
         if table.groups is not None:
             arms = table.t.array if reader.has_arms else 0
@@ -84,13 +86,17 @@ def _copies(table: Table, surveys: dict[tuple[str, Hashable], Survey]) -> set[tu
     in_x: dict[Hashable, list[int]] = {}
     for j, name in enumerate(table.x):
         in_x.setdefault(signature(surveys["X", name]), []).append(j)
-    copies = set()
-    for k, (name, series) in enumerate(table.w.items()):
-        for j in in_x.get(signature(surveys["W", name]), []):
-            (codes, values), (x_codes, x_values) = factorize(series), factorize(table.x.iloc[:, j])
-            if values == x_values and (codes == x_codes).all():
-                copies.add((k, j))
-    return copies
+
+    def are_equal(series: pd.Series, j: int) -> bool:
+        (codes, values), (x_codes, x_values) = factorize(series), factorize(table.x.iloc[:, j])
+        return values == x_values and bool((codes == x_codes).all())
+
+    return {
+        (k, j)
+        for k, (name, series) in enumerate(table.w.items())
+        for j in in_x.get(signature(surveys["W", name]), [])
+        if are_equal(series, j)
+    }
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def new_levels(columns: Sequence[Column], compact: np.ndarray) -> np.ndarray:
 
 def find_stand_ins(
     columns: Sequence[Column], compact: np.ndarray, for_codes: bool
-) -> list[StandIns]:
+) -> Iterator[StandIns]:
     """An entry for each pattern of new levels. The model has its own answer for an unseen code, so
     that gets stand-ins only ``for_codes``."""
     listed = [j for j, own in enumerate(columns[: compact.shape[1]]) if own.levels]
@@ -70,13 +70,11 @@ def find_stand_ins(
             (values == UNSEEN) & np.array([columns[j].coding == "codes" for j in listed], bool)
         ] = 0
     if not len(rows := np.flatnonzero(values.any(axis=1))):
-        return []
+        return
     patterns, pattern_of = np.unique(values[rows], axis=0, return_inverse=True)
-    found = []
     for k, pattern in enumerate(patterns):
         own = np.array(listed)[pattern != 0]
         pairs = zip(own, pattern[pattern != 0], strict=True)
         levels, weights = _combinations([_weights(columns[j], value) for j, value in pairs])
         n_levels = min(len(columns[j].levels) for j in own)
-        found.append(StandIns(rows[pattern_of.ravel() == k], own, levels, weights, n_levels))
-    return found
+        yield StandIns(rows[pattern_of.ravel() == k], own, levels, weights, n_levels)

@@ -157,7 +157,7 @@ class Table:
     partition: int = 0
 
     @classmethod
-    def of(cls, arguments: dict[str, Any]) -> Table:
+    def of(cls, arguments: dict[str, Any], partition: int = 0) -> Table:
         arguments = {name: value for name, value in arguments.items() if value is not None}
         for name in ("Y", "T"):
             if name not in arguments:
@@ -189,7 +189,7 @@ class Table:
         x, w = parts.get("X", empty), parts.get("W", empty)
         check_width(x.shape[1] + w.shape[1], "X with W")
         groups, propensity = parts.get("groups"), parts.get("propensity", empty)
-        return cls(parts["Y"], parts["T"], x, w, weight[kept], groups, kept, propensity)
+        return cls(parts["Y"], parts["T"], x, w, weight[kept], groups, kept, propensity, partition)
 
     def take(self, order: np.ndarray) -> Table:
         y, t, x, w, propensity = (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,11 @@ class Penalty:
 
     values: np.ndarray
     per_row: bool
+
+    @classmethod
+    def fixed(cls, diagonals: Any) -> Penalty:
+        """One or more values of n lambda."""
+        return cls(np.atleast_1d(diagonals), False)
 
     def diagonal(self, n: float) -> np.ndarray:
         """What a solve on n rows adds to the diagonal of its Gram matrix."""

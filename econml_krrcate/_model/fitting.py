@@ -21,7 +21,7 @@ from .._inputs.treatment import Treatment
 from .._solver.basis import refuse_oversized
 from .._solver.memory import Memory
 from .._solver.rows import LocalSource, Source
-from .._solver.study import SAMPLE_PER_ARM, Study, large_sample_per_arm
+from .._solver.study import SAMPLE_PER_ARM, Study
 from .._solver.threads import Threads, use_threads
 from .._warnings import setting, warn
 from ..kernels._base import Context
@@ -34,6 +34,8 @@ from .targets import average_over_targets
 _QUIET_SECONDS = 3.0
 _LIBRARY_SIZE = 10
 _KEPT_VALUES = 40_000_000  # 320 MB: all kernel values of about 100,000 rows, for five passes
+# The large sample's bounds, which keep it and the search's features to a few hundred megabytes.
+_LARGE_CELLS, _LARGE_ROWS = 12_000_000, (10_000, 300_000)
 _SHARED: ContextVar[dict[Hashable, Any]] = ContextVar("shared")
 
 
@@ -81,7 +83,9 @@ def _study(
         landmarks = min(given.rank, n)
         refuse_oversized(landmarks, len(given.contrasts) or _LIBRARY_SIZE, params["rank"])
         per_arm = max(per_arm, 3 * landmarks)
-    wanted = large_sample_per_arm(len(covariates.moments), len(schema.arm_count))
+    wanted = int(np.clip(_LARGE_CELLS // max(len(covariates.moments), 1), *_LARGE_ROWS)) // len(
+        schema.arm_count
+    )
     large = source.sample(per_arm if given.nuisance_kernel else max(per_arm, wanted))
     sample = large if schema.arm_count.max() <= per_arm else large.sample(per_arm)
     schema.refuse_leaks(sample)

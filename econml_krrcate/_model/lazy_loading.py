@@ -17,7 +17,7 @@ from .._inputs.survey import Survey
 from .._inputs.tables import Table
 from .._inputs.treatment import Treatment
 from .._solver.dask_source import DaskSource, keep_clusters_whole, merge_in_order
-from .._solver.rows import Rows, signature
+from .._solver.rows import signature
 
 # Copies of rows are found by sorting every outcome on the client, at about 50 bytes a row.
 _MOST_ROWS_FOR_TWINS = 2_000_000
@@ -25,10 +25,6 @@ _MOST_ROWS_FOR_TWINS = 2_000_000
 
 def _hashes(table: Table, survey: TableSurvey) -> np.ndarray:
     return row_hashes(table)  # after the survey, which has clear errors for unhashable cells
-
-
-def _with_twins(rows: Rows, repeat: np.ndarray, split: np.ndarray | None) -> Rows:
-    return replace(rows, repeat=repeat, split=rows.split if split is None else split)
 
 
 def _distances(
@@ -113,9 +109,11 @@ class LazyTables:
         unit = find_twins(y, arm, partial(_distances, schema, partitions, ends))
         if not (repeat := is_repeat(unit)).any():
             return partitions
-        splits: list[Any] = [None] * len(partitions)
+        marks = {"repeat": repeat}
         if self.survey.members is None:
             strata = cluster_strata(arm, unit, schema.arm_count)
-            splits = np.split(assign_splits(strata, 0 * schema.arm_count, seed)[unit], ends[:-1])
-        marks = zip(partitions, np.split(repeat, ends[:-1]), splits, strict=True)
-        return [delayed(_with_twins)(*own) for own in marks]
+            marks["split"] = assign_splits(strata, 0 * schema.arm_count, seed)[unit]
+        return [
+            delayed(replace)(rows, **{name: own[start:end] for name, own in marks.items()})
+            for rows, start, end in zip(partitions, [0, *ends], ends, strict=False)
+        ]

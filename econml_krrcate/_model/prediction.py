@@ -83,7 +83,7 @@ class Query:
         """Stage one's predictions, for rows with their W."""
         outcome = self.fit.schema.outcome
         values = self.apply(self.fit.model.outcomes) * outcome.scale + outcome.centre
-        return values.clip(0, 1) if outcome.classes else values
+        return values.clip(outcome.floor, outcome.bound)
 
     @cached_property
     def _replicas(self) -> np.ndarray:
@@ -110,7 +110,7 @@ class Query:
 
     def spread(self, uniform: bool = False) -> Spread:
         columns = self.fit.schema.covariates.columns
-        if not (stand_ins := find_stand_ins(columns, self.compact, for_codes=True)):
+        if not (stand_ins := list(find_stand_ins(columns, self.compact, for_codes=True))):
             return self._spread_at_known_levels(uniform)
         known, variance = self.compact.copy(), np.zeros(len(self))
         for own in stand_ins:

@@ -12,7 +12,7 @@ from .._default.plan import Plan, make_plan
 from .._default.settings import Given
 from .._default.treatment.assignment import Assignments
 from .._default.treatment.known import doubts_of_chances
-from .._inference.agreement import hold_to_average, start_agreement
+from .._inference.agreement import start_agreement
 from .._inference.averages import Averages, Lead, Targets, make_test_functions
 from .._inference.priors import Priors, make_priors, term_variances
 from .._inference.uncertainty import Estimates, measure_uncertainty
@@ -77,11 +77,11 @@ def _run_stages(
     full, of_averages = study.threads.map(D.solve, (folds[0], average_fold))
     targets = Targets(arm, test_functions, lead=lead, coded=study.context.coded)
     average_sums = D.passes.defer(partial(targets.sums, SwitchImputation(of_averages.functions)))
-    agreement = start_agreement(D, plan, average_fold, of_averages.solver)
+    hold = start_agreement(D, plan, average_fold, of_averages.solver)
     curve = learn_curve(D, study, plan, given.selection, plan.v)
     averages, gap = average_sums(), 0.0
-    if agreement:
-        parts, gap = hold_to_average(curve.parts, curve.bases, averages.values[0], agreement)
+    if hold:
+        parts, gap = hold(curve.parts, curve.bases, averages.values[0])
         curve = replace(curve, parts=parts)
     return _Stages(plan, priors, full, of_averages, targets, averages, curve, gap)
 
@@ -119,7 +119,7 @@ def fit_model(study: Study, given: Given, with_errors: bool) -> Model:
         once(study.shared, "tests", partial(make_test_functions, study)) if with_errors else None
     )
     contrasts, estimates = [], []
-    doubts = doubts_of_chances(study, uses_them=given.nuisance_kernel is None)
+    doubts = list(doubts_of_chances(study, uses_them=given.nuisance_kernel is None))
     for arm in range(1, len(study.arm_count)):
         stages = _run_stages(assignments, given, arm, test_functions, with_errors)
         contrasts.append(stages.contrast())

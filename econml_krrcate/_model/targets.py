@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._default.outcome.adjustment import no_adjustment
+from .._default.outcome.adjustment import NO_ADJUSTMENT
 from .._default.outcome.at_rows import Terms
 from .._default.treatment.known import KnownChances
 from .._inference.averages import Targets
@@ -45,7 +45,7 @@ def restore_nuisances(
     spaces = [Space(bases)] * 2
     if contrast.learned:
         known = KnownChances.of(passes.source.sample(SAMPLE_PER_ARM), passes.arm)
-        terms = Terms(contrast.adjustment or no_adjustment(), known, targets)
+        terms = Terms(contrast.adjustment or NO_ADJUSTMENT, known, targets)
         of_curve, of_means = terms.diagonals(n_targets).T
         spaces = [
             Space(bases, terms, of_curve, None, terms.centres(n_targets)),
@@ -89,7 +89,7 @@ def average_over_targets(
     is_subset: bool,
 ) -> tuple[float, float]:
     """The debiased average over the training rows marked as targets, and its standard error."""
-    passes, targets = Passes(source, arm), Targets(arm, only_first=True)
+    passes, targets = Passes(source, arm), Targets(arm, count=1)
     of_noise, of_averages = restore_nuisances(
         contrast, passes, threads, targets if is_subset else None, int(is_subset)
     )

@@ -72,10 +72,6 @@ class Rows:
         chosen = np.flatnonzero(self.rank_in_arm() < per_arm)
         return self[chosen[np.argsort(self.priority[chosen])]]
 
-    def balanced(self, size: int) -> Rows:
-        """At most ``size`` rows, dropping rows of the commoner arms first."""
-        return self[np.sort(np.lexsort((self.priority, self.rank_in_arm()))[:size])]
-
 
 ARRAYS = [item.name for item in fields(Rows) if item.name != "memory"]
 

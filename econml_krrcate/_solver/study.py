@@ -16,8 +16,6 @@ from .rows import Rows, Source
 from .threads import Threads
 
 SAMPLE_PER_ARM = 4500  # what kernel learning can use of one arm
-# The large sample's bounds, which keep it and the search's features to a few hundred megabytes.
-_LARGE_CELLS, _LARGE_ROWS = 12_000_000, (10_000, 300_000)
 # Landmarks come from a few times as many rows as the largest rank, with enough of a rare arm.
 _POOL_ROWS, _POOL_PER_ARM = 2000, 300
 
@@ -93,10 +91,10 @@ class Study:
         return sample.weight * (self.arm_count / np.bincount(sample.arm))[sample.arm]
 
     def pair(self, arm: int, size: int) -> Rows:
-        """A sample of one arm, coded 1, and the baseline, for learning on."""
+        """A sample of one arm, coded 1, and the baseline, with ``size`` rows at the most.
+
+        The commoner arm's rows are dropped first.
+        """
         rows = self.sample[np.isin(self.sample.arm, (0, arm)) & ~self.sample.repeat]
-        return replace(rows, arm=(rows.arm == arm).astype(int)).balanced(size)
-
-
-def large_sample_per_arm(width: int, n_arms: int) -> int:
-    return int(np.clip(_LARGE_CELLS // max(width, 1), *_LARGE_ROWS)) // n_arms
+        kept = np.sort(np.lexsort((rows.priority, rows.rank_in_arm()))[:size])
+        return replace(rows, arm=(rows.arm == arm).astype(int))[kept]

@@ -88,6 +88,10 @@ class Kernel:
             if any(isinstance(column, bool | np.bool_) for column in columns):
                 raise ValueError("columns= takes names or positions, not a mask of booleans.")
             object.__setattr__(self, "columns", columns)
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse a wrong value of a subclass's field."""
 
     def __call__(self, A: ArrayLike, B: ArrayLike | None = None) -> np.ndarray:
         """Return k(A, B). Default scales come from these rows, and ranges are [0, 1]."""
@@ -195,8 +199,7 @@ class Constant(Kernel):
 
     value: float = 1.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
         check_positive("value", self.value)
 
     def _terms(self, rows: np.ndarray, factor: float, memo: Memo) -> list[Term]:

@@ -42,8 +42,7 @@ class Polynomial(Kernel):
     gamma: float | None = None
     coef0: float = 1.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
         check_positive("degree", self.degree, whole=True)
         if self.gamma is not None:
             check_positive("gamma", self.gamma)
@@ -71,8 +70,7 @@ class NTK(Kernel):
 
     depth: int = 2
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
         check_positive("depth", self.depth, whole=True)
 
     def _evaluate(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:

@@ -32,8 +32,7 @@ class Sobolev(Kernel):
     order: int = 1
     _ranges: list[list[float]] = field(default_factory=list, repr=False, kw_only=True)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
         require(self.order in (1, 2), "order", "be 1 or 2", self.order)
 
     def _settle(self, context: Context) -> Kernel:

@@ -54,8 +54,7 @@ def _half_distance(nu: float) -> float:
 class _Stationary(Kernel):
     """A subclass has the smoothness ``nu``, and a field for the ``length_scale``."""
 
-    def __post_init__(self: Any) -> None:
-        super().__post_init__()
+    def _check(self: Any) -> None:
         if self.nu != np.inf:
             check_positive("nu", self.nu)
         if self.length_scale is not None:

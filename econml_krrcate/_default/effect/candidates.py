@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._method.folds import Penalty
@@ -31,42 +33,40 @@ def is_through_link(effect: Effect, evidence: Evidence) -> bool:
 
 def learned_candidates(
     effect: Effect, noise: float, completion: Completion, columns: str
-) -> list[Candidate]:
+) -> Iterator[Candidate]:
     """A structure at the amplitude a is ridge regression with the diagonal noise / a.
 
     One that acts through a link proposes its fitted effect as a feature.
     """
-    candidates, kind = [], effect.model.baseline.link.kind
     for own in effect.evidence:
         structure, odds = own.structure, np.array([own.total])
         name = f"terms in {columns}" if structure.name == TERMS else structure.name
         rank = sum(part.size for part in structure.parts) - 1
         if is_through_link(effect, own):
-            name = f"{structure.name}, through the {kind}"
-            kernel: Kernel = LinkedEffect(effect.model.surface([own]), completion)
-            penalty = Penalty(np.array([_PILOT_PENALTY * noise]), False)
-            candidates.append(Candidate(name, kernel, False, penalty, odds, 1))
+            name = f"{structure.name}, through the {effect.model.baseline.link.kind}"
+            kernel = LinkedEffect(effect.model.surface([own]), completion)
+            yield Candidate(name, kernel, False, Penalty.fixed(_PILOT_PENALTY * noise), odds, 1)
         elif structure.rest and len(structure.known) == 1:
-            penalty, kernel = (
-                Penalty(noise / own.amplitudes, False),
+            yield Candidate(
+                name,
                 kernel_of_parts([structure.rest]),
+                True,
+                Penalty.fixed(noise / own.amplitudes),
+                own.log_odds,
+                rank,
             )
-            candidates.append(Candidate(name, kernel, True, penalty, own.log_odds, rank))
         else:
-            penalty = Penalty(np.array([noise]), False)
-            candidates.append(
-                Candidate(name, kernel_of_parts(own.settled), True, penalty, odds, rank)
+            yield Candidate(
+                name, kernel_of_parts(own.settled), True, Penalty.fixed(noise), odds, rank
             )
-    return candidates
 
 
 def proposed_candidate(name: str, kernel: Kernel, effect: Effect, noise: float) -> Candidate:
     """Its evidence is of another likelihood, so it starts level with all the others together."""
-    penalty, odds = (
-        Penalty(np.array([_PROPOSAL_PENALTY * noise]), False),
-        total_odds(effect.evidence),
+    odds = np.array([total_odds(effect.evidence)])
+    return Candidate(
+        name, kernel, False, Penalty.fixed(_PROPOSAL_PENALTY * noise), odds, 1, is_proposed=True
     )
-    return Candidate(name, kernel, False, penalty, np.array([odds]), 1, is_proposed=True)
 
 
 def given_candidate(
@@ -89,5 +89,5 @@ def given_candidate(
     )
     penalties = noise / (effect.amplitudes * unit**2 * factor)
     return Candidate(
-        name, kernel, intercept, Penalty(penalties, False), found.log_odds + 0 * penalties
+        name, kernel, intercept, Penalty.fixed(penalties), found.log_odds + 0 * penalties
     )

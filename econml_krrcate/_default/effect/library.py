@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain, combinations
 
@@ -16,7 +15,7 @@ from ..outcome.terms import Findings
 from ..search.gaussian import Sample
 from ..search.shapes import STEP
 from ..search.smooth import stretched_features
-from ..search.surface import Features, Part, Points, line_from
+from ..search.surface import Features, Part, line_from
 from ..search.terms import Sum
 from .evidence import Evidence, Structure, WorkingModel, likeliest, plausible, total_odds
 from .linked import Completion, FittedBaseline
@@ -65,14 +64,19 @@ def _log_choose(d: float, k: float) -> float:
     return float(gammaln(d + 1) - gammaln(k + 1) - gammaln(d - k + 1))
 
 
-def terms_charge(terms: Sum, width: int) -> float:
-    """For the columns, each shape's kind and any cut, direction or levels, and each product."""
+def searched(terms: Sum | None, width: int, share: float = 1.0) -> Options:
+    """The option of any terms that a search found, with a ``share`` of their charge.
+
+    That is for the columns, each shape's kind and any cut, direction or levels, and each product.
+    """
+    if not terms:
+        return {}
     shapes = {id(shape): shape for shapes, _ in terms.terms for shape in shapes}.values()
     used = len(terms.columns)
     places = sum(len(own.columns) if own.index else own.kind == STEP for own in shapes)
     products = sum(len(shapes) > 1 for shapes, _ in terms.terms)
     charge = _log_choose(max(width, used), used) + CHOICE * (len(shapes) + places + products)
-    return charge + sum(own.occam for own in shapes)
+    return {TERMS: (terms.prior, share * (charge + sum(own.occam for own in shapes)))}
 
 
 def columns_charge(weights: np.ndarray) -> float:
@@ -114,18 +118,6 @@ def structures(
     return found
 
 
-def _pilot(model: WorkingModel, evidence: list[Evidence]) -> Callable[[np.ndarray], np.ndarray]:
-    """The effect as a function of z if it does vary, with each part on its own scale."""
-    varying = [own for own in evidence if own.structure.name != CONSTANT] or evidence
-    surface = model.surface(varying).only(lambda part: part.by is not None)
-
-    def effect(z: np.ndarray) -> np.ndarray:
-        points, pairs = Points(z), zip(surface.parts, surface.coefficients, strict=True)
-        return np.sum([points.times(own.features, own.scale * b) for own, b in pairs], axis=0)
-
-    return effect
-
-
 def weigh_effect(
     sample: Sample,
     findings: Findings,
@@ -147,14 +139,11 @@ def weigh_effect(
     variance = baseline.noise / (level**2).sum()
     amplitudes = amplitudes_from(variance)
 
-    def searched(terms: Sum | None) -> Options:
-        return {TERMS: (terms.prior, read * terms_charge(terms, width))} if terms else {}
-
     # The options. ``knowns`` act in the outcome's units, and ``linked`` before any link.
     rests: Options = {LINEAR: (warp, 0.0)} if width else {}
     if findings.precision:  # an effect that only some rows feel adds noise where it is large
         rests[NOISE] = findings.precision.terms, 2 * CHOICE
-    knowns, linked = searched(findings.added), searched(findings.effect)
+    knowns, linked = (searched(own, width, read) for own in (findings.added, findings.effect))
     if width:  # from an anchor at either end, a share would also undo the baseline's shrinkage
         share = FittedBaseline.as_features(baseline.surface, completion, sample.z)
         knowns[SHARE] = Part(share, 1.0, centred, fit.link.bends), CHOICE
@@ -170,7 +159,9 @@ def weigh_effect(
     trials = [weigh(line_from(anchor, t)) for anchor in anchors]
     chances = softmax([total_odds(own) for own in trials] + _ANCHOR_ODDS)
     anchor, evidence = float(chances @ anchors), trials[chances.argmax()]
-    by, pilot, weights = line_from(anchor, t), _pilot(model, evidence), np.zeros(0)
+    by, weights = line_from(anchor, t), np.zeros(0)
+    varying = [own for own in evidence if own.structure.name != CONSTANT] or evidence
+    pilot = model.surface(varying).multiplied(lambda part: part.by is not None).eta
     if fit.link.bends:
         fit.move(model.surface(evidence).total(sample.points, t) + baseline.offset[: len(t)])
         model = WorkingModel(baseline.whiten(sample, fit), baseline.surface, baseline.noise)

@@ -85,8 +85,7 @@ class Adjustment:
         )
 
 
-def no_adjustment() -> Adjustment:
-    return Adjustment(np.zeros(0, int), np.ones((2, 0)), [], None, None, {}, np.zeros((0, 2)))
+NO_ADJUSTMENT = Adjustment(np.zeros(0, int), np.ones((2, 0)), [], None, None, {}, np.zeros((0, 2)))
 
 
 def make_adjustment(
@@ -110,10 +109,12 @@ def make_adjustment(
         for own in balance.rough_parts
     ]
     rows += [np.tile([HELD, _ROUGH], (part.size, 1)) for part in rough]
-    for part in surface.parts:
-        rows.append(np.tile(diagonals * [1, 1 if part.by else cut], (part.size, 1)))
-    zeros = [np.zeros(part.size) for part in rough]
-    surface = Surface(surface.link, rough + surface.parts, zeros + surface.coefficients)
+    rows += [np.tile(diagonals * [1, 1 if own.by else cut], (own.size, 1)) for own in surface.parts]
+    surface = Surface(
+        surface.link,
+        rough + surface.parts,
+        [np.zeros(part.size) for part in rough] + surface.coefficients,
+    )
     rows.append(np.tile([HELD, FREE], (surface.link.bends, 1)))
     rows += [
         np.full((count, 2), FREE if j in balance.levels else max(level_diagonals[j], FREE))

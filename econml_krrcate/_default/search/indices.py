@@ -103,11 +103,10 @@ def _refined(bins: Bins, curve: _Curve, G: np.ndarray, H: np.ndarray) -> _Curve 
 
 
 def refit_index(
-    bins: Bins, shape: Shape, G: np.ndarray, H: np.ndarray, turns: bool
+    bins: Bins, index: Index, G: np.ndarray, H: np.ndarray, turns: bool
 ) -> Shape | None:
     """Fit the curve again, and with ``turns`` its direction, if that does no harm."""
-    assert shape.index
-    if not (curve := _fit_curve(bins.z, shape.index, G, H)):
+    if not (curve := _fit_curve(bins.z, index, G, H)):
         return None
     turned = _refined(bins, curve, G, H) if turns else None
     return (turned if turned and turned.odds > curve.odds - COLUMN_COST else curve).shape

@@ -68,6 +68,4 @@ def grow_through(search: Stepwise, fit: Linearised, fixed: np.ndarray, most: int
 
 def with_rivals(search: Stepwise, least: int = 4) -> Stepwise:
     """Let regions and indices take the place of ``least`` or more terms that approximate them."""
-    if len(search.terms) < least:
-        return search
-    return search.or_with_regions().or_with_indices()
+    return search if len(search.terms) < least else search.or_with_regions().or_with_indices()

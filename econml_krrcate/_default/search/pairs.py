@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .bins import Bins
@@ -38,7 +40,7 @@ def _parents(bins: Bins, j: int, coding: np.ndarray, is_rank: bool) -> list[Shap
     ]
 
 
-def screen_pairs(bins: Bins, G: np.ndarray, H: np.ndarray) -> list[tuple[Shape, int]]:
+def screen_pairs(bins: Bins, G: np.ndarray, H: np.ndarray) -> Iterator[tuple[Shape, int]]:
     """Propose a centred shape in one column of each leading pair, with the other column's place.
 
     A pair of codings u and v is ranked by (sum G u v)^2 / sum H u^2 v^2.
@@ -53,11 +55,9 @@ def screen_pairs(bins: Bins, G: np.ndarray, H: np.ndarray) -> list[tuple[Shape, 
         coded *= coded * np.sqrt(H[rows, None]).astype(np.float32)
         information += coded.T @ coded
     strength = np.triu(signal**2 / information.clip(1e-12) * (places[:, None] != places))
-    proposals = []
     for pair in np.argsort(-strength.ravel(), kind="stable")[:_PROPOSED_PAIRS]:
         first, second = divmod(int(pair), len(places))
         if strength[first, second] > 0:
             for one, other in ((first, second), (second, first)):
                 shapes = _parents(bins, places[one], codings[one], one == places[one])
-                proposals += [(shape, int(places[other])) for shape in shapes]
-    return proposals
+                yield from ((shape, int(places[other])) for shape in shapes)

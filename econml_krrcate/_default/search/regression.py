@@ -189,7 +189,7 @@ class TermRegression:
             factor.at = Factor.of(factor.shape, bins.z).at
             return
         if old.index:
-            shape = refit_index(bins, old, G, H, turns)
+            shape = refit_index(bins, old.index, G, H, turns)
         else:
             j = int(bins.columns.searchsorted(old.column))
             choice = choose(bins, bins.sums(G, H, j), np.array([j]), least)

@@ -6,7 +6,7 @@ Bayes factor repays all the choices that the search had.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -107,6 +107,11 @@ class Stepwise(TermRegression):
                 best = max(best, Choice(odds, column, LEVELS), key=lambda choice: choice.odds)
         return replace(best, odds=best.odds - cost)
 
+    def _admit(self, terms: list[Term], cost: float) -> None:
+        """The first that is ever admitted is the lead."""
+        self._enter(terms)
+        self._lead = self._lead if self._lead[0] else ([own.shape for own in terms[-1]], cost)
+
     def _try(self, parent: Term, choice: Choice) -> bool:
         """Add the parent times the chosen shape, and the parent itself, if the shape pays."""
         scaled = product(parent, self._multiplier)
@@ -128,21 +133,17 @@ class Stepwise(TermRegression):
         if direction is None or self._gain(term, direction, rank) - cost < self._rules.margin:
             return False
         self._room[rank] = direction
-        self._enter([*terms, term])
-        if not self._lead[0]:
-            self._lead = [own.shape for own in self.terms[-1]], cost
+        self._admit([*terms, term], cost)
         return True
 
-    def _parents_from(self, terms: list[Term], known: set[Term]) -> list[_Parent]:
+    def _parents_from(self, terms: list[Term], known: set[Term]) -> Iterator[_Parent]:
         """Each term and each of its factors, and the same with the last step's other side."""
-        found = []
         for term in terms:
             for own in (term, *((factor,) for factor in term)):
                 if own not in known and len(own) < MAX_ORDER and not is_by_level(own):
                     known.add(own)
                     other = own[-1].complement()
-                    found += [_Parent(own), *([_Parent((*own[:-1], other))] if other else [])]
-        return found
+                    yield from [_Parent(own), *([_Parent((*own[:-1], other))] if other else [])]
 
     def _grow(self, parents: list[_Parent], known: set[Term] | None, most: int) -> None:
         """Lazy greedy selection: a parent's last odds stand in for its present ones until it leads.
@@ -173,7 +174,7 @@ class Stepwise(TermRegression):
                     parents.remove(parent)
             else:
                 fresh.clear()
-                new = [] if known is None else self._parents_from(self.terms[before:], known)
+                new = [] if known is None else list(self._parents_from(self.terms[before:], known))
                 parents += new
                 count += len(new)
 
@@ -183,7 +184,7 @@ class Stepwise(TermRegression):
         most = min(self._rules.most_terms, before + (most_new or self._rules.most_terms))
         self._grow([_Parent(())], None, most)
         known: set[Term] = set()
-        self._grow(self._parents_from(self.terms, known), known, most)
+        self._grow(list(self._parents_from(self.terms, known)), known, most)
         if len(self._bins.columns) > 1 and len(self.terms) < most:
             G, H, _ = self._working(self._multiplier, self.residual)
             pairs = screen_pairs(self._bins, G, H)
@@ -210,9 +211,7 @@ class Stepwise(TermRegression):
             if gains[best := int(np.argmax(gains))] < cost:
                 break
             self._room[self._rank] = found[best]
-            self._enter([tuple(map(copy, terms[best]))])
-            if not self._lead[0]:
-                self._lead = [factor.shape for factor in terms[best]], cost
+            self._admit([tuple(map(copy, terms[best]))], cost)
             terms = [term for k, term in enumerate(terms) if gains[k] > cost / 2 and k != best]
         self._refit(prune=False)
 

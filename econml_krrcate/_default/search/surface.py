@@ -167,6 +167,13 @@ class Surface:
             self.link, [self.parts[k] for k in kept], [self.coefficients[k] for k in kept]
         )
 
+    def multiplied(self, wanted: Callable[[Part], bool]) -> Surface:
+        """The function of z by which the ``wanted`` parts multiply the treatment's feature."""
+        own = self.only(wanted)
+        return Surface(
+            Link(), [Part(part.features, part.scale) for part in own.parts], own.coefficients
+        )
+
     def with_idle(self, parts: list[Part]) -> Surface:
         """The same function, with further parts whose coefficients are zero."""
         return Surface(

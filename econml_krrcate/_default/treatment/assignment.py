@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -126,8 +127,7 @@ def fit_assignment(
 def _learned(study: Study, rows: Rows, columns: Columns, arm: int) -> Assignment:
     label = (rows.arm == arm).astype(float)
     found = fit_assignment(rows, columns, label, Link.bounded(label, rows.weight), arm)
-    score = found.score
-    assert score
+    score: Any = found.score
     slopes = _differing_slopes(rows, columns, score, label)
     # The sample may hold more than its share of a rare arm.
     some, share = study.sample, study.arm_weight[arm] / study.arm_weight.sum()

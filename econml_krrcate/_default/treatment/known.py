@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -111,21 +111,19 @@ def _contradiction_pvalue(study: Study, arm: int) -> float:
     )
 
 
-def doubts_of_chances(study: Study, uses_them: bool) -> list[str]:
+def doubts_of_chances(study: Study, uses_them: bool) -> Iterator[str]:
     """What is amiss with the known propensities, if there are any."""
-    count, doubts = len(study.arm_count), []
-    if not study.large.propensity.shape[1]:
-        return []
+    if not (count := study.large.propensity.shape[1]):
+        return
     pvalues = [_contradiction_pvalue(study, arm) for arm in range(count == 2, count)]
     if (pvalue := min(pvalues) * len(pvalues)) < _CONTRADICTION_LEVEL:
-        doubts.append(
+        yield (
             f"The data contradict propensity (p = {pvalue:.1g}): the arms were not assigned "
             "with those chances, so confounding may remain. Check that its values are for the "
             "right arms and rows, or leave it out to have a score learned."
         )
     if not uses_them and np.ptp(study.large.propensity, axis=0).any():
-        doubts.append(
+        yield (
             "propensity is not adjusted for, since nothing is added to a nuisance_kernel that "
             "you fixed. Use nuisance_kernel='auto', or pass it as a column of W."
         )
-    return doubts

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..._analysis.allocation import Steps, Terms, read_costs, read_limit
 from ..._checks import benefit_sign
-from ..._estimator.econml_private import LinearCateEstimator
 from ..._inputs.tables import Table, as_frame, check_rows_agree
 from ..._model.prediction import read_rows
 from .overlap import Overlap, overlap
@@ -18,13 +17,10 @@ from .sensitivity import SensitivityMethods
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class OfArms(SensitivityMethods, LinearCateEstimator):
+class OfArms(SensitivityMethods):
     """Its kind is ``Arms``, or a subclass."""
 
     discrete_treatment = True
-
-    truncation: float | str | None = "auto"
-    categories: Any = "auto"
 
     def _average(self, name: str) -> Any:
         kind = self._kind

@@ -66,9 +66,6 @@ class KRRCate(OfArms):
 
     _KIND = Arms
 
-    discrete_outcome: bool = False
-    positive_class: Any = None
-
     def fit(
         self,
         Y: Any,

@@ -12,10 +12,10 @@ from ..._analysis.bounds import Exposure, bias_factor
 from ..._analysis.numbers import enough_decimals
 from ..._checks import check_alpha, check_choice, is_real, require
 from ..._estimator.display import TextSummary
-from ..._estimator.effects import Estimator
+from ..._estimator.effects import LinearEstimator
 
 
-class SensitivityMethods(Estimator):
+class SensitivityMethods(LinearEstimator):
     def _check_null(self, null: Any) -> None:
         """EconML's DRLearner takes the arm first, where its DML and we take the null."""
         labels = self._kind.words.labels

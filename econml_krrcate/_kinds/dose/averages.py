@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -82,16 +82,6 @@ class Adjustment:
         diagonals, variances = np.repeat(priors, sizes + list(coded.values()), axis=0).T.copy()
         return cls(
             surface, coded, diagonals, variances, plan.beliefs.completion, bends, noise.mean, missed
-        )
-
-    def of_baseline(self) -> Adjustment:
-        """The same, with only the features that do not depend on the dose."""
-        parts = self.surface.parts
-        kept = np.repeat([not part.by for part in parts], [part.size for part in parts])
-        kept = np.append(kept, np.ones(len(self.diagonals) - len(kept), bool))
-        surface = self.surface.only(lambda part: not part.by)
-        return replace(
-            self, surface=surface, diagonals=self.diagonals[kept], variances=self.variances[kept]
         )
 
     def expected(self, block: Block) -> np.ndarray:
@@ -205,10 +195,14 @@ class Curves(SharedTerms):
         fit, own = D.solve(self.fold()), self.adjustment
         Q = sums[0] / np.repeat(sums[1], len(self.doses))
         contrasts, point = Contrasts.of(fit, Q, n, own.noise), fit.functions.coefficients @ Q
-        gram = D.passes.defer(partial(self._gram, contrasts, point, sums[1]))
+        covariance = contrasts.start(
+            D.passes,
+            self._priors()[:, 1],
+            n_clusters,
+            partial(self._gram, contrasts, point, sums[1]),
+        )
         missed = own.missed * np.tile(self.doses, self.n_groups)
-        bias = contrasts.bias(self._priors()[:, 1]) + np.outer(missed, missed)
-        return lambda: Estimates(point, gram() * n_clusters / (n_clusters - 1) + bias)
+        return lambda: Estimates(point, covariance() + np.outer(missed, missed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,14 +214,20 @@ class Slope(SharedTerms):
     """
 
     whole: Adjustment
-    baseline: Adjustment
-    more: Callable[[Block], np.ndarray] | None
+    more: Callable[[Block], np.ndarray] | None = None
 
     START_OF_MORE = 4
 
-    @classmethod
-    def of(cls, adjustment: Adjustment, more: Callable[[Block], np.ndarray] | None = None) -> Slope:
-        return cls(adjustment, adjustment.of_baseline(), more)
+    @cached_property
+    def baseline(self) -> Adjustment:
+        """The adjustment, with only the features that do not depend on the dose."""
+        own, parts = self.whole, self.whole.surface.parts
+        kept = np.repeat([not part.by for part in parts], [part.size for part in parts])
+        kept = np.append(kept, np.ones(len(own.diagonals) - len(kept), bool))
+        surface = own.surface.only(lambda part: not part.by)
+        return replace(
+            own, surface=surface, diagonals=own.diagonals[kept], variances=own.variances[kept]
+        )
 
     def _first(self, block: Block) -> np.ndarray:
         e, points = self.whole.expected(block), points_of(block, self.whole.completion)
@@ -256,9 +256,7 @@ class Slope(SharedTerms):
 
     def start(self, D: Data, fold: Fold, n: int, n_clusters: int) -> Callable[[], Estimates]:
         contrasts = Contrasts.of(fit := D.solve(fold), slice(1), n, self.whole.noise)
-        gram, point = (
-            D.passes.defer(contrasts.gram),
-            fit.functions.coefficients[:1].copy(),
+        covariance = contrasts.start(D.passes, self.variances(fold), n_clusters)
+        return lambda: Estimates(
+            fit.functions.coefficients[:1].copy(), covariance() + self.whole.missed**2
         )
-        bias = contrasts.bias(self.variances(fold)) + self.whole.missed**2
-        return lambda: Estimates(point, gram() * n_clusters / (n_clusters - 1) + bias)

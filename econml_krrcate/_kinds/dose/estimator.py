@@ -62,8 +62,6 @@ class KRRDose(Estimator):
     discrete_treatment = False
 
     dose_kernel: Any = "auto"
-    discrete_outcome: bool = False
-    positive_class: Any = None
 
     def fit(
         self,

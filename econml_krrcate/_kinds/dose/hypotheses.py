@@ -43,14 +43,13 @@ def combined_pvalue(scores: np.ndarray, covariance: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class TestTerms:
+class HypothesisTerms:
     """[bends, the score's spline times the dose, functions of X times the dose and its bends,
     stage one's ``slopes`` in X and W, and its parts ``of_w``].
 
     In the first products, the feature of the dose is less its ``expected`` value given the score.
     """
 
-    __test__ = False
     bends: Products
     by: Products
     expected: np.ndarray
@@ -62,7 +61,7 @@ class TestTerms:
     of_w: list[Part]
 
     @classmethod
-    def of(cls, plan: DosePlan, bends: Products) -> TestTerms:
+    def of(cls, plan: DosePlan, bends: Products) -> HypothesisTerms:
         study, doses, scores = plan.balance.study, plan.doses, plan.balance.score_parts
         values = np.column_stack([doses.knots, doses.at_knots(bends)[:, :_VARYING_BENDS]])
         by = curves_in(0, doses.knots, np.hstack([doses.normalised(own) for own in values.T]))
@@ -115,7 +114,7 @@ class TestTerms:
         return np.repeat([let_in.get(k, _LEFT_OUT) for k in range(len(self.sizes))], self.sizes)
 
 
-def start_tests(D: Data, slope: Slope, terms: TestTerms, n: int) -> list[Callable[[], float]]:
+def start_tests(D: Data, slope: Slope, terms: HypothesisTerms, n: int) -> list[Callable[[], float]]:
     """Of linearity, and of heterogeneity. Stage one's parts keep their fitted amplitudes."""
 
     def start(let_in: dict[int, float], first: int, count: int) -> Callable[[], float]:

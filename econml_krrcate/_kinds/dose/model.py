@@ -19,7 +19,7 @@ from ...kernels import Kernel
 from ...kernels._base import Memo
 from ...kernels._products import Products
 from .averages import Adjustment, Estimates
-from .default.curves import Doses
+from .default.curves import Doses, hat_weights
 from .default.sections import Sections
 from .reach import QUIET_POPULATION, Reach
 
@@ -133,7 +133,9 @@ class DoseModel:
 
     def _resolved(self, index: np.ndarray, move: Move) -> tuple[np.ndarray, np.ndarray]:
         if move.doses is None:
-            return self.doses.knots[None], self.x_reach.slope_weights(index) * move.weights
+            return self.doses.knots[None], hat_weights(
+                self.x_reach.centres, index
+            ) @ self.x_reach.slopes * move.weights
         return self.doses.continued(move.doses, move.weights)
 
     def _values(self, points: Points, doses: np.ndarray) -> np.ndarray:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis.labels import Results
-from ..._analysis.results import inference_table, limited
-from ..._checks import check_alpha, require
-from ..._inference.bands import Loadings, measure_spread
+from ..._analysis.results import inference_table, limited, with_band
+from ..._checks import require
 from ..._inputs.dose import Dose
 from ..._solver.ridge import covariance_root
 from ..._warnings import warn_of_overlap
@@ -29,8 +28,8 @@ def outside(fit: Any, t: np.ndarray) -> list[str]:
     distance /= fit.model.doses.spread_at(t).clip(max=1)
     return [
         f"The dose {given.flat[distance.argmax()]:.4g} is extrapolated: {describe_range(dose)}, "
-        "and the intervals are wide beyond that. Name doses in this range, as EconML and DoWhy "
-        "compare 1 with 0 unless told otherwise."
+        "and the intervals are wide beyond that. Name doses in this range: EconML compares "
+        "T1=1 with T0=0 unless told otherwise, and so does DoWhy."
     ] * bool(distance.max() > NEAR)
 
 
@@ -65,7 +64,6 @@ def curve_table(
 
     ``shares`` are those of the rows in each bin of the reach, if not the training rows'.
     """
-    check_alpha(alpha)
     outcome, dose = fit.schema.outcome, fit.schema.treatment
     extrapolated, distance = fit.model.reach.of_population(t, shares)
     root = np.column_stack([covariance_root(covariance), fit.model.steepness * distance])
@@ -75,10 +73,7 @@ def curve_table(
         t, extrapolated = t[:-1], np.maximum(extrapolated[:-1], extrapolated[-1])
     index = pd.Index(dose.restore(t), name=dose.name)
     table = inference_table(point, (root**2).sum(axis=1), index, alpha)
-    if uniform:
-        spread = measure_spread(lambda at: Loadings(root[at], 0 * point[at]), len(t), map, True)
-        margin = spread.band_margin(alpha)
-        table = table.assign(ci_lower=point - margin, ci_upper=point + margin)
+    table = with_band(table, root, alpha) if uniform else table
     table = limited(table, outcome.bound, None if has_baseline else outcome.floor)
     return Results.of(table.assign(extrapolated=extrapolated), {})
 

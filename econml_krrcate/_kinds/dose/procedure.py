@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._default.effect.evidence import shares_of
-from ..._default.effect.library import TERMS
 from ..._default.folds import for_refit, wanted_splits
 from ..._default.outcome.adjustment import HELD
 from ..._default.outcome.nuisances import Nuisances
@@ -18,6 +16,7 @@ from ..._default.search.surface import Surface, spans_of
 from ..._default.settings import Given
 from ..._inference.agreement import ALLOWED_GAP
 from ..._inference.missed import missed_confounding, remainder
+from ..._inference.priors import spread_of
 from ..._method.folds import Configuration, Fold
 from ..._model.curve import learn_curve
 from ..._model.model import Move
@@ -27,7 +26,7 @@ from ..._solver.regressions import ArmRegressions
 from ..._solver.ridge import covariance_root
 from ..._solver.study import Study
 from ...kernels import Kernel
-from ...kernels._base import ZERO, Context, Memo, add_kernels
+from ...kernels._base import ZERO, Context, Memo
 from ...kernels._products import Products
 from .averages import Adjustment, Curves, Slope, level_priors
 from .default.plan import (
@@ -38,7 +37,7 @@ from .default.plan import (
     make_dose_plan,
 )
 from .default.sections import Sections
-from .hypotheses import TestTerms, start_tests
+from .hypotheses import HypothesisTerms, start_tests
 from .model import DoseModel, Errors, Remainder, StageOne
 from .reach import Reach
 from .stages import (
@@ -133,15 +132,6 @@ def _remainder(study: Study, plan: DosePlan) -> Remainder | None:
     )
 
 
-def _spread(plan: DosePlan) -> Kernel | None:
-    terms, effect = plan.response.terms, plan.response.effect
-    has_terms = [TERMS in own.structure.name for own in effect.evidence]
-    share = float(shares_of(effect.evidence) @ has_terms)
-    return (
-        add_kernels([terms.spread()], [share * effect.model.unit**2]) if terms and share else None
-    )
-
-
 def _reaches(study: Study, plan: DosePlan) -> tuple[Reach, Reach, float]:
     """By X and W, and by X alone; and the share of the dose's variance that they leave."""
     sample, completion = plan.sample.first(_REACH_ROWS), plan.beliefs.completion
@@ -190,13 +180,13 @@ def _start_errors(
     picked = np.zeros((len(variances), len(places)))
     picked[places, np.arange(len(places))] = _over_w(study, plan, surface)
     contrasts = Contrasts.of(first, picked, study.n, plan.beliefs.noise.typical)
-    gram, count = passes.defer(contrasts.gram), study.n_clusters
+    covariance = contrasts.start(passes, variances, study.n_clusters)
     return lambda: Errors(
         moving,
         first.functions.coefficients @ picked,
-        covariance_root(gram() * count / (count - 1) + contrasts.bias(variances)),
+        covariance_root(covariance()),
         _remainder(study, plan),
-        _spread(plan),
+        spread_of(plan.beliefs),
         plan.response.by,
     )
 
@@ -230,8 +220,8 @@ def fit_dose_model(
     values = doses.leading(doses.all_bends, _BENDS)
     bends = doses.features(values if values.size else 0 * doses.knots)
     missed = missed_confounding(study, plan.beliefs, plan.balance.splines) / np.sqrt(2)
-    adjustment, test_terms = Adjustment.of(plan, bends, missed), TestTerms.of(plan, bends)
-    population, line = Curves(adjustment, doses.knots), Slope.of(adjustment, test_terms)
+    adjustment, test_terms = Adjustment.of(plan, bends, missed), HypothesisTerms.of(plan, bends)
+    population, line = Curves(adjustment, doses.knots), Slope(adjustment, test_terms)
     of_slope, feature_sums = (
         line.fold(test_terms.diagonals({})),
         passes.defer(population.feature_sums),

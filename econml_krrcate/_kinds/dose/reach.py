@@ -89,6 +89,3 @@ class Reach:
         beyond = self.beyond(np.arange(len(self.shares)), t[None])
         shares = self.shares if shares is None else shares
         return np.array([shares @ (beyond != 0), shares @ beyond])
-
-    def slope_weights(self, index: np.ndarray) -> np.ndarray:
-        return hat_weights(self.centres, index) @ self.slopes

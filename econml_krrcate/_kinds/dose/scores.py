@@ -43,7 +43,7 @@ def _nowhere(block: Block) -> np.ndarray:
 class DoseScores(ScoreStore):
     def make(self, arm: int, target: str, signs: Signs) -> Scores:
         model: DoseModel = self.data.fit.model
-        slope, n = Slope.of(model.adjustment), len(self.data)
+        slope, n = Slope(model.adjustment), len(self.data)
         fold = slope.fold(np.zeros(0))
         with self.data.open() as (source, threads):
             fit = DoseData(passes := Passes(source, arm), [fold], threads).solve(fold)

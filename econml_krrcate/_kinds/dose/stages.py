@@ -7,9 +7,10 @@ on the same difference of features. With two doses, t' is the other one, as in t
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +22,7 @@ from ..._inference.residuals import noise_residuals
 from ..._method.folds import ALL_SPLITS, Fold, Penalty
 from ..._method.nuisances import Data
 from ..._solver.basis import exact_basis
-from ..._solver.blocks import Block
+from ..._solver.blocks import Block, Passes
 from ..._solver.mixed import Mixed, MixedGram, level_columns
 from ..._solver.regressions import ArmMoments, ArmRegressions, RowWeights, SharedTerms, Space
 from ..._solver.ridge import Moments
@@ -227,10 +228,14 @@ class Contrasts:
         """The block's part in the covariance of the estimates' noise."""
         return cluster_gram(block.rows.group, self.influence(block))
 
-    def bias(self, variances: np.ndarray) -> np.ndarray:
-        """The covariance of the bias, for coefficients with these prior ``variances``.
+    def start(
+        self, passes: Passes, variances: np.ndarray, n_clusters: int, gram: Any = None
+    ) -> Callable[[], np.ndarray]:
+        """Let the noise's ``gram`` share the next pass. Call the result for the whole covariance.
 
-        By the normal equations, a term's imbalance is its diagonal times its part in A Q.
+        Its bias is for coefficients with these prior ``variances``. By the normal equations, a
+        term's imbalance is its diagonal times its part in A Q.
         """
+        noise = passes.defer(gram or self.gram)
         imbalances = self.representers.T * self.fit.solver.space.term_diagonals * np.sqrt(variances)
-        return imbalances @ imbalances.T
+        return lambda: noise() * n_clusters / (n_clusters - 1) + imbalances @ imbalances.T

@@ -15,7 +15,6 @@ from ..._analysis.labels import Results
 from ..._analysis.out_of_fold import OutOfFold
 from ..._analysis.questions import Analysis
 from ..._analysis.scores import ScoreStore
-from ..._checks import check_alpha
 from ..._inference.ratio import Ratio
 from .compliers import describe_compliers
 from .scores import OfferScores
@@ -78,5 +77,4 @@ class LateAnalysis(Analysis):
             plain mean. The test is that the two are equal. ``everyone_std`` is the column's
             standard deviation. Missing values are left out.
         """
-        check_alpha(alpha)
         return Results.of(describe_compliers(self._store.uptake, columns, alpha), {})

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import stats
 
@@ -34,10 +36,10 @@ def describe_rays(late: Ratio, alpha: float) -> list[str]:
     ] * bool(np.isfinite(low))
 
 
-def find_doubts(late: Ratio, uptake: Fit, moments: Moments) -> list[str]:
-    doubts, sign = [], np.sign(late.bottom)
+def find_doubts(late: Ratio, uptake: Fit, moments: Moments) -> Iterator[str]:
+    sign = np.sign(late.bottom)
     if not late.strength >= WEAK_F:
-        doubts.append(
+        yield (
             f"The instrument is weak: it moves the treatment by {late.bottom:.3g}, with a "
             f"first-stage F of {late.strength:.3g}, where {WEAK_F:.3g} is wanted. late_, its "
             "standard error and the effects can be far off. Report late_interval(), which stays "
@@ -45,10 +47,9 @@ def find_doubts(late: Ratio, uptake: Fit, moments: Moments) -> list[str]:
         )
     # The curve alone would be trusted for its shape, and the scores alone for its choice of rows.
     if _scores_are_opposed(moments, sign) and _curve_is_opposed(uptake, sign):
-        doubts.append(
+        yield (
             f"{OPPOSED}: it changes the treatment by "
             f"{late.bottom:.3g} on average, but by {moments.opposed_mean:.3g} in "
             f"{100 * moments.opposed_share:.2g}% of the rows. So late_ is no group's average "
             "effect. Find them with uptake_.effect(X), and fit them apart."
         )
-    return doubts

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._checks import check_alpha
-from ..._estimator.econml_private import LinearCateEstimator
-from ..._estimator.effects import Estimator
+from ..._estimator.effects import LinearEstimator
 from ..arms.estimator import KRRCate, holding
 from .analysis import LateAnalysis
 from .kind import Offer
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class KRRLate(Estimator, LinearCateEstimator):
+class KRRLate(LinearEstimator):
     """The effect of a treatment on those whom a random offer moves to take it.
 
     The offer Z must be as good as random given X and W, must change Y only through T, and must
@@ -44,11 +43,6 @@ class KRRLate(Estimator, LinearCateEstimator):
     """
 
     _KIND = Offer
-
-    truncation: float | str | None = "auto"
-    categories: Any = "auto"
-    discrete_outcome: bool = False
-    positive_class: Any = None
 
     @property
     def discrete_treatment(self) -> bool:
@@ -106,7 +100,7 @@ class KRRLate(Estimator, LinearCateEstimator):
         return self._kind.average(1, self._kind.words.target(target))
 
     def _reported(self, values: Any) -> Any:
-        self._warn(self._kind.overlap_doubts())
+        self._warn(self._kind.doubts())
         return self._kind.slopes()[0].limit(values).tolist()
 
     @property
@@ -136,9 +130,10 @@ class KRRLate(Estimator, LinearCateEstimator):
         check_alpha(alpha)
         return tuple(self._reported(self._average("ate").interval(alpha)))
 
-    def _if_one_sided(self) -> None:
+    def _att(self) -> Any:
         if "att" not in self._kind.words.targets:
             raise AttributeError(self._kind.words.refusals["target"])
+        return self._average("att")
 
     @property
     def att_(self) -> float:
@@ -146,14 +141,12 @@ class KRRLate(Estimator, LinearCateEstimator):
 
         It differs from ``late_`` where the offer's chance varies with X.
         """
-        self._if_one_sided()
-        return self._reported(self._average("att").point)
+        return self._reported(self._att().point)
 
     @property
     def att_stderr_(self) -> float:
         """Standard error of ``att_``."""
-        self._if_one_sided()
-        return float(self._average("att").stderr)
+        return float(self._att().stderr)
 
     def att_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """Give Anderson and Rubin's interval for ``att_``, as :meth:`late_interval` does."""

@@ -154,16 +154,13 @@ class Offer(Kind):
         p, g = (own.model.effects(z) * own.schema.outcome.scale for own in fits)
         return self.departure(p, g) * self.remainder.typical / fits[1].schema.outcome.scale
 
-    def doubts(self, move: Move, extrapolated: np.ndarray) -> list[str]:
+    def doubts(self, move: Move | None = None, extrapolated: Any = None) -> list[str]:
         share = self.fit.model.uncertainties[0].extrapolated[0]
         return [
             f"The LATE rests on extrapolation: {share:.0%} of the rows have no counterpart with "
             "the instrument's other value. Keep only rows that could have had either. See "
             "intention_.overlap_."
         ] * bool(share > EXTRAPOLATION_LIMIT)
-
-    def overlap_doubts(self) -> list[str]:
-        return self.doubts(self.slopes()[0], np.zeros(1))
 
     def own_outcomes(self, compact: np.ndarray, t: pd.Series) -> np.ndarray:
         """Rows are read with the offer as their arm."""
@@ -218,7 +215,7 @@ class Offer(Kind):
             f"Strength of the instrument: first-stage F = {number(self.late.strength)}",
             "The LATE's interval and p-value are Anderson and Rubin's, and hold at any strength",
             *describe_rays(self.late, alpha),
-            *self.overlap_doubts(),
+            *self.doubts(),
         ]
         title = f"Average effects, with {100 * (1 - alpha):g}% intervals"
         table = limited(table.loc[:, :"ci_upper"], bound)  # type: ignore[misc]
@@ -228,7 +225,7 @@ class Offer(Kind):
         self, T0: Any, T1: Any, target: Any, arguments: Arguments, params: Arguments
     ) -> Ratio:
         if isinstance(target, str):
-            warn_of_overlap(*self.overlap_doubts())
+            warn_of_overlap(*self.doubts())
             found = self.average(1, self.words.target(target))
         else:
             found = LateAnalysis(*self.scores(arguments, params), folds=2)._within(target)

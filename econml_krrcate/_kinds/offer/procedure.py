@@ -95,7 +95,7 @@ def fit_offer(arguments: dict[str, Any], params: dict[str, Any], inference: Any)
             else own
         )
 
-    warn(*(doubts := find_doubts(average("ate"), uptake.fit, moments)))
+    warn(*(doubts := list(find_doubts(average("ate"), uptake.fit, moments))))
     return {
         "fit": intention.fit,
         "uptake": uptake,

@@ -10,6 +10,7 @@ Controls have the same share of every cell's weight, so the cells confound nothi
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -128,24 +129,23 @@ class Changes:
         index = pd.MultiIndex([rollout.units, rollout.periods], [rows["unit"], rows["period"]])
         return {name: own.set_axis(index) for name, own in columns.items()} | {"propensity": None}
 
-    def omissions(self, lead: int) -> list[str]:
+    def omissions(self, lead: int) -> Iterator[str]:
         """Count the treated rows that no cell holds. ``lead`` is the anticipation."""
         rollout, rows = self.rollout, self.rollout.rows
         left = rows[(rows["arm"] == 1) & ~rows["at"].isin(self.treated["at"])]
         is_seen = left["unit"].isin(rows["unit"][rows["period"] < rows["start"] - lead])
-        unseen, alone, found = left["unit"][~is_seen], left["period"][is_seen], []
+        unseen, alone = left["unit"][~is_seen], left["period"][is_seen]
         if len(unseen):
-            found.append(
+            yield (
                 f"Units that were never seen untreated{', before anticipation' * bool(lead)}: "
                 f"{unseen.nunique():,}, such as {rollout.name(unseen.iloc[0])!r}. No effect counts "
                 f"their {len(unseen):,} treated rows: add earlier periods to include them."
             )
         if len(alone):
-            found.append(
+            yield (
                 f"Periods with no control left: {alone.nunique():,}, from "
                 f"{rollout.periods[alone.min()]}. No effect counts {len(alone):,} treated rows "
                 f"there, such as those of {rollout.name(left['unit'][is_seen].iloc[0])!r}: each "
                 f"needs {MIN_CLUSTERS_PER_ARM} untreated units or clusters that were also seen "
                 "before its start. Add units that start later, or never."
             )
-        return found

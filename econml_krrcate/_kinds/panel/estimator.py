@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis.questions import Analysis
-from ..._checks import check_alpha, check_choice
-from ..._estimator.econml_private import InferenceResults, LinearCateEstimator
-from ..._estimator.effects import Estimator
+from ..._checks import check_choice
+from ..._estimator.econml_private import InferenceResults
+from ..._estimator.effects import Estimator, LinearEstimator
 from ..._inputs.tables import as_frame, check_rows_agree
 from ..._model.prediction import Interval
 from .analysis import PanelAnalysis
@@ -19,7 +19,7 @@ from .kind import NO_ESTIMAND, Panel
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class KRRPanel(Estimator, LinearCateEstimator):
+class KRRPanel(LinearEstimator):
     """Effects on the treated, where units start a treatment at different times and keep it.
 
     It assumes parallel trends: given X and W, treated units would have moved as untreated ones
@@ -54,10 +54,6 @@ class KRRPanel(Estimator, LinearCateEstimator):
 
     anticipation: int = 0
     controls: str = "not yet"
-    truncation: float | str | None = "auto"
-    categories: Any = "auto"
-    discrete_outcome: bool = False
-    positive_class: Any = None
 
     def fit(
         self,
@@ -148,7 +144,6 @@ class KRRPanel(Estimator, LinearCateEstimator):
             Indexed by ``since``. ``size`` counts the treated units there. Where one cluster
             holds them, the error is NaN.
         """
-        check_alpha(alpha)
         check_choice(uniform, "uniform", (True, False))
         self._warn(self._kind.doubts())
         return self._kind.event_study(alpha, uniform)

@@ -11,10 +11,9 @@ from scipy.linalg import block_diag
 
 from ..._analysis.dataset import ByRow
 from ..._analysis.estimates import Question, estimate
-from ..._analysis.results import inference_table
+from ..._analysis.results import inference_table, with_band
 from ..._analysis.scores import ScoreStore
 from ..._inference.averages import sum_of_squares_pvalue
-from ..._inference.bands import Loadings, measure_spread
 from ..._inputs.limits import FEW_CLUSTERS
 from ..._solver.blocks import Block
 from ..._solver.ridge import covariance_root
@@ -75,10 +74,7 @@ def event_table(parts: list[Events], alpha: float, uniform: bool) -> pd.DataFram
     index = pd.Index(since.astype(int), name="since")
     table = inference_table(point, covariance.diagonal(), index, alpha)
     if uniform:
-        errors = Loadings(covariance_root(np.nan_to_num(covariance)), np.zeros(len(point)))
-        largest = measure_spread(lambda _: errors, 1, map, True).largest
-        margin = max(np.quantile(largest, 1 - alpha), stats.norm.isf(alpha / 2)) * table["stderr"]
-        table = table.assign(ci_lower=point - margin, ci_upper=point + margin)
+        table = with_band(table, covariance_root(np.nan_to_num(covariance)), alpha)
     return table.assign(size=size.astype(int))
 
 

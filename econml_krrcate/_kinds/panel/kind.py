@@ -79,7 +79,7 @@ def _shortage(changes: Changes) -> str:
 def _read_changes(arguments: Arguments, design: Arguments) -> tuple[Changes, list[str]]:
     """Also what a user must be told of them."""
     changes = Changes.of(Rollout.read(arguments, design), design)
-    doubts = changes.omissions(design["anticipation"])
+    doubts = list(changes.omissions(design["anticipation"]))
     if shortage := _shortage(changes):
         raise ValueError(" ".join([shortage, *doubts]))
     if round(clusters := effective_clusters(changes.rows)) < FEW_CLUSTERS:
@@ -215,9 +215,6 @@ class Panel(Kind):
             "tables": [replace(own, x=own.x.iloc[:, :-1]) for own in data.tables],
         }
         return PanelRows(**vars(data) | as_asked, changes=changes), ScoreStore(data)
-
-    def own_outcomes(self, compact: np.ndarray, t: pd.Series) -> np.ndarray:
-        return self.arms.own_outcomes(compact, t)
 
     def average(self, arm: int, target: str) -> Ratio:
         own = self.arms.average(1, "att")

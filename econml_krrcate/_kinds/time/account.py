@@ -15,7 +15,8 @@ def with_times(account: Account, kind: Any, Y: Any) -> Account:
     clock, counts = kind.clock, kind.hazards.counts
     curves = kind.curves.table(clock, kind.words.labels, clock.times(None), 0.05)
     shown = Exhibit(
-        f"The chance of being without {clock.event}, had all rows been given each treatment.",
+        f"The chance of being without {clock.event}, had all rows been given each treatment. "
+        "Each time is estimated apart, so a curve may rise a little by chance.",
         Results.of(curves.loc[kind.words.labels], {"curve": arm_texts(kind.fit.schema)}),
         f"chance of being without {clock.event}",
         is_curve=not clock.are_durations,
@@ -29,7 +30,11 @@ def with_times(account: Account, kind: Any, Y: Any) -> Account:
         kind.follow_up().set_axis(list(arm_texts(kind.fit.schema).values())),
     )
     name = getattr(Y, "name", None) or "the recorded times"
-    of_time = "in seconds" if clock.are_durations else f"in the units of {name}, as is the horizon"
+    of_time = (
+        "in seconds, of which a day has 86,400"
+        if clock.are_durations
+        else f"in the units of {name}, as is the horizon"
+    )
     return replace(
         account,
         units=of_time if clock.target == "time" else OF_A_CHANCE,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,9 @@ class KRRSurvival(OfArms):
     """
 
     _KIND = Time
-    discrete_outcome = False
+    # A time has no classes, so these are no parameters.
+    discrete_outcome: ClassVar = False  # type: ignore[misc]
+    positive_class: ClassVar = None  # type: ignore[misc]
 
     horizon: Any = "auto"
     target: str = "time"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,20 +25,18 @@ from ...._default.effect.library import (
     LINEAR,
     SHARE,
     SMOOTH,
-    TERMS,
     Effect,
     Options,
     amplitudes_from,
     columns_charge,
+    searched,
     structures,
-    terms_charge,
 )
 from ...._default.effect.linked import Completion, FittedBaseline
 from ...._default.outcome.baseline import Baseline
 from ...._default.outcome.terms import EFFECT_RULES, Findings
 from ...._default.search.gaussian import Sample
 from ...._default.search.linked import FIRST_TERMS, Columns, with_rivals
-from ...._default.search.links import Link
 from ...._default.search.smooth import stretched_features
 from ...._default.search.surface import Features, Part, Points, Surface, curves_in, spans_of
 from ...._default.search.terms import Sum
@@ -144,8 +143,8 @@ class _Library:
             found["the curve's slope"] = doses.features(ends[0] - ends[1])
         return found
 
-    def broad_led(self, scores: list[Part], across: Products) -> list[Part]:
-        found, sample = [], self.model.rows.sample
+    def broad_led(self, scores: list[Part], across: Products) -> Iterator[Part]:
+        sample = self.model.rows.sample
         for column in range(sample.z.shape[1] - len(scores), sample.z.shape[1]):
             values = sample.z[:, column]
             ends = np.array([values.min(), values.max()])
@@ -156,8 +155,7 @@ class _Library:
                     across,
                 )
                 (own,) = self.weigh([Structure("", self.main, part)])
-                found.append(part.scaled(np.sqrt(self._broad_amplitudes(own.log_odds))))
-        return found
+                yield part.scaled(np.sqrt(self._broad_amplitudes(own.log_odds)))
 
     def _broad_amplitudes(self, odds: np.ndarray) -> np.ndarray:
         return softmax(odds + _BROAD_POWER * np.log(self.amplitudes)) @ self.amplitudes
@@ -178,8 +176,7 @@ class _Library:
 
 def _modifier(evidence: list[Evidence], model: WorkingModel, by: Products) -> Surface:
     """The function of X that multiplies ``by``, averaged over some structures."""
-    found = model.surface(evidence).only(lambda part: part.by is by and part.features is not None)
-    return Surface(Link(), [replace(own, by=None) for own in found.parts], found.coefficients)
+    return model.surface(evidence).multiplied(lambda own: own.by is by and own.features is not None)
 
 
 def _spline(sample: Sample, scores: list[Part]) -> np.ndarray:
@@ -195,10 +192,10 @@ def expected_features(by: Products, sample: Sample, scores: list[Part]) -> np.nd
 
 def _search_each(
     library: _Library, findings: Findings, baseline: Baseline, of_x: Columns, scores: list[Part]
-) -> list[tuple[str, Products, Sum | None]]:
+) -> Iterator[tuple[str, Products, Sum | None]]:
     """Each multiplier with its terms. The line's were found with the baseline's."""
     (name, line), *others = library.multipliers().items()
-    found = [(name, line, findings.effect)]
+    yield name, line, findings.effect
     if others:
         sample, fit = library.model.rows.sample, findings.fit.first(len(library.model.rows.sample))
         fitted = library.model.surface(library.shared).total(sample.points, sample.t)
@@ -211,8 +208,7 @@ def _search_each(
         search.advance(FIRST_TERMS)
         search = with_rivals(search, 2)
         search.advance()
-        found.append((name, by, search.result()))
-    return found
+        yield name, by, search.result()
 
 
 def _reshaped(
@@ -252,7 +248,7 @@ def _score_features(completion: Completion, z: np.ndarray) -> Features:
 
 def _weigh_varying(
     library: _Library,
-    searched: list[tuple[str, Products, Sum | None]],
+    options: list[tuple[str, Products, Sum | None]],
     across: Products,
     of_x: Columns,
     rank: int,
@@ -260,22 +256,19 @@ def _weigh_varying(
 ) -> tuple[list[Evidence], Sum | None, Products, np.ndarray]:
     """Weigh the plain structures for each multiplier, and then all of them for the likeliest."""
     model, warp, width = library.model, of_x.warp, len(of_x.warp.columns)
-    z, charge = model.rows.sample.z, np.log(len(searched))
+    z, charge = model.rows.sample.z, np.log(len(options))
     rests: Options = {LINEAR: (warp, 0.0)} if width else {}
-
-    def knowns_of(terms: Sum | None) -> Options:
-        return {TERMS: (terms.prior, terms_charge(terms, width))} if terms else {}
 
     # What sets the dose may well change the response too, and would then pass for a bend.
     if width and (led := _score_features(completion, z)):
         rests[_LED] = led, _MULTIPLIER
     trials = [
-        library.weigh(library.varying(name, by, knowns_of(terms), rests, charge))
-        for name, by, terms in searched
+        library.weigh(library.varying(name, by, searched(terms, width), rests, charge))
+        for name, by, terms in options
     ]
     totals = [total_odds(own) if own else -np.inf for own in trials]
-    (name, by, terms), first = searched[k := int(np.argmax(totals))], trials.pop(k)
-    knowns, weights, few = knowns_of(terms), np.zeros(0), rests
+    (name, by, terms), first = options[k := int(np.argmax(totals))], trials.pop(k)
+    knowns, weights, few = searched(terms, width), np.zeros(0), rests
     if not first:
         return [], None, by, weights
     if width:
@@ -320,8 +313,8 @@ def weigh_response(
     across = doses.features(
         doses.leading(np.hstack([line, kinds, doses.normalised(library.shape)]), 1 + _SURFACE_BENDS)
     )
-    searched = _search_each(library, findings, baseline, of_x, scores)
-    varying, terms, by, weights = _weigh_varying(library, searched, across, of_x, rank, completion)
+    options = list(_search_each(library, findings, baseline, of_x, scores))
+    varying, terms, by, weights = _weigh_varying(library, options, across, of_x, rank, completion)
     nothing = Structure("no response", [library.line.scaled(_NOTHING)], None, _NONE)
     evidence = library.shared + varying + library.weigh([nothing])
     if fit.link.bends:
@@ -337,4 +330,4 @@ def weigh_response(
         library.model, kept, 0.0, across, library.variance, library.amplitudes, of_x.warp, weights
     )
     main = [library.line.scaled(LEVEL_SCALE / _SLOPE_SCALE), *library.broad_bends()]
-    return Response(effect, terms, by, main, across, library.broad_led(scores, across))
+    return Response(effect, terms, by, main, across, list(library.broad_led(scores, across)))

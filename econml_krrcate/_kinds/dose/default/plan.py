@@ -111,7 +111,7 @@ def make_dose_plan(study: Study, given: Given) -> DosePlan:
     surface = response.effect.model.surface(response.effect.evidence)
     beside = [part for part in baseline.surface.parts if part.by]
     surface = surface.only(lambda part: not any(part is own for own in beside))
-    beliefs = Beliefs(response.effect, response.terms, None, noise, completion)
+    beliefs = Beliefs(response.effect, response.terms, response.terms, noise, completion)
     return DosePlan(sample, doses, balance, response, beliefs, surface, beside)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...._default.search.surface import Part, Points, Surface, by_part, spans_of
-from ....kernels._base import Memo
+from ....kernels._base import Memo, once
 
 
 class Sections:
@@ -23,11 +23,9 @@ class Sections:
 
     def _factors(self, part: Part) -> np.ndarray:
         """The features of the dose, of shape (rows or 1, J, K)."""
-        if id(part.by) not in self._held:
-            flat = self.doses.reshape(-1, 1)
-            values = part.by.features(flat) if part.by else np.ones_like(flat)
-            self._held[id(part.by)] = values.reshape(*self.doses.shape, -1)
-        return self._held[id(part.by)]
+        flat, by = self.doses.reshape(-1, 1), part.by
+        values = once(self._held, id(by), lambda: by.features(flat) if by else np.ones_like(flat))
+        return values.reshape(*self.doses.shape, -1)
 
     def _total(self, coefficients: list[np.ndarray], additive: bool) -> np.ndarray:
         total = np.zeros(self._shape)

@@ -276,7 +276,9 @@ class Panel(Kind):
                 Exhibit(
                     "The effect in each period, counted from a unit's start. Before period 0, it "
                     f"should stay near zero. {self.verdict}",
-                    self.event_study(_REPORT_LEVEL, False).drop(columns="pvalue"),
+                    self.event_study(_REPORT_LEVEL, False)
+                    .drop(columns="pvalue")
+                    .rename_axis("periods since the start"),
                     f"effect on {outcome}",
                     is_curve=True,
                 )

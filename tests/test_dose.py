@@ -72,7 +72,7 @@ def test_units_change_nothing_but_units(est):
 
 
 def test_extrapolation_warns_and_is_wide(est):
-    with pytest.warns(OverlapWarning, match="compare 1 with 0"):
+    with pytest.warns(OverlapWarning, match="compares T1=1 with T0=0"):
         far = est.effect_inference(X[:5]).stderr
     assert (far > 2 * est.effect_inference(X[:5], T0=20, T1=21).stderr).all()
     with pytest.warns(OverlapWarning, match="extrapolated"):

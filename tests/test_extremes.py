@@ -41,7 +41,7 @@ def test_derivatives_of_a_skewed_dose(amounts):
 
 def test_a_dose_far_below_all_of_a_skewed_one_warns(amounts):
     est, x = amounts
-    with pytest.warns(OverlapWarning, match="compare 1 with 0"):
+    with pytest.warns(OverlapWarning, match="compares T1=1 with T0=0"):
         est.effect(x[:3])
     est.effect(x[:3], T0=np.exp(8), T1=np.exp(12))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels._base import Kernel, Memo, OfFeatures
+from ..kernels._base import Kernel, Memo, OfFeatures, once
 from ..kernels._compiled.loops import DECAY
 from ..kernels._compiled.terms import Fused, Term
 from ..kernels._learned import Warp, interpolate
@@ -30,7 +30,11 @@ class SmoothRough(Kernel):
         smooth = [(coded, np.sqrt(self.smooth_weights))]
         if self.direction.any():
             smooth.append(((coded @ self.direction)[:, None], np.ones(1)))
-        ranks = interpolate(rows, self.warp.ranked_columns, self.warp.knots, self.warp.ranks)
+        ranks = once(
+            memo,
+            ("ranks", id(self.warp)),
+            lambda: interpolate(rows, self.warp.ranked_columns, self.warp.knots, self.warp.ranks),
+        )
         rough = [(ranks, self.rough_weights)]
         return [Fused(factor, DECAY, smooth, rough, (self.detail, 0.0))]
 

@@ -16,9 +16,8 @@ import pandas as pd
 
 from benchmarks import problems, random_studies, records, worlds
 from benchmarks.lottery_scores import MISS_WEIGHT
-from benchmarks.lottery_tables import geometric
 from benchmarks.parts import PARTS, Part
-from benchmarks.runs import Z, rms
+from benchmarks.runs import Z, geometric, rms
 from econml_krrcate import KRRCate
 from econml_krrcate._default import plan
 from econml_krrcate._default.treatment import assignment

@@ -10,14 +10,10 @@ import pandas as pd
 
 from benchmarks import records
 from benchmarks.lottery_scores import BCF_ROWS
-from benchmarks.runs import Z, rms
+from benchmarks.runs import Z, geometric, rms
 
 BANDS = {"200 to 999": 1000, "1,000 to 4,499": 4500, "4,500 to 8,999": 9000, "9,000 up": np.inf}
 SMALL = 3000
-
-
-def geometric(values: Any) -> float:
-    return float(np.exp(np.log(values).mean()))
 
 
 def breakdown(new: pd.DataFrame) -> dict[str, pd.Index]:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from benchmarks import panel_peers, records
 from benchmarks.panel_studies import PanelStudy, panel_study
-from benchmarks.runs import Z, rms
+from benchmarks.runs import Z, geometric, rms
 from econml_krrcate import DataWarning, KRRCate, KRRPanel, OverlapWarning
 
 FIRST_SEED, UNITS, LEVEL = 100_000, (40, 1500), 0.05
@@ -101,7 +101,7 @@ def studies(seeds: range, jobs: int) -> None:
     ]
     records.publish("panel-averages", rows)
     figures = {
-        "Rows' RMSE over the best peer's": f"{np.exp(np.log(ratios).mean()):.2f}",
+        "Rows' RMSE over the best peer's": f"{geometric(ratios):.2f}",
         "Studies lost to a peer": _share(ratios > 1),
         "Rows covered": f"{found['rows'].mean():.1%}",
         "`att_` covered": _share(found["ours"].abs() <= Z * found["stderr"]),

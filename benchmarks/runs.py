@@ -19,6 +19,10 @@ Z = 1.959964
 NO_INTERACTIONS = ("weak", "sites", "schools")
 
 
+def geometric(values: Any) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
 def rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 

@@ -19,6 +19,7 @@ from scipy.special import expit
 from benchmarks.field_studies import CURVE_TIMES, field_study
 from benchmarks.published import cui
 from benchmarks.records import collect, make_parser, publish
+from benchmarks.runs import Z, geometric, rms
 from benchmarks.survival_peers import PEERS
 from econml_krrcate import DataWarning, KRRCate, KRRSurvival
 
@@ -27,20 +28,11 @@ ROWS = 400, 6000
 FOREST = pd.read_csv(Path(__file__).with_name("survival_forest.tsv"), sep="\t", index_col="seed")
 FOREST_ON_CUI = {1: 0.219, 2: 0.912, 3: 12.15, 4: 2.03}  # MSE times 100: grf's pull request 1080
 ACTG_COLUMNS = "age wtkg karnof cd40 cd80 gender homo race drugs symptom str2 hemo".split()  # noqa: SIM905
-Z = 1.959964
 
 
 def _timed(run: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
     start = time.process_time()
     return run(*args, **kwargs), time.process_time() - start
-
-
-def _rmse(found: np.ndarray, truth: np.ndarray) -> float:
-    return float(np.sqrt(np.mean((found - truth) ** 2)))
-
-
-def _geometric(values: pd.Series) -> str:
-    return f"{np.exp(np.log(values).mean()):.2f}"
 
 
 def _fit(arguments: dict[str, Any], **params: Any) -> tuple[KRRSurvival, dict[str, Any]]:
@@ -54,7 +46,7 @@ def _fit(arguments: dict[str, Any], **params: Any) -> tuple[KRRSurvival, dict[st
 def _rows(est: KRRSurvival, X: Any, truth: np.ndarray) -> dict[str, float]:
     low, high = est.effect_interval(X)
     covers = np.mean((low <= truth) & (truth <= high))
-    return {"rmse": _rmse(est.effect(X), truth), "covers": covers, "width": np.mean(high - low)}
+    return {"rmse": rms(est.effect(X) - truth), "covers": covers, "width": np.mean(high - low)}
 
 
 def _plain_seconds(arguments: dict[str, Any], horizon: float) -> float:
@@ -71,7 +63,7 @@ def _peers(seed: int) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = {k: peer(X, T, Y, event, 1, study.X_new.to_numpy()) for k, peer in PEERS.items()}
-    return {name: _rmse(own, study.effect) for name, own in found.items()}
+    return {name: rms(own - study.effect) for name, own in found.items()}
 
 
 def _stored(seed: int) -> dict[str, Any]:
@@ -96,8 +88,8 @@ def stored(draws: int, jobs: int) -> None:
     rows = [
         {
             "Learner": name,
-            "RMSE over the forest's": _geometric(own / forest.rmse),
-            "Over the best peer's": _geometric(own / best),
+            "RMSE over the forest's": f"{geometric(own / forest.rmse):.2f}",
+            "Over the best peer's": f"{geometric(own / best):.2f}",
         }
         for name, own in errors.items()
     ]
@@ -117,7 +109,7 @@ def _cui(design: int, seed: int) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         est = KRRSurvival(horizon=horizon, n_jobs=1).fit(**given, inference=None)
-    return {"mse": 100 * _rmse(est.effect(new), truth) ** 2}
+    return {"mse": 100 * rms(est.effect(new) - truth) ** 2}
 
 
 def published(draws: int, jobs: int) -> None:
